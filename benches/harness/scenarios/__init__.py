@@ -1,0 +1,21 @@
+"""Every scenario, in the order in which they run."""
+
+from collections.abc import Callable
+
+from harness.lab import Lab
+from harness.report import Result
+from harness.scenarios import cold, decisions, fleet, rates
+
+SCENARIOS: dict[str, tuple[str, Callable[[Lab], Result]]] = {
+    "reads": ("self-reads by 5,000 users in turn", rates.reads),
+    "opa": ("a whole decision in OPA, 5,000 users in turn", decisions.users_in_turn),
+    "opa-repeat": ("a whole decision in OPA, one user", decisions.one_user),
+    "proxy": ("small requests passed to the Policy Service", rates.proxy),
+    "users": ("self-reads by 5,000 and by 50,000 users", rates.more_users),
+    "writes": ("PUTs to Redis", rates.writes),
+    "dynamodb": ("self-reads from the DynamoDB emulator", rates.dynamodb),
+    "cold": ("start-up, and a token's first request", cold.measure),
+    "fleet": ("a write's way to 20 sidecars, and the load of 1,000", fleet.measure),
+    # Last, because it leaves the kernel a minute's worth of closed connections.
+    "connect": ("self-reads with a new connection each", rates.connect),
+}
