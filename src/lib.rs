@@ -1,2 +1,3 @@
+pub mod inject;
 pub mod record;
 pub mod text;

@@ -1,0 +1,123 @@
+//! Injection into a stream of manifests.
+
+use std::str::FromStr;
+
+use serde_json::Value;
+
+use super::pod::Outcome;
+use super::{ANNOTATION_PREFIX, Injector, OPT_IN_LABEL, Refusal, fields, manifest, workload};
+
+/// Workloads to opt in from outside, for a chart that cannot be edited.
+#[derive(Debug, Default)]
+pub struct OptIn {
+    pub workloads: Vec<String>,
+    pub annotations: Vec<Annotation>,
+}
+
+/// `NAME=VALUE`, with or without `policy-sidecar/` before the name.
+#[derive(Debug, Clone)]
+pub struct Annotation {
+    key: String,
+    value: String,
+}
+
+impl FromStr for Annotation {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (name, value) = text.split_once('=').ok_or("expected NAME=VALUE")?;
+        let name = name.strip_prefix(ANNOTATION_PREFIX).unwrap_or(name);
+        Ok(Self {
+            key: format!("{ANNOTATION_PREFIX}{name}"),
+            value: value.to_owned(),
+        })
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Filtered {
+    pub text: String,
+    pub already_injected: Vec<String>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Unreadable(#[from] manifest::Error),
+    #[error("document {document} ({workload}, line {line}): {refusal}")]
+    Refused {
+        document: usize,
+        line: usize,
+        workload: String,
+        refusal: Refusal,
+    },
+    #[error("no workload is named {name:?}. {}", listing(seen))]
+    NoSuchWorkload { name: String, seen: Vec<String> },
+    #[error(
+        "nothing opted in. Give OPA's pod template (in a Deployment, spec.template.metadata.labels) \
+         the label {OPT_IN_LABEL}: \"true\", or pass --workload NAME. {}",
+        listing(.0)
+    )]
+    NothingOptedIn(Vec<String>),
+}
+
+fn listing(workloads: &[String]) -> String {
+    if workloads.is_empty() {
+        return "The input holds no workload.".into();
+    }
+    format!("The input holds {}.", workloads.join(", "))
+}
+
+/// All of the output or none of it, so that a pipe into `kubectl apply` never gets half.
+pub fn apply(injector: &Injector, text: &str, opt_in: &OptIn) -> Result<Filtered, Error> {
+    let text = manifest::with_unix_line_ends(text);
+    let mut filtered = Filtered::default();
+    let mut unmatched: Vec<_> = opt_in.workloads.iter().collect();
+    let mut seen = Vec::new();
+    let mut opted_in = false;
+
+    for document in manifest::documents(&text) {
+        let document = document?;
+        let mut object = document.object.clone();
+        for workload in workload::find(&mut object) {
+            let title = format!("{} {:?}", workload.kind, workload.name);
+            let refused = |refusal| Error::Refused {
+                document: document.number,
+                line: document.line,
+                workload: title.clone(),
+                refusal,
+            };
+            if opt_in.workloads.contains(&workload.name) {
+                unmatched.retain(|name| **name != workload.name);
+                opt_in.mark(workload.template).map_err(refused)?;
+            }
+            let outcome = injector.patch(workload.template).map_err(refused)?;
+            opted_in |= outcome != Outcome::NotOptedIn;
+            if outcome == Outcome::AlreadyInjected {
+                filtered.already_injected.push(title.clone());
+            }
+            seen.push(title);
+        }
+        document.write(&object, &mut filtered.text)?;
+    }
+
+    match unmatched.first() {
+        Some(name) => Err(Error::NoSuchWorkload {
+            name: (*name).clone(),
+            seen,
+        }),
+        None if !opted_in => Err(Error::NothingOptedIn(seen)),
+        None => Ok(filtered),
+    }
+}
+
+impl OptIn {
+    fn mark(&self, template: &mut Value) -> Result<(), Refusal> {
+        fields::metadata_mut(template, "labels")?.insert(OPT_IN_LABEL.into(), "true".into());
+        for Annotation { key, value } in &self.annotations {
+            fields::metadata_mut(template, "annotations")?
+                .insert(key.clone(), value.as_str().into());
+        }
+        Ok(())
+    }
+}
