@@ -1,0 +1,33 @@
+# A policy covers the whole pod: OPA, and a mesh's proxy, lose every caller that is not listed here.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: policy-sidecar
+spec:
+  podSelector:
+    matchLabels:
+      policy-sidecar/inject: "true"
+  policyTypes: [Ingress]
+  ingress:
+    # OPA, for OSDU's services in this namespace.
+    - from:
+        - podSelector: {}
+      ports:
+        - port: 8181
+    # The user routes, for the gateway and for admin apps in this namespace.
+    - from:
+        - namespaceSelector:
+            matchLabels:
+              kubernetes.io/metadata.name: istio-system
+        - podSelector:
+            matchLabels:
+              policy-sidecar/admin-app: "true"
+      ports:
+        - port: 8191
+    # Metrics and status, which ask for no token.
+    - from:
+        - namespaceSelector:
+            matchLabels:
+              kubernetes.io/metadata.name: monitoring
+      ports:
+        - port: 8192

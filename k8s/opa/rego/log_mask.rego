@@ -1,0 +1,9 @@
+# Keeps the caller's token out of OPA's decision logs.
+package system.log
+
+import rego.v1
+
+mask contains "/input/token"
+
+# With nd_builtin_cache on, the log also holds each request's headers and each reply.
+mask contains "/nd_builtin_cache/http.send"
