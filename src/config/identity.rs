@@ -1,0 +1,130 @@
+//! The settings that say who is calling and what they may do.
+
+use std::time::Duration;
+
+use http::{Uri, uri::PathAndQuery};
+
+use super::{BadSetting, Values, parse, settings::*};
+
+#[derive(Clone, Debug)]
+pub struct Entitlements {
+    pub url: Uri,
+    pub admin_groups: Vec<String>,
+    /// Empty when any user may read their own record.
+    pub reader_groups: Vec<String>,
+    pub cache_time: Duration,
+}
+
+#[derive(Clone, Debug)]
+pub struct Oidc {
+    pub issuers: Vec<Issuer>,
+    pub audiences: Audiences,
+    pub user_id_claims: Vec<String>,
+    pub trust_unverified_email: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Issuer {
+    pub name: String,
+    pub keys: KeySource,
+}
+
+#[derive(Clone, Debug)]
+pub enum KeySource {
+    Discovery(Uri),
+    KeySet(Uri),
+}
+
+#[derive(Clone, Debug)]
+pub enum Audiences {
+    Any,
+    OneOf(Vec<String>),
+}
+
+impl Entitlements {
+    pub fn groups_url(&self) -> Uri {
+        let mut parts = self.url.clone().into_parts();
+        parts.path_and_query = Some(PathAndQuery::from_static("/api/entitlements/v2/groups"));
+        Uri::from_parts(parts).expect("an origin and a path make a URL")
+    }
+
+    pub(super) fn read(values: &Values) -> Result<Self, BadSetting> {
+        let up_to_a_day = parse::duration_in(Duration::ZERO..=Duration::from_secs(86_400));
+        Ok(Self {
+            url: values.required(ENTITLEMENTS_BASE_URL, parse::origin)?,
+            admin_groups: values.required(SIDECAR_ADMIN_GROUPS, groups)?,
+            reader_groups: values
+                .optional(SIDECAR_READER_GROUPS, groups)?
+                .unwrap_or_default(),
+            cache_time: values.required(SIDECAR_ENTITLEMENTS_CACHE_TIME, up_to_a_day)?,
+        })
+    }
+}
+
+impl Oidc {
+    pub(super) fn read(values: &Values) -> Result<Option<Self>, BadSetting> {
+        let trust_unverified_email =
+            values.required(SIDECAR_TRUST_UNVERIFIED_EMAIL, parse::boolean)?;
+        let Some(issuers) = values.optional(SIDECAR_OIDC_ISSUERS, issuers)? else {
+            return Ok(None);
+        };
+        Ok(Some(Self {
+            issuers,
+            audiences: values.required(SIDECAR_OIDC_AUDIENCES, audiences)?,
+            user_id_claims: values.required(SIDECAR_USER_ID_CLAIMS, parse::list)?,
+            trust_unverified_email,
+        }))
+    }
+}
+
+impl Issuer {
+    /// Issuers disagree with their own documentation about a final slash.
+    pub fn is_named(&self, name: &str) -> bool {
+        self.name.trim_end_matches('/') == name.trim_end_matches('/')
+    }
+}
+
+fn groups(text: &str) -> Result<Vec<String>, &'static str> {
+    let groups = parse::list(text)?;
+    if groups.iter().any(|group| group.contains('@')) {
+        return Err("expected group names such as service.policy.admin, with no @partition.domain");
+    }
+    Ok(groups)
+}
+
+fn audiences(text: &str) -> Result<Audiences, &'static str> {
+    match parse::list(text)? {
+        list if list == ["*"] => Ok(Audiences::Any),
+        list if list.iter().any(|item| item == "*") => {
+            Err("expected * alone, or a list without it")
+        }
+        list => Ok(Audiences::OneOf(list)),
+    }
+}
+
+fn issuers(text: &str) -> Result<Vec<Issuer>, &'static str> {
+    let mut issuers: Vec<Issuer> = Vec::new();
+    for item in parse::list(text)? {
+        let (name, keys) = match item.split_once('=') {
+            Some((name, url)) => (name.trim(), KeySource::KeySet(parse::http_url(url.trim())?)),
+            None => {
+                let url = format!(
+                    "{}/.well-known/openid-configuration",
+                    item.trim_end_matches('/')
+                );
+                (item.as_str(), KeySource::Discovery(parse::http_url(&url)?))
+            }
+        };
+        if name.is_empty() || name.contains(char::is_whitespace) {
+            return Err("expected a comma list of ISSUER or ISSUER=JWKS_URL");
+        }
+        if issuers.iter().any(|issuer| issuer.is_named(name)) {
+            return Err("expected each issuer once");
+        }
+        issuers.push(Issuer {
+            name: name.into(),
+            keys,
+        });
+    }
+    Ok(issuers)
+}

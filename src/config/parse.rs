@@ -1,0 +1,167 @@
+//! The kinds of value that settings have. Each error says what was expected.
+
+use std::{
+    net::{IpAddr, Ipv4Addr, SocketAddr},
+    ops::RangeInclusive,
+    path::PathBuf,
+    time::Duration,
+};
+
+use http::Uri;
+use url::Url;
+
+pub fn boolean(text: &str) -> Result<bool, String> {
+    match text.to_ascii_lowercase().as_str() {
+        "true" | "1" | "yes" | "on" => Ok(true),
+        "false" | "0" | "no" | "off" => Ok(false),
+        _ => Err(format!("expected true or false, not {text:?}")),
+    }
+}
+
+/// A bare number is seconds. That includes `1e+06`, which is how Helm prints a large one.
+pub fn duration(text: &str) -> Result<Duration, String> {
+    let parsed = match text.parse() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        Err(_) => humantime::parse_duration(text).ok(),
+    };
+    parsed.ok_or_else(|| format!("expected seconds, or a time such as 500ms or 2m, not {text:?}"))
+}
+
+pub fn duration_in(range: RangeInclusive<Duration>) -> impl Fn(&str) -> Result<Duration, String> {
+    move |text| {
+        let [least, most] = [range.start(), range.end()].map(|d| humantime::format_duration(*d));
+        Some(duration(text)?)
+            .filter(|duration| range.contains(duration))
+            .ok_or_else(|| format!("expected a time from {least} to {most}, not {text:?}"))
+    }
+}
+
+pub fn size(text: &str) -> Result<u64, String> {
+    let bytes = text
+        .parse::<bytesize::ByteSize>()
+        .ok()
+        .map(|size| size.as_u64());
+    bytes
+        .filter(|bytes| (64 << 10..=64 << 30).contains(bytes))
+        .ok_or_else(|| format!("expected a size from 64KiB to 64GiB, such as 32MiB, not {text:?}"))
+}
+
+/// Items parted by commas or line ends.
+pub fn list(text: &str) -> Result<Vec<String>, &'static str> {
+    let items = text
+        .split([',', '\n'])
+        .map(str::trim)
+        .filter(|item| !item.is_empty());
+    let items: Vec<_> = items.map(String::from).collect();
+    if items.is_empty() {
+        return Err("expected a comma list with at least one item");
+    }
+    if items.iter().any(|item| item.starts_with(['[', '"', '\''])) {
+        return Err("expected a plain comma list, with no brackets or quotes");
+    }
+    Ok(items)
+}
+
+pub fn path(text: &str) -> Result<PathBuf, String> {
+    Ok(text.into())
+}
+
+/// Brackets may hold IPv4 too, so that `[$(POD_IP)]:8191` works in a cluster of either family.
+pub fn address(text: &str) -> Result<SocketAddr, String> {
+    let parsed = text.rsplit_once(':').and_then(|(host, port)| {
+        let ip: IpAddr = match host
+            .strip_prefix('[')
+            .and_then(|host| host.strip_suffix(']'))
+        {
+            Some(bracketed) => bracketed.parse().ok()?,
+            None if host == "localhost" => Ipv4Addr::LOCALHOST.into(),
+            None => IpAddr::V4(host.parse().ok()?),
+        };
+        Some(SocketAddr::new(ip, port.parse().ok()?))
+    });
+    parsed.ok_or_else(|| format!("expected IP:PORT or [IP]:PORT, not {text:?}"))
+}
+
+pub fn loopback_address(text: &str) -> Result<SocketAddr, String> {
+    Some(address(text)?)
+        .filter(|address| address.ip().is_loopback())
+        .ok_or_else(|| format!("expected a loopback address such as 127.0.0.1:8190, not {text:?}"))
+}
+
+/// The error never repeats the text, which might hold a password.
+pub fn http_url(text: &str) -> Result<Uri, &'static str> {
+    const EXPECTED: &str = "expected a URL that starts with http:// or https://";
+    let url = Url::parse(text).map_err(|_| EXPECTED)?;
+    if !matches!(url.scheme(), "http" | "https") {
+        return Err(EXPECTED);
+    }
+    if !url.username().is_empty() || url.password().is_some() {
+        return Err("expected a URL with no user name or password");
+    }
+    url.as_str().parse().map_err(|_| EXPECTED)
+}
+
+/// A URL that names a host and nothing more.
+pub fn origin(text: &str) -> Result<Uri, &'static str> {
+    let url = http_url(text.trim_end_matches('/'))?;
+    if url.path() != "/" || url.query().is_some() {
+        return Err("expected scheme://host[:port], with no path or query");
+    }
+    Ok(url)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn times_are_seconds_unless_they_name_a_unit() {
+        for (text, millis) in [
+            ("2", 2000),
+            ("0.5", 500),
+            ("1e+03", 1_000_000),
+            ("1m 5s", 65_000),
+        ] {
+            assert_eq!(duration(text), Ok(Duration::from_millis(millis)), "{text}");
+        }
+        for text in ["-1", "NaN", "inf", "soon"] {
+            assert!(duration(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn sizes_may_be_written_as_kubernetes_writes_them() {
+        for text in ["32MiB", "32Mi", "32 mib", "33554432"] {
+            assert_eq!(size(text), Ok(32 << 20), "{text}");
+        }
+    }
+
+    #[test]
+    fn either_family_fits_in_brackets() {
+        assert_eq!(
+            address("[10.0.0.7]:8191").unwrap().to_string(),
+            "10.0.0.7:8191"
+        );
+        assert_eq!(
+            address("[fd00::7]:8191").unwrap().to_string(),
+            "[fd00::7]:8191"
+        );
+        assert!(address("fd00::7:8191").is_err());
+    }
+
+    #[test]
+    fn an_origin_has_one_form() {
+        for text in ["http://policy", "HTTP://Policy:80//", "http://policy/"] {
+            assert_eq!(origin(text).unwrap(), "http://policy/", "{text}");
+        }
+        assert_eq!(origin("https://[::1]:8443").unwrap(), "https://[::1]:8443/");
+        for text in [
+            "policy:80",
+            "http://policy/api",
+            "http://a:b@policy",
+            "ftp://policy",
+        ] {
+            assert!(origin(text).is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! Settings as they were given. They stay raw text in clap, whose own errors would print a password.
+
+use std::{collections::HashMap, ffi::OsString, fmt::Display, marker::PhantomData};
+
+use clap::{Arg, ArgMatches, Command, value_parser};
+
+use super::settings::Setting;
+
+#[derive(Debug, thiserror::Error)]
+#[error("{variable} (--{flag}): {problem}")]
+pub struct BadSetting {
+    variable: &'static str,
+    flag: String,
+    problem: String,
+}
+
+impl BadSetting {
+    pub fn new(setting: &Setting, problem: impl Display) -> Self {
+        Self {
+            variable: setting.variable,
+            flag: setting.flag(),
+            problem: problem.to_string(),
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Values(HashMap<&'static str, OsString>);
+
+impl Values {
+    pub fn set(&mut self, setting: &Setting, value: impl Into<OsString>) {
+        self.0.insert(setting.variable, value.into());
+    }
+
+    /// The value or the default, without the spaces and line ends that Secrets add. Empty is unset.
+    pub fn optional<T, E: Display>(
+        &self,
+        setting: &Setting,
+        parse: impl FnOnce(&str) -> Result<T, E>,
+    ) -> Result<Option<T>, BadSetting> {
+        let given = match self.0.get(setting.variable).map(|value| value.to_str()) {
+            Some(None) => return Err(BadSetting::new(setting, "expected UTF-8 text")),
+            Some(Some(text)) => text.trim_start_matches('\u{feff}').trim(),
+            None => "",
+        };
+        let text = Some(given)
+            .filter(|text| !text.is_empty())
+            .or(setting.default);
+        text.map(parse)
+            .transpose()
+            .map_err(|problem| BadSetting::new(setting, problem))
+    }
+
+    pub fn required<T, E: Display>(
+        &self,
+        setting: &Setting,
+        parse: impl FnOnce(&str) -> Result<T, E>,
+    ) -> Result<T, BadSetting> {
+        self.optional(setting, parse)?
+            .ok_or_else(|| BadSetting::new(setting, format_args!("not set. {}", setting.help)))
+    }
+}
+
+/// The settings that one command takes.
+pub trait Selection {
+    const SETTINGS: &[&Setting];
+}
+
+/// Makes each selected setting a flag and an environment variable.
+pub struct Flags<S> {
+    pub values: Values,
+    selection: PhantomData<S>,
+}
+
+impl<S: Selection> clap::Args for Flags<S> {
+    fn augment_args(command: Command) -> Command {
+        command.args(S::SETTINGS.iter().map(|setting| {
+            Arg::new(setting.variable)
+                .long(setting.flag())
+                .env(setting.variable)
+                .hide_env_values(true)
+                .value_name(setting.value_name)
+                .value_parser(value_parser!(OsString))
+                .default_values(setting.default)
+                .help(setting.help)
+                .help_heading("Settings")
+        }))
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        Self::augment_args(command)
+    }
+}
+
+impl<S: Selection> clap::FromArgMatches for Flags<S> {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        let mut flags = Self {
+            values: Values::default(),
+            selection: PhantomData,
+        };
+        flags.update_from_arg_matches(matches)?;
+        Ok(flags)
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        for setting in S::SETTINGS {
+            if let Some(value) = matches.get_one::<OsString>(setting.variable) {
+                self.values.set(setting, value);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,116 @@
+//! The health of one thing that the sidecar calls.
+
+use std::{
+    error::Error,
+    fmt::Display,
+    time::{Duration, SystemTime},
+};
+
+use parking_lot::Mutex;
+use prometheus_client::metrics::counter::Counter;
+use serde_json::{Value, json};
+
+use super::Ration;
+
+pub struct Dependency {
+    pub(super) kind: &'static str,
+    /// Tells several of one kind apart. Holds no secret.
+    target: String,
+    successes: Counter,
+    failures: Counter,
+    state: Mutex<State>,
+    /// A dependency that fails every other call must not log every call.
+    announcements: Ration,
+}
+
+#[derive(Default)]
+struct State {
+    /// `None` until first tried.
+    latest: Option<Result<(), String>>,
+    since: Option<SystemTime>,
+    announced_down: bool,
+}
+
+impl Dependency {
+    pub(super) fn new(
+        kind: &'static str,
+        target: String,
+        successes: Counter,
+        failures: Counter,
+    ) -> Self {
+        let announcements = Ration::new(10, Duration::from_secs(60));
+        Self {
+            kind,
+            target,
+            successes,
+            failures,
+            state: Mutex::default(),
+            announcements,
+        }
+    }
+
+    pub fn call_succeeded(&self) {
+        self.successes.inc();
+        self.set_up();
+    }
+
+    pub fn call_failed(&self, cause: &dyn Display) {
+        self.failures.inc();
+        self.set_down(cause);
+    }
+
+    pub fn set_up(&self) {
+        self.set(Ok(()));
+    }
+
+    pub fn set_down(&self, cause: &dyn Display) {
+        self.set(Err(cause.to_string()));
+    }
+
+    fn set(&self, latest: Result<(), String>) {
+        let mut state = self.state.lock();
+        if state.latest.as_ref().map(Result::is_ok) != Some(latest.is_ok()) {
+            state.since = Some(SystemTime::now());
+        }
+        if state.announced_down != latest.is_err() && self.announcements.take() {
+            state.announced_down = latest.is_err();
+            let (dependency, url) = (self.kind, self.target.as_str());
+            match &latest {
+                Ok(()) => tracing::info!(dependency, url, "dependency is up again"),
+                Err(cause) => tracing::warn!(dependency, url, cause, "dependency is down"),
+            }
+        }
+        state.latest = Some(latest);
+    }
+
+    /// `None` until first tried.
+    pub(super) fn is_up(&self) -> Option<bool> {
+        self.state.lock().latest.as_ref().map(Result::is_ok)
+    }
+
+    /// Why it is down, if it is.
+    pub fn error(&self) -> Option<String> {
+        self.state.lock().latest.clone()?.err()
+    }
+
+    pub(super) fn status(&self) -> Value {
+        let state = self.state.lock();
+        let (name, error) = match &state.latest {
+            None => ("untried", None),
+            Some(Ok(())) => ("up", None),
+            Some(Err(cause)) => ("down", Some(cause)),
+        };
+        let since = state
+            .since
+            .map(|time| humantime::format_rfc3339_seconds(time).to_string());
+        json!({"state": name, "url": self.target, "since": since, "error": error})
+    }
+}
+
+/// An error and its causes on one line. The outermost alone rarely says what to mend.
+pub fn with_causes(error: &(dyn Error + 'static)) -> String {
+    let causes = std::iter::successors(Some(error), |&error| error.source());
+    let mut texts: Vec<_> = causes.map(ToString::to_string).collect();
+    texts.dedup();
+    texts.join(": ")
+}

@@ -1,0 +1,291 @@
+//! Prometheus metrics. Every label value is fixed text, so the series are bounded.
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, OnceLock},
+    time::Instant,
+};
+
+use parking_lot::Mutex;
+use prometheus_client::{
+    metrics::{counter::Counter, family::Family, gauge::Gauge, histogram::Histogram},
+    registry::{Metric, Registry},
+};
+use serde_json::Value;
+
+use super::Dependency;
+
+/// From a cache hit, through `SIDECAR_TIMEOUT`, to a slow upstream.
+const LATENCY_BUCKETS: [f64; 12] = [
+    0.0001, 0.0005, 0.001, 0.005, 0.01, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0,
+];
+
+macro_rules! label {
+    ($(#[$doc:meta])* $label:ident { $($variant:ident = $name:literal),* $(,)? }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum $label { $($variant),* }
+
+        impl $label {
+            const ALL: &[Self] = &[$(Self::$variant),*];
+
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name),* }
+            }
+        }
+    };
+}
+
+label! {
+    /// The `route` label.
+    Operation {
+        SelfRead = "self_read",
+        AdminRead = "admin_read",
+        Write = "write",
+        Delete = "delete",
+        Proxy = "proxy",
+        Other = "other",
+    }
+}
+
+label! {
+    Outcome {
+        Ok = "ok",
+        NoRecord = "no_record",
+        Invalid = "invalid",
+        Unauthenticated = "unauthenticated",
+        Forbidden = "forbidden",
+        NotFound = "not_found",
+        Unavailable = "unavailable",
+        UpstreamError = "upstream_error",
+        Cancelled = "cancelled",
+    }
+}
+
+label! {
+    CacheMode { Off = "off", Timed = "timed", Tracking = "tracking" }
+}
+
+pub struct CacheReport {
+    pub mode: CacheMode,
+    pub why_timed: Option<String>,
+    pub entries: usize,
+    pub bytes: u64,
+}
+
+impl CacheReport {
+    pub const OFF: Self = Self {
+        mode: CacheMode::Off,
+        why_timed: None,
+        entries: 0,
+        bytes: 0,
+    };
+}
+
+type Labels<const N: usize> = [(&'static str, &'static str); N];
+
+pub struct Metrics {
+    registry: Registry,
+    /// By operation, then outcome, so that a request looks up no label. A histogram is many
+    /// series, so it waits for its first request.
+    requests: Vec<Vec<(Counter, OnceLock<Histogram>)>>,
+    durations: Family<Labels<2>, Histogram>,
+    cache_lookups: Family<Labels<1>, Counter>,
+    cache_mode: Family<Labels<1>, Gauge>,
+    cache_entries: Gauge,
+    cache_bytes: Gauge,
+    dependencies: Mutex<Vec<Arc<Dependency>>>,
+    dependency_calls: Family<Labels<2>, Counter>,
+    dependency_up: Family<Labels<1>, Gauge>,
+    connections: Family<Labels<1>, Gauge>,
+    connections_shed: Family<Labels<1>, Counter>,
+}
+
+#[derive(Default)]
+pub struct ListenerMetrics {
+    pub open: Gauge,
+    pub shed: Counter,
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        fn add<M: Metric + Clone + Default>(to: &mut Registry, name: &str, help: &str) -> M {
+            let metric = M::default();
+            to.register(name, help, metric.clone());
+            metric
+        }
+        let mut registry = Registry::with_prefix("policy_sidecar");
+        let to = &mut registry;
+        let requests: Family<Labels<2>, Counter> = add(to, "requests", "Requests answered");
+        let durations: Family<_, _> =
+            Family::new_with_constructor(|| Histogram::new(LATENCY_BUCKETS));
+        to.register(
+            "request_duration_seconds",
+            "Time until a reply began",
+            durations.clone(),
+        );
+        let series = |&operation: &Operation| {
+            let counter =
+                |&outcome| requests.get_or_create_owned(&request_labels(operation, outcome));
+            Outcome::ALL
+                .iter()
+                .map(|outcome| (counter(outcome), OnceLock::new()))
+                .collect()
+        };
+        Self {
+            requests: Operation::ALL.iter().map(series).collect(),
+            durations,
+            cache_lookups: add(to, "cache_lookups", "Reads that tried the near cache"),
+            cache_mode: add(
+                to,
+                "cache_mode",
+                "1 for the way in which the near cache is kept fresh",
+            ),
+            cache_entries: add(
+                to,
+                "cache_entries",
+                "Records and absences in the near cache",
+            ),
+            cache_bytes: add(to, "cache_bytes", "Size of the near cache"),
+            dependencies: Mutex::default(),
+            dependency_calls: add(to, "dependency_calls", "Calls made to a dependency"),
+            dependency_up: add(
+                to,
+                "dependency_up",
+                "Whether a dependency worked when last tried",
+            ),
+            connections: add(to, "connections", "Open connections"),
+            connections_shed: add(
+                to,
+                "connections_shed",
+                "Idle connections closed to make room",
+            ),
+            registry,
+        }
+    }
+}
+
+impl Metrics {
+    pub fn time_request(&self, operation: Operation, began: Instant) -> RequestTimer<'_> {
+        RequestTimer {
+            metrics: self,
+            operation,
+            outcome: Outcome::Cancelled,
+            began,
+        }
+    }
+
+    /// The counters of hits and of misses.
+    pub fn cache_lookups(&self) -> [Counter; 2] {
+        ["hit", "miss"].map(|result| {
+            self.cache_lookups
+                .get_or_create_owned(&[("result", result)])
+        })
+    }
+
+    pub fn dependency(&self, kind: &'static str, target: impl ToString) -> Arc<Dependency> {
+        let [successes, failures] = ["ok", "error"].map(|outcome| {
+            self.dependency_calls
+                .get_or_create_owned(&[("dependency", kind), ("outcome", outcome)])
+        });
+        let dependency = Arc::new(Dependency::new(
+            kind,
+            target.to_string(),
+            successes,
+            failures,
+        ));
+        self.dependencies.lock().push(dependency.clone());
+        dependency
+    }
+
+    pub fn listener(&self, name: &'static str) -> ListenerMetrics {
+        ListenerMetrics {
+            open: self.connections.get_or_create_owned(&[("listener", name)]),
+            shed: self
+                .connections_shed
+                .get_or_create_owned(&[("listener", name)]),
+        }
+    }
+
+    /// By kind. Issuers after the first are `issuer_2` and so on.
+    pub fn dependency_statuses(&self) -> BTreeMap<String, Value> {
+        let dependencies = self.dependencies.lock();
+        let named = dependencies.iter().enumerate().map(|(index, dependency)| {
+            let kind = dependency.kind;
+            let name = match dependencies[..index]
+                .iter()
+                .filter(|d| d.kind == kind)
+                .count()
+            {
+                0 => kind.to_owned(),
+                earlier => format!("{kind}_{}", earlier + 1),
+            };
+            (name, dependency.status())
+        });
+        named.collect()
+    }
+
+    /// In Prometheus's text format.
+    pub fn render(&self, cache: &CacheReport) -> String {
+        for &mode in CacheMode::ALL {
+            self.cache_mode
+                .get_or_create(&[("mode", mode.name())])
+                .set((mode == cache.mode).into());
+        }
+        self.cache_entries.set(cache.entries as i64);
+        self.cache_bytes.set(cache.bytes as i64);
+        let mut all_up = BTreeMap::new();
+        for dependency in self.dependencies.lock().iter() {
+            if let Some(up) = dependency.is_up() {
+                *all_up.entry(dependency.kind).or_insert(true) &= up;
+            }
+        }
+        for (kind, up) in all_up {
+            self.dependency_up
+                .get_or_create(&[("dependency", kind)])
+                .set(up.into());
+        }
+        let mut text = String::new();
+        prometheus_client::encoding::prometheus_text::encode(&mut text, &self.registry)
+            .expect("writing to a String cannot fail");
+        text
+    }
+}
+
+fn request_labels(operation: Operation, outcome: Outcome) -> Labels<2> {
+    [("route", operation.name()), ("outcome", outcome.name())]
+}
+
+/// Records on drop, so that a request whose client left counts as cancelled.
+pub struct RequestTimer<'a> {
+    metrics: &'a Metrics,
+    operation: Operation,
+    outcome: Outcome,
+    began: Instant,
+}
+
+impl RequestTimer<'_> {
+    pub fn finish(mut self, outcome: Outcome) {
+        self.outcome = outcome;
+    }
+}
+
+impl Drop for RequestTimer<'_> {
+    fn drop(&mut self) {
+        let Self {
+            metrics,
+            operation,
+            outcome,
+            began,
+        } = *self;
+        let (count, duration) = &metrics.requests[operation as usize][outcome as usize];
+        count.inc();
+        duration
+            .get_or_init(|| {
+                metrics
+                    .durations
+                    .get_or_create_owned(&request_labels(operation, outcome))
+            })
+            .observe(began.elapsed().as_secs_f64());
+    }
+}
