@@ -1,0 +1,66 @@
+use std::fmt::Display;
+
+use crate::record::stored::Unreadable;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the stored record cannot be used, as {0}; a PUT or DELETE replaces it")]
+    Unreadable(#[from] Unreadable),
+    #[error("the store is unavailable")]
+    Unavailable(#[from] Outage),
+}
+
+/// Why a store gave no answer. The text is for operators, and holds no secret.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{detail}")]
+pub struct Outage {
+    pub cause: Cause,
+    detail: String,
+}
+
+/// The kinds of outage that have different remedies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    Unreachable,
+    Untrusted,
+    Login,
+    Permission,
+    NotPrimary,
+    /// The URL says single server, Cluster or Sentinel, and the server is another of them.
+    WrongLayout,
+    MissingTable,
+    Throttled,
+    /// Any other error reply.
+    Refused,
+}
+
+impl Outage {
+    pub fn new(cause: Cause, detail: impl Display) -> Self {
+        Self {
+            cause,
+            detail: detail.to_string(),
+        }
+    }
+
+    pub(super) fn late() -> Self {
+        Self::new(Cause::Unreachable, "no answer within SIDECAR_TIMEOUT")
+    }
+
+    /// The clients keep only the text of a TLS error.
+    pub(super) fn in_transport(detail: impl Display) -> Self {
+        let detail = detail.to_string();
+        let untrusted = crate::outbound::names_a_bad_certificate(&detail);
+        Self::new(
+            if untrusted {
+                Cause::Untrusted
+            } else {
+                Cause::Unreachable
+            },
+            detail,
+        )
+    }
+
+    pub(super) fn at(self, place: impl Display) -> Self {
+        Self::new(self.cause, format_args!("{place}: {}", self.detail))
+    }
+}

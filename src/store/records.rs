@@ -1,0 +1,192 @@
+//! The store as the API sees it: cached, held to deadlines, and watched.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use tokio::time::timeout_at;
+
+use super::{
+    Error, Outage, Read, Store, dynamodb::DynamoDb, memory::Memory, near::NearCache, redis::Redis,
+};
+use crate::{
+    config::{self, StoreUrl},
+    ops::{CacheMode, CacheReport, Dependency, Metrics},
+    outbound::Outbound,
+    record::{Attributes, Key, Record, Ttl},
+};
+
+pub struct Records {
+    store: Arc<dyn Store>,
+    cache: Option<Arc<NearCache>>,
+    health: Arc<Dependency>,
+    timeout: Duration,
+}
+
+impl Records {
+    /// Succeeds with the store down. Connections are kept up by tasks on the current runtime.
+    pub async fn open(
+        config: &config::Store,
+        outbound: &Outbound,
+        metrics: &Metrics,
+    ) -> anyhow::Result<Self> {
+        let health = metrics.dependency("store", &config.url);
+        let cache = (!config.max_staleness.is_zero()).then(|| {
+            Arc::new(NearCache::new(
+                config.max_staleness,
+                config.cache_bytes,
+                metrics.cache_lookups(),
+            ))
+        });
+        let store: Arc<dyn Store> = match &config.url {
+            StoreUrl::Memory => {
+                health.set_up();
+                Arc::new(Memory::default())
+            }
+            StoreUrl::Redis(url) => Arc::new(Redis::start(
+                url,
+                config,
+                outbound,
+                cache.clone(),
+                health.clone(),
+            )),
+            StoreUrl::DynamoDb { table } => {
+                let store = DynamoDb::open(table, outbound).await?;
+                tokio::spawn(
+                    store
+                        .clone()
+                        .warm_up(config.prefix.probe_key(), health.clone()),
+                );
+                Arc::new(store)
+            }
+        };
+        Ok(Self {
+            store,
+            cache,
+            health,
+            timeout: outbound.timeout,
+        })
+    }
+
+    /// The record, if it is live, and the instant at which that was so.
+    pub async fn get(
+        &self,
+        key: &Key,
+        deadline: Instant,
+    ) -> Result<(Option<Record>, Instant), Error> {
+        let now = Instant::now();
+        match self.cache.as_ref().and_then(|cache| cache.get(key, now)) {
+            Some(record) => Ok((record, now)),
+            // Boxed, so that the common case keeps a small future.
+            None => Box::pin(self.read_live(key, deadline)).await,
+        }
+    }
+
+    /// An expiry is counted from when its read was sent, so it comes early by the time in
+    /// transit. A record that seems to have expired on the way may be live, and is read again.
+    async fn read_live(
+        &self,
+        key: &Key,
+        deadline: Instant,
+    ) -> Result<(Option<Record>, Instant), Error> {
+        loop {
+            let record = self.read(key, deadline).await?.record;
+            let now = Instant::now();
+            if record.as_ref().is_none_or(|record| record.is_live(now)) {
+                return Ok((record, now));
+            }
+            if now >= deadline {
+                return Err(Outage::late().into());
+            }
+        }
+    }
+
+    async fn read(&self, key: &Key, deadline: Instant) -> Result<Read, Error> {
+        let Some(cache) = &self.cache else {
+            return watched(&self.health, deadline, self.store.get(key)).await;
+        };
+        // Others may join this read, so it has a whole timeout of its own.
+        let (store, health, own_key) = (self.store.clone(), self.health.clone(), key.clone());
+        let own_deadline = Instant::now() + self.timeout;
+        let read = async move { watched(&health, own_deadline, store.get(&own_key)).await };
+        timeout_at(deadline.into(), cache.fill(key, read))
+            .await
+            .map_err(|_| {
+                self.health.set_down(&Outage::late());
+                Outage::late()
+            })?
+    }
+
+    pub async fn put(
+        &self,
+        key: &Key,
+        attributes: &Attributes,
+        ttl: Ttl,
+        deadline: Instant,
+    ) -> Result<(), Error> {
+        self.write(key, deadline, self.store.put(key, attributes, ttl))
+            .await
+    }
+
+    /// Whether there was a record.
+    pub async fn delete(&self, key: &Key, deadline: Instant) -> Result<bool, Error> {
+        self.write(key, deadline, self.store.delete(key)).await
+    }
+
+    async fn write<T>(
+        &self,
+        key: &Key,
+        deadline: Instant,
+        write: impl Future<Output = Result<T, Outage>>,
+    ) -> Result<T, Error> {
+        // A write that failed or was dropped may still have applied.
+        let _invalidate = self
+            .cache
+            .as_deref()
+            .map(|cache| InvalidateOnDrop(cache, key));
+        watched(&self.health, deadline, async { Ok(write.await?) }).await
+    }
+
+    pub fn cache_report(&self) -> CacheReport {
+        let Some(cache) = &self.cache else {
+            return CacheReport::OFF;
+        };
+        let (entries, bytes) = cache.size();
+        let why_timed = self.store.tracking().err();
+        let mode = if why_timed.is_some() {
+            CacheMode::Timed
+        } else {
+            CacheMode::Tracking
+        };
+        CacheReport {
+            mode,
+            why_timed,
+            entries,
+            bytes,
+        }
+    }
+}
+
+async fn watched<T>(
+    health: &Dependency,
+    deadline: Instant,
+    call: impl Future<Output = Result<T, Error>>,
+) -> Result<T, Error> {
+    let result = timeout_at(deadline.into(), call)
+        .await
+        .unwrap_or_else(|_| Err(Outage::late().into()));
+    match &result {
+        Err(Error::Unavailable(outage)) => health.call_failed(outage),
+        Ok(_) | Err(Error::Unreadable(_)) => health.call_succeeded(),
+    }
+    result
+}
+
+struct InvalidateOnDrop<'a>(&'a NearCache, &'a Key);
+
+impl Drop for InvalidateOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.invalidate(self.1.as_str());
+    }
+}

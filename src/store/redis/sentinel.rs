@@ -1,0 +1,147 @@
+//! Follows the primary that the Sentinels name.
+//!
+//! Each is asked on every beat, and the newest configuration wins. An old primary that is cut off
+//! goes on calling itself primary, and so does a Sentinel that is cut off with it.
+
+use std::{
+    convert::Infallible,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+
+use super::{Command, Dialer, Link, Refusal, field, primaries::Primaries};
+use crate::{
+    config::{Address, Login},
+    store::{Cause, Outage},
+    task::Backoff,
+};
+
+/// Outlasts a Sentinel's restart, yet lets Sentinels that were rebuilt with lower epochs be believed.
+const REMEMBER_VIEW: Duration = Duration::from_secs(30);
+
+#[derive(Clone)]
+struct View {
+    primary: Address,
+    epoch: u64,
+    seen: Instant,
+}
+
+#[derive(Clone, Default)]
+struct Report {
+    view: Option<View>,
+    failed: bool,
+}
+
+struct Council {
+    primaries: Arc<Primaries>,
+    dialer: Dialer,
+    service: String,
+    /// One for each Sentinel.
+    reports: Mutex<Vec<Report>>,
+}
+
+pub(super) async fn follow(
+    primaries: Arc<Primaries>,
+    sentinels: Vec<Address>,
+    service: String,
+    login: Login,
+) {
+    let dialer = primaries.context.dialer.for_sentinels(login);
+    let reports = Mutex::new(vec![Report::default(); sentinels.len()]);
+    let council = Council {
+        primaries,
+        dialer,
+        service,
+        reports,
+    };
+    let each = sentinels
+        .iter()
+        .enumerate()
+        .map(|(seat, address)| council.keep_asking(seat, address));
+    futures_util::future::join_all(each).await;
+}
+
+impl Council {
+    async fn keep_asking(&self, seat: usize, address: &Address) {
+        let mut backoff = Backoff::new(Duration::from_millis(50), Duration::from_secs(2));
+        loop {
+            let Err(outage) = self.ask_until_failure(seat, address, &mut backoff).await;
+            tracing::debug!(cause = %outage, "a Sentinel did not answer");
+            self.record_failure(seat, outage.at("Sentinel"));
+            backoff.pause().await;
+        }
+    }
+
+    async fn ask_until_failure(
+        &self,
+        seat: usize,
+        address: &Address,
+        backoff: &mut Backoff,
+    ) -> Result<Infallible, Outage> {
+        let link = self.dialer.connect(address).await?;
+        loop {
+            self.record(
+                seat,
+                self.dialer.within_timeout(address, self.ask(&link)).await?,
+            );
+            backoff.reset();
+            tokio::time::sleep(self.primaries.context.beat).await;
+        }
+    }
+
+    async fn ask(&self, link: &Link) -> Result<View, Outage> {
+        let ask = |question| link.run_one(Command::new("SENTINEL", [question, &self.service]));
+        // `master` has the epoch, but names the old primary until the end of a failover.
+        let (details, named) =
+            futures_util::future::join(ask("master"), ask("get-master-addr-by-name")).await;
+        let named = named.map_err(|refusal| match refusal {
+            Refusal::Other(outage) if outage.cause == Cause::Refused => {
+                Outage::new(Cause::WrongLayout, outage)
+            }
+            refusal => refusal.into(),
+        })?;
+        let primary = named
+            .convert::<(String, u16)>()
+            .map(|(host, port)| Address { host, port });
+        let primary = primary.map_err(|_| {
+            Outage::new(
+                Cause::WrongLayout,
+                format_args!("it knows no service {:?}", self.service),
+            )
+            .at(&link.address)
+        })?;
+        let epoch = details
+            .ok()
+            .and_then(|details| field(&details, "config-epoch")?.parse().ok());
+        Ok(View {
+            primary,
+            epoch: epoch.unwrap_or(0),
+            seen: Instant::now(),
+        })
+    }
+
+    fn record(&self, seat: usize, view: View) {
+        let mut reports = self.reports.lock();
+        reports[seat] = Report {
+            view: Some(view),
+            failed: false,
+        };
+        let views = reports
+            .iter()
+            .filter_map(|report| Some((report.view.as_ref()?, report.failed)));
+        let recent = views.filter(|(view, _)| view.seen.elapsed() < REMEMBER_VIEW);
+        if let Some((newest, _)) = recent.max_by_key(|(view, failed)| (view.epoch, !failed)) {
+            self.primaries.set_only(newest.primary.clone());
+        }
+    }
+
+    fn record_failure(&self, seat: usize, outage: Outage) {
+        let mut reports = self.reports.lock();
+        reports[seat].failed = true;
+        if reports.iter().all(|report| report.failed) {
+            self.primaries.discovery_failed(outage);
+        }
+    }
+}
