@@ -1,0 +1,150 @@
+//! The one place where errors become statuses.
+
+use http::{HeaderValue, StatusCode, header};
+use serde_json::json;
+
+use super::reply::{self, Reply};
+use crate::{
+    auth::{self, BadToken},
+    ops::Outcome,
+    proxy,
+    record::{BadPartition, BadUserId, Problem},
+    store,
+};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("the request is not well-formed HTTP/1.1")]
+    NotHttp,
+    #[error("the request's head is over 64 KiB, or has over 100 headers")]
+    HeadTooLarge,
+    #[error("expected exactly one data-partition-id")]
+    NotOnePartition,
+    #[error("data-partition-id: {0}")]
+    Partition(#[from] BadPartition),
+    #[error(transparent)]
+    UserId(#[from] BadUserId),
+    #[error(
+        "the path is an irregular spelling of /api/policy/v1/user or /api/policy/v1/user/{{user_id}}; a user id is one percent-encoded segment, and not empty"
+    )]
+    DisguisedRoute,
+    #[error("If-Match and If-None-Match are not supported: a write always replaces the record")]
+    Conditional,
+    #[error("the method is not allowed here; use {0}")]
+    Method(&'static str),
+    #[error("the body is over {0} bytes")]
+    BodyTooLarge(usize),
+    #[error("the body stopped arriving")]
+    BodyStalled,
+    #[error("the body was cut short or malformed")]
+    BodyBroken,
+    #[error("the body is not valid")]
+    Invalid(#[from] Problem),
+    #[error("{0}")]
+    NotAReview(String),
+    #[error(transparent)]
+    Auth(#[from] auth::Error),
+    #[error("this user has no record")]
+    NoRecord,
+    #[error("the user API is switched off by ENABLE_USER_API_SUPPORT")]
+    UserApiOff,
+    #[error("this path belongs to the Policy Service, and SIDECAR_UPSTREAM_URL is not set")]
+    NoUpstream,
+    #[error("no such path; this listener serves {0}")]
+    NoSuchPage(&'static str),
+    #[error(transparent)]
+    Store(#[from] store::Error),
+    #[error("too many admin calls are in progress")]
+    Overloaded,
+    #[error("shutting down")]
+    Draining,
+    #[error(transparent)]
+    Proxy(#[from] proxy::Error),
+}
+
+impl Failure {
+    pub fn status_and_outcome(&self) -> (StatusCode, Outcome) {
+        use Failure::*;
+        use auth::Error as Denial;
+        match self {
+            NotHttp
+            | NotOnePartition
+            | Partition(_)
+            | UserId(_)
+            | DisguisedRoute
+            | Conditional
+            | BodyBroken
+            | NotAReview(_)
+            | Proxy(proxy::Error::NotAPath | proxy::Error::UploadBroken) => {
+                (StatusCode::BAD_REQUEST, Outcome::Invalid)
+            }
+            Method(_) => (StatusCode::METHOD_NOT_ALLOWED, Outcome::Invalid),
+            BodyStalled | Proxy(proxy::Error::UploadStalled) => {
+                (StatusCode::REQUEST_TIMEOUT, Outcome::Invalid)
+            }
+            BodyTooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, Outcome::Invalid),
+            Invalid(_) => (StatusCode::UNPROCESSABLE_ENTITY, Outcome::Invalid),
+            HeadTooLarge => (
+                StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
+                Outcome::Invalid,
+            ),
+            Auth(Denial::BadToken(_)) => (StatusCode::UNAUTHORIZED, Outcome::Unauthenticated),
+            Auth(Denial::NotInPartition | Denial::NotAdmin | Denial::NotReader) => {
+                (StatusCode::FORBIDDEN, Outcome::Forbidden)
+            }
+            NoRecord => (StatusCode::NOT_FOUND, Outcome::NoRecord),
+            UserApiOff | NoUpstream | NoSuchPage(_) => (StatusCode::NOT_FOUND, Outcome::NotFound),
+            Auth(
+                Denial::IssuerUnavailable | Denial::EntitlementsUnavailable | Denial::NoMemberEmail,
+            )
+            | Store(_)
+            | Overloaded
+            | Draining => (StatusCode::SERVICE_UNAVAILABLE, Outcome::Unavailable),
+            Proxy(proxy::Error::Unreachable) => (StatusCode::BAD_GATEWAY, Outcome::UpstreamError),
+            Proxy(proxy::Error::TooSlow) => (StatusCode::GATEWAY_TIMEOUT, Outcome::UpstreamError),
+            Proxy(proxy::Error::Loop) => (StatusCode::LOOP_DETECTED, Outcome::UpstreamError),
+        }
+    }
+
+    /// Whether it denies users for a reason that no dependency's health line explains.
+    pub fn needs_explaining(&self) -> bool {
+        match self {
+            Self::Auth(auth::Error::IssuerUnavailable | auth::Error::EntitlementsUnavailable) => {
+                false
+            }
+            Self::Auth(_) | Self::NotOnePartition | Self::Partition(_) | Self::Overloaded => true,
+            Self::Store(error) => matches!(error, store::Error::Unreadable(_)),
+            Self::Proxy(error) => matches!(error, proxy::Error::Loop),
+            _ => false,
+        }
+    }
+
+    pub fn body(&self) -> String {
+        match self {
+            Self::Invalid(problem) => json!({"detail": [problem]}),
+            Self::NoRecord => json!({"detail": self.to_string(), "code": "no_record"}),
+            _ => json!({"detail": self.to_string()}),
+        }
+        .to_string()
+    }
+
+    pub fn to_reply(&self) -> Reply {
+        let (status, _) = self.status_and_outcome();
+        let mut reply = reply::json(status, self.body());
+        let (name, value) = match self {
+            Self::Method(allowed) => (header::ALLOW, *allowed),
+            Self::Auth(auth::Error::BadToken(BadToken::Missing)) => {
+                (header::WWW_AUTHENTICATE, "Bearer")
+            }
+            Self::Auth(auth::Error::BadToken(_)) => {
+                (header::WWW_AUTHENTICATE, r#"Bearer error="invalid_token""#)
+            }
+            _ if status == StatusCode::SERVICE_UNAVAILABLE => (header::RETRY_AFTER, "1"),
+            _ => return reply,
+        };
+        reply
+            .headers_mut()
+            .insert(name, HeaderValue::from_static(value));
+        reply
+    }
+}

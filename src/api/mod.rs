@@ -1,0 +1,99 @@
+//! The four user routes. Each checks the partition, the token, the rights and the body, in that order.
+
+mod admin;
+mod body;
+mod failure;
+pub mod reply;
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+pub use admin::Action;
+pub use body::read_body;
+pub use failure::Failure;
+use http::HeaderMap;
+use reply::Reply;
+use tokio::sync::Semaphore;
+
+use crate::{
+    auth::{self, Auth, Caller, Token},
+    config,
+    ops::RequestIds,
+    record::{Countries, Key, KeyPrefix, Partition, Ttl},
+    store::Records,
+};
+
+pub const OPENAPI: &str = include_str!("openapi.json");
+
+/// Admin calls run on after their client has left, so connections alone do not bound them.
+const MAX_ADMIN_CALLS: usize = 256;
+
+pub struct UserApi {
+    auth: Auth,
+    records: Arc<Records>,
+    prefix: KeyPrefix,
+    default_ttl: Ttl,
+    countries: Countries,
+    /// A little under `SIDECAR_TIMEOUT`, which leaves time to send the 503.
+    patience: Duration,
+    admin_calls: Arc<Semaphore>,
+}
+
+impl UserApi {
+    pub fn new(
+        config: &config::UserApi,
+        timeout: Duration,
+        auth: Auth,
+        records: Arc<Records>,
+    ) -> Self {
+        Self {
+            auth,
+            records,
+            prefix: config.store.prefix.clone(),
+            default_ttl: config.default_ttl,
+            countries: config.countries.clone(),
+            patience: timeout - (timeout / 20).min(Duration::from_millis(50)),
+            admin_calls: Arc::new(Semaphore::new(MAX_ADMIN_CALLS)),
+        }
+    }
+
+    /// What OPA calls on every decision.
+    pub async fn read_own(
+        &self,
+        headers: &HeaderMap,
+        ids: &RequestIds,
+        received: Instant,
+    ) -> Result<Reply, Failure> {
+        let partition = &partition(headers)?;
+        let token = &Token::of(headers).map_err(auth::Error::from)?;
+        let deadline = received + self.patience;
+        let caller = Caller {
+            token,
+            partition,
+            correlation_id: ids.correlation_header(),
+            deadline,
+        };
+        let user = self.auth.reader(caller).await?;
+        self.read(&self.prefix.key(partition, &user), deadline)
+            .await
+    }
+
+    async fn read(&self, key: &Key, deadline: Instant) -> Result<Reply, Failure> {
+        let (record, now) = self.records.get(key, deadline).await?;
+        Ok(reply::record(&record.ok_or(Failure::NoRecord)?, now))
+    }
+}
+
+fn partition(headers: &HeaderMap) -> Result<Partition, Failure> {
+    let mut values = headers.get_all(PARTITION_HEADER).iter();
+    match (values.next(), values.next()) {
+        (Some(value), None) if !value.as_bytes().contains(&b',') => {
+            Ok(value.to_str().unwrap_or_default().parse()?)
+        }
+        _ => Err(Failure::NotOnePartition),
+    }
+}
+
+const PARTITION_HEADER: http::HeaderName = http::HeaderName::from_static("data-partition-id");

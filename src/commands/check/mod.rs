@@ -1,0 +1,103 @@
+//! `check`: tries each dependency as `serve` would, and says how to mend what fails.
+
+mod identity;
+mod report;
+mod store;
+
+use std::path::PathBuf;
+
+use anyhow::{Context, ensure};
+use http::HeaderMap;
+use report::Report;
+
+use crate::{
+    config::{AllSettings, Config, Flags},
+    outbound::{Fetcher, Outbound},
+    record::Partition,
+    text,
+};
+
+const EXAMPLES: &str = "\
+It takes the settings of serve, and exits with 1 on a fault. To try the store, it writes and deletes
+one record that belongs to no user.
+
+Examples:
+  kubectl exec deploy/opa -c policy-sidecar -- policy-sidecar check
+  policy-sidecar check --token-file token.txt --partition opendes";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// Holds a token to show the user id and rights of; /dev/stdin reads it from a pipe
+    #[arg(long, value_name = "FILE", requires = "partition")]
+    token_file: Option<PathBuf>,
+
+    /// The partition to ask Entitlements about
+    #[arg(long, requires = "token_file")]
+    partition: Option<Partition>,
+
+    #[command(flatten)]
+    settings: Flags<AllSettings>,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let config = Config::read(&args.settings.values)?;
+    // The error leaves out the path, in case the token was given in its place.
+    let token = args
+        .token_file
+        .map(|file| text::read_file(&file))
+        .transpose()
+        .context("--token-file")?;
+    super::block_on(1, async {
+        let outbound = Outbound::new(&config)?;
+        let report = &mut Report::default();
+        match &config.user_api {
+            Some(api) => {
+                store::check(&api.store, &outbound, report).await?;
+                identity::check_services(api, &outbound, report).await;
+                if let Some((token, partition)) = token.zip(args.partition) {
+                    identity::check_token(&token, &partition, api, &outbound, report).await;
+                }
+            }
+            None => report.ok(
+                "user API",
+                "switched off, so no store or Entitlements is needed",
+            ),
+        }
+        check_upstream(&config, &outbound, report).await;
+        match config.tls.as_ref().map(|files| files.load()) {
+            Some(Ok(_)) => report.ok("TLS", "the certificate and its key match"),
+            Some(Err(error)) => report.fault(
+                "TLS",
+                error,
+                "Mount a PEM certificate chain and its key, as cert-manager writes them.",
+            ),
+            None => {}
+        }
+        ensure!(
+            report.faults == 0,
+            "{} of the checks found a fault",
+            report.faults
+        );
+        Ok(())
+    })
+}
+
+async fn check_upstream(config: &Config, outbound: &Outbound, report: &mut Report) {
+    let Some(upstream) = &config.upstream else {
+        return report.ok(
+            "upstream",
+            "SIDECAR_UPSTREAM_URL is not set, so other paths answer 404",
+        );
+    };
+    let fetcher = Fetcher::new(outbound);
+    // Any status will do: the Policy Service has no page at its root.
+    match Fetcher::within_timeout(fetcher.get(&upstream.url, HeaderMap::new())).await {
+        Ok(_) => report.ok("upstream", format_args!("{} answers", upstream.url)),
+        Err(error) => report.unreachable(
+            "upstream",
+            &format!("{}: {error}", upstream.url),
+            "SIDECAR_UPSTREAM_URL",
+        ),
+    }
+}

@@ -1,0 +1,43 @@
+use std::fmt::Display;
+
+use crate::outbound::names_a_bad_certificate;
+
+pub const TRUST_ADVICE: &str = "Put the CA that signed its certificate in the PEM file that SIDECAR_CA_FILE \
+    names, and use a host name that the certificate lists.";
+
+/// Prints each finding as it is made, since a silent dependency takes a while.
+#[derive(Default)]
+pub struct Report {
+    pub faults: usize,
+}
+
+impl Report {
+    pub fn ok(&mut self, subject: &str, finding: impl Display) {
+        print(format!("ok     {subject}: {finding}\n"));
+    }
+
+    /// The sidecar gives right answers, but could do better.
+    pub fn warn(&mut self, subject: &str, finding: impl Display, advice: impl Display) {
+        print(format!("warn   {subject}: {finding}\n       {advice}\n"));
+    }
+
+    pub fn fault(&mut self, subject: &str, finding: impl Display, advice: impl Display) {
+        self.faults += 1;
+        print(format!("FAULT  {subject}: {finding}\n       {advice}\n"));
+    }
+
+    pub fn unreachable(&mut self, subject: &str, error: &str, setting: &str) {
+        if names_a_bad_certificate(error) {
+            return self.fault(subject, error, TRUST_ADVICE);
+        }
+        let advice = format_args!(
+            "Check the scheme, host and port in {setting}, and any NetworkPolicy or firewall on the way."
+        );
+        self.fault(subject, error, advice);
+    }
+}
+
+fn print(lines: String) {
+    // The exit status still tells the result.
+    let _ = crate::commands::print(lines);
+}

@@ -1,0 +1,207 @@
+//! Checks of the store: a record's round trip, then the server's own settings.
+
+use std::time::{Duration, Instant};
+
+use aws_sdk_dynamodb::types::TimeToLiveStatus;
+
+use super::report::{Report, TRUST_ADVICE};
+use crate::{
+    config::{self, Address, RedisUrl, StoreUrl},
+    ops::Metrics,
+    outbound::Outbound,
+    record::{Countries, Update},
+    store::{
+        Cause, Error, Outage, Records,
+        dynamodb::{self, DynamoDb, HASH_KEY, TTL_ATTRIBUTE},
+        redis::{self, Command, Dialer, Redis},
+    },
+};
+
+pub async fn check(
+    config: &config::Store,
+    outbound: &Outbound,
+    report: &mut Report,
+) -> anyhow::Result<()> {
+    match round_trip(config, outbound).await? {
+        Ok(()) => report.ok(
+            "store",
+            format_args!("{} writes, reads and deletes", config.url),
+        ),
+        Err(Error::Unavailable(outage)) => {
+            report.fault("store", &outage, advice(&outage, config));
+            return Ok(());
+        }
+        Err(unreadable) => return Err(unreadable.into()),
+    }
+    match &config.url {
+        StoreUrl::Memory => report.warn(
+            "store",
+            "memory:// is one process only",
+            "With more than one pod, use Redis or DynamoDB.",
+        ),
+        StoreUrl::Redis(url) => check_redis(url, config, outbound, report).await?,
+        StoreUrl::DynamoDb { table } => check_time_to_live(table, outbound, report).await?,
+    }
+    Ok(())
+}
+
+async fn round_trip(
+    config: &config::Store,
+    outbound: &Outbound,
+) -> anyhow::Result<Result<(), Error>> {
+    let uncached = config::Store {
+        max_staleness: Duration::ZERO,
+        ..config.clone()
+    };
+    let records = Records::open(&uncached, outbound, &Metrics::default()).await?;
+    let key = config.prefix.probe_key();
+    let Update {
+        attributes, ttl, ..
+    } = Update::parse(r#"{"user_detail": {}, "ttl": 60}"#, &Countries::default())?;
+    let ttl = ttl.expect("the probe has a ttl");
+    // Longer than the clients' own timeouts, whose errors say more.
+    let deadline = || Instant::now() + outbound.timeout * 3;
+    let trip = async {
+        records.put(&key, &attributes, ttl, deadline()).await?;
+        records.get(&key, deadline()).await?;
+        records.delete(&key, deadline()).await.map(drop)
+    };
+    Ok(trip.await)
+}
+
+fn advice(outage: &Outage, config: &config::Store) -> String {
+    let is_redis = matches!(config.url, StoreUrl::Redis(_));
+    match outage.cause {
+        Cause::Untrusted => TRUST_ADVICE.into(),
+        Cause::Unreachable if is_redis => "Check the host and port in SIDECAR_STORE_URL, any NetworkPolicy or firewall on \
+            the way, and whether the server needs TLS (rediss://) or lacks it (redis://).".into(),
+        Cause::Unreachable => "Check AWS_REGION and AWS_ENDPOINT_URL, and any NetworkPolicy or firewall on the way.".into(),
+        Cause::Login if is_redis => "Check the user in SIDECAR_STORE_URL, and the password there or in SIDECAR_STORE_PASSWORD_FILE.".into(),
+        Cause::Login => "Give the pod AWS credentials, such as through its service account's IAM role.".into(),
+        Cause::Permission if is_redis => format!(
+            "Grant the user: ~{}* +get +set +del +pttl +select +client|tracking, and on a Cluster +cluster|slots +cluster|nodes +asking.",
+            config.prefix.as_str()
+        ),
+        Cause::Permission => "Allow the pod's role dynamodb:GetItem, dynamodb:PutItem and dynamodb:DeleteItem on the table.".into(),
+        Cause::NotPrimary => "Point SIDECAR_STORE_URL at the primary, or use redis-sentinel://. A replica's answers may be old.".into(),
+        Cause::WrongLayout => "Match the scheme to the server: redis:// for one server, redis-cluster:// for a Cluster, and \
+            redis-sentinel:// with the right sentinelServiceName for Sentinels.".into(),
+        Cause::MissingTable => format!("Check AWS_REGION, or create the table with the string hash key {HASH_KEY} and TTL on {TTL_ATTRIBUTE}."),
+        Cause::Throttled => "Raise the table's capacity, or switch it to on-demand.".into(),
+        Cause::Refused if is_redis => "Check the database number in SIDECAR_STORE_URL, and the server's memory and log.".into(),
+        Cause::Refused => format!("Check that the table's only key is the string hash key {HASH_KEY}."),
+    }
+}
+
+async fn check_redis(
+    url: &RedisUrl,
+    config: &config::Store,
+    outbound: &Outbound,
+    report: &mut Report,
+) -> anyhow::Result<()> {
+    let dialer = Dialer::new(url, config, outbound);
+    let health = Metrics::default().dependency("store", &config.url);
+    for address in Redis::find_primaries(url, config, outbound, health).await? {
+        match eviction(&address, &dialer).await {
+            Ok((policy, _)) if policy == "noeviction" => {
+                report.ok("eviction", format_args!("{address} evicts nothing"))
+            }
+            Ok((policy, is_limited)) => {
+                let finding = format_args!(
+                    "{address} has maxmemory-policy {policy}, so a full server drops records early"
+                );
+                let advice = "Set maxmemory-policy to noeviction.";
+                match is_limited {
+                    true => report.fault("eviction", finding, advice),
+                    false => report.warn(
+                        "eviction",
+                        format_args!("{finding}; it has no maxmemory yet"),
+                        advice,
+                    ),
+                }
+            }
+            Err(outage) if outage.cause == Cause::Unreachable => {
+                report.fault("store", &outage, advice(&outage, config))
+            }
+            Err(outage) => report.warn(
+                "eviction",
+                format_args!("cannot read the policy: {outage}"),
+                "Make sure that maxmemory-policy is noeviction, or grant +info to have it checked.",
+            ),
+        }
+        match redis::try_tracking(&address, &dialer, config.prefix.as_str()).await {
+            Ok(()) => report.ok("tracking", format_args!("{address} announces changes")),
+            Err(outage) => report.warn(
+                "tracking",
+                outage,
+                "Records stay fresh, but each pod reads them again after SIDECAR_MAX_STALENESS. For tracking, use \
+                 Redis 6 or later with no proxy, and grant +client|tracking (on a Cluster, +cluster|nodes too).",
+            ),
+        }
+    }
+    Ok(())
+}
+
+/// The policy, and whether there is a limit for it to act at. Managed services hide `CONFIG`, not `INFO`.
+async fn eviction(address: &Address, dialer: &Dialer) -> Result<(String, bool), Outage> {
+    let link = dialer.connect(address).await?;
+    let info = async { Ok::<_, Outage>(link.run_one(Command::new("INFO", ["memory"])).await?) };
+    let info = dialer
+        .within_timeout(address, info)
+        .await?
+        .as_string()
+        .unwrap_or_default();
+    let value = |name: &str| {
+        info.lines()
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))
+    };
+    let policy = value("maxmemory_policy")
+        .ok_or_else(|| Outage::new(Cause::Refused, "INFO does not give it"))?;
+    Ok((policy.into(), value("maxmemory") != Some("0")))
+}
+
+async fn check_time_to_live(
+    table: &str,
+    outbound: &Outbound,
+    report: &mut Report,
+) -> anyhow::Result<()> {
+    let describe = DynamoDb::open(table, outbound)
+        .await?
+        .client
+        .describe_time_to_live()
+        .table_name(table);
+    let command = format!(
+        "aws dynamodb update-time-to-live --table-name {table} --time-to-live-specification Enabled=true,AttributeName={TTL_ATTRIBUTE}"
+    );
+    match describe
+        .send()
+        .await
+        .map(|answer| answer.time_to_live_description)
+    {
+        Ok(Some(ttl))
+            if ttl.attribute_name() == Some(TTL_ATTRIBUTE)
+                && matches!(
+                    ttl.time_to_live_status,
+                    Some(TimeToLiveStatus::Enabled | TimeToLiveStatus::Enabling)
+                ) =>
+        {
+            report.ok("table", format_args!("TTL is on {TTL_ATTRIBUTE}"));
+        }
+        Ok(_) => report.fault(
+            "table",
+            format_args!("TTL is not on {TTL_ATTRIBUTE}, so expired records are never removed"),
+            format_args!("Run: {command}"),
+        ),
+        Err(error) => report.warn(
+            "table",
+            format_args!(
+                "cannot read the TTL setting: {}",
+                dynamodb::outage("DescribeTimeToLive", error)
+            ),
+            format_args!(
+                "Allow dynamodb:DescribeTimeToLive, or make sure that this has been run: {command}"
+            ),
+        ),
+    }
+    Ok(())
+}

@@ -1,0 +1,70 @@
+//! `dev`: the real server, configured to call stand-ins that only this command starts.
+
+mod stand_ins;
+mod tour;
+
+use std::{net::Ipv4Addr, time::Duration};
+
+use stand_ins::StandIns;
+
+use crate::{
+    app::App,
+    config::{Config, Flags, Selection, parse, settings::*},
+    ops::log,
+    server::{Listener, shutdown_signal},
+    task::Owned,
+};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  policy-sidecar dev\n  policy-sidecar dev --local-addr 127.0.0.1:0 --ops-addr 127.0.0.1:0"
+)]
+pub struct Args {
+    #[command(flatten)]
+    settings: Flags<Dev>,
+}
+
+/// Leaves out every setting that could point `dev` at something real.
+struct Dev;
+
+impl Selection for Dev {
+    const SETTINGS: &[&Setting] = &[
+        SIDECAR_LOCAL_ADDR,
+        SIDECAR_OPS_ADDR,
+        CACHE_EXPIRE_TIME,
+        SIDECAR_EXTRA_COUNTRY_CODES,
+        SIDECAR_LOG_LEVEL,
+        SIDECAR_LOG_FORMAT,
+    ];
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let mut values = args.settings.values;
+    values.required(SIDECAR_OPS_ADDR, parse::loopback_address)?;
+    let listener = Listener::bind((Ipv4Addr::LOCALHOST, 0).into())?;
+    let url = format!("http://{}", listener.address);
+    values.set(SIDECAR_STORE_URL, "memory://");
+    values.set(SIDECAR_OIDC_AUDIENCES, stand_ins::AUDIENCE);
+    values.set(SIDECAR_USER_ID_CLAIMS, "email");
+    for setting in [
+        SIDECAR_OIDC_ISSUERS,
+        ENTITLEMENTS_BASE_URL,
+        SIDECAR_UPSTREAM_URL,
+    ] {
+        values.set(setting, &url);
+    }
+    let config = Config::read(&values)?;
+    log::start(config.log);
+
+    super::block_on(config.threads, async {
+        let shutdown = shutdown_signal()?;
+        let stand_ins = StandIns::new(url)?;
+        let tokens = stand_ins.tokens.clone();
+        let _stand_ins =
+            Owned::spawn(listener.serve(stand_ins, std::future::pending(), Duration::ZERO));
+        let app = App::start(&config).await?;
+        let policies = tour::write_policies()?;
+        super::print(tour::commands(&app, &tokens, policies.path()))?;
+        app.run_until(shutdown).await
+    })
+}

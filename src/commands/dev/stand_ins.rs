@@ -1,0 +1,93 @@
+//! An issuer, Entitlements and a Policy Service, on one loopback port.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
+use http::{Request, StatusCode, header::AUTHORIZATION};
+use hyper::body::Incoming;
+use serde_json::{Value, json};
+
+use crate::{
+    api::reply::{self, Reply},
+    server::{Handler, Peer},
+};
+
+pub const AUDIENCE: &str = "dev";
+pub const USER: &str = "user@example.com";
+const ADMIN: &str = "admin@example.com";
+
+/// The key is new at each start, so the tokens end with the process in any case.
+const TOKEN_LIFE: Duration = Duration::from_secs(30 * 86_400);
+
+#[derive(Clone)]
+pub struct Tokens {
+    pub admin: String,
+    pub user: String,
+}
+
+pub struct StandIns {
+    url: String,
+    key_set: Value,
+    pub tokens: Tokens,
+}
+
+impl StandIns {
+    pub fn new(url: String) -> anyhow::Result<Self> {
+        let key = Ed25519KeyPair::generate()?;
+        let expiry = (SystemTime::now() + TOKEN_LIFE)
+            .duration_since(UNIX_EPOCH)?
+            .as_secs();
+        let token = |email| {
+            let claims = json!({"iss": url, "aud": AUDIENCE, "exp": expiry, "email": email});
+            let signed = [json!({"alg": "EdDSA", "kid": "dev"}), claims]
+                .map(|part| BASE64.encode(part.to_string()))
+                .join(".");
+            format!("{signed}.{}", BASE64.encode(key.sign(signed.as_bytes())))
+        };
+        Ok(Self {
+            key_set: json!({"keys": [{"kty": "OKP", "crv": "Ed25519", "kid": "dev", "x": BASE64.encode(key.public_key())}]}),
+            tokens: Tokens {
+                admin: token(ADMIN),
+                user: token(USER),
+            },
+            url,
+        })
+    }
+
+    fn groups(&self, request: &Request<Incoming>) -> Option<Value> {
+        let (email, group) = match request
+            .headers()
+            .get(AUTHORIZATION)?
+            .to_str()
+            .ok()?
+            .strip_prefix("Bearer ")?
+        {
+            token if token == self.tokens.admin => (ADMIN, "service.policy.admin"),
+            token if token == self.tokens.user => (USER, "users"),
+            _ => return None,
+        };
+        Some(json!({"memberEmail": email, "groups": [{"name": group}]}))
+    }
+}
+
+impl Handler for StandIns {
+    async fn handle(&self, request: Request<Incoming>, _: Peer) -> Reply {
+        let answer = match request.uri().path() {
+            "/.well-known/openid-configuration" => {
+                json!({"issuer": self.url, "jwks_uri": format!("{}/keys", self.url)})
+            }
+            "/keys" => self.key_set.clone(),
+            "/api/entitlements/v2/groups" => match self.groups(&request) {
+                Some(groups) => groups,
+                None => return reply::detail(StatusCode::UNAUTHORIZED, "unknown token"),
+            },
+            _ => json!({
+                "stand_in": "Policy Service",
+                "method": request.method().as_str(),
+                "target": request.uri().to_string(),
+            }),
+        };
+        reply::json(StatusCode::OK, answer.to_string())
+    }
+}

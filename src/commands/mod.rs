@@ -1,0 +1,84 @@
+//! The command line.
+
+mod check;
+mod dev;
+mod inject;
+mod rego;
+mod serve;
+mod webhook;
+
+use std::io::{self, Write};
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+const EXAMPLES: &str = "\
+Examples:
+  policy-sidecar dev
+  policy-sidecar serve --store-url redis://redis --entitlements-base-url http://entitlements
+  policy-sidecar rego --partition opendes > userattributes.rego
+  policy-sidecar inject -f opa.yaml --workload opa --image policy-sidecar:0.1.0
+  source <(policy-sidecar completions bash)";
+
+#[derive(Parser)]
+#[command(version, about, after_help = EXAMPLES)]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the sidecar
+    Serve(serve::Args),
+    /// Run the sidecar with no set-up, on loopback, and print commands to try
+    Dev(dev::Args),
+    /// Try each configured dependency, and say what is wrong and how to mend it
+    Check(check::Args),
+    /// Print the Rego helper for a partition
+    Rego(rego::Args),
+    /// Add the sidecar to the workloads in Kubernetes manifests
+    Inject(inject::Args),
+    /// Add the sidecar to pods, as a mutating admission webhook
+    Webhook(webhook::Args),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+}
+
+impl Cli {
+    pub fn run(self) -> anyhow::Result<()> {
+        match self.command {
+            Command::Serve(args) => serve::run(args),
+            Command::Dev(args) => dev::run(args),
+            Command::Check(args) => check::run(args),
+            Command::Rego(args) => rego::run(args),
+            Command::Inject(args) => inject::run(args),
+            Command::Webhook(args) => webhook::run(args),
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(
+                    shell,
+                    &mut Self::command(),
+                    env!("CARGO_PKG_NAME"),
+                    &mut script,
+                );
+                Ok(print(script)?)
+            }
+        }
+    }
+}
+
+/// Unlike `print!`, does not panic when the reader has gone, as after `| head`.
+fn print(text: impl AsRef<[u8]>) -> io::Result<()> {
+    match io::stdout().write_all(text.as_ref()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        result => result,
+    }
+}
+
+/// Does not wait for a name lookup that is stuck, as dropping the runtime would.
+fn block_on(threads: usize, work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    let runtime = crate::app::new_runtime(threads)?;
+    let result = runtime.block_on(work);
+    runtime.shutdown_background();
+    result
+}

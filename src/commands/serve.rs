@@ -1,0 +1,31 @@
+//! `serve`: the sidecar.
+
+use crate::{
+    app::App,
+    config::{AllSettings, Config, Flags},
+    ops::log,
+    server::shutdown_signal,
+};
+
+const EXAMPLES: &str = "\
+A bare number is seconds, and an empty variable counts as unset.
+
+Examples:
+  policy-sidecar serve --store-url redis://redis --entitlements-base-url http://entitlements
+  policy-sidecar serve --enable-user-api-support false --upstream-url http://policy";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    #[command(flatten)]
+    settings: Flags<AllSettings>,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let config = Config::read(&args.settings.values)?;
+    log::start(config.log);
+    super::block_on(config.threads, async {
+        let shutdown = shutdown_signal()?;
+        App::start(&config).await?.run_until(shutdown).await
+    })
+}

@@ -1,0 +1,174 @@
+//! Forwards every path that is not ours to the Policy Service, streaming both ways.
+
+mod connector;
+mod headers;
+mod streams;
+
+use std::{
+    net::IpAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use http::{HeaderValue, Request, Response, Uri, Version, header, request, uri::Parts};
+use hyper::body::{Body, Incoming};
+use hyper_util::client::legacy::{self, Client};
+pub use streams::Download;
+use streams::{Progress, Upload};
+
+use self::{connector::Connector, headers::Rewriter};
+use crate::{
+    config,
+    ops::{Dependency, RequestIds, with_causes},
+    outbound::{self, Outbound},
+};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the request target is not a path")]
+    NotAPath,
+    #[error(
+        "the request has been through this sidecar before: SIDECAR_UPSTREAM_URL leads back to it"
+    )]
+    Loop,
+    #[error("the request's body stopped arriving")]
+    UploadStalled,
+    #[error("the request's body was cut short or malformed")]
+    UploadBroken,
+    #[error("the Policy Service is unreachable")]
+    Unreachable,
+    #[error("the Policy Service did not answer in time")]
+    TooSlow,
+}
+
+/// Who is at the other end of a connection that we accepted.
+#[derive(Clone, Copy)]
+pub struct Peer {
+    pub ip: IpAddr,
+    pub tls: bool,
+}
+
+pub struct Proxy {
+    client: Client<Connector, Upload>,
+    upstream: Uri,
+    rewriter: Rewriter,
+    timeout: Duration,
+    health: Arc<Dependency>,
+}
+
+impl Proxy {
+    pub fn new(config: &config::Upstream, outbound: &Outbound, health: Arc<Dependency>) -> Self {
+        Self {
+            client: outbound::pooled_client().build(Connector(outbound.connector(config.timeout))),
+            upstream: config.url.clone(),
+            rewriter: Rewriter::new(&config.url),
+            timeout: config.timeout,
+            health,
+        }
+    }
+
+    pub async fn forward(
+        &self,
+        request: Request<Incoming>,
+        peer: Peer,
+        ids: &RequestIds,
+    ) -> Result<Response<Download>, Error> {
+        let (mut head, body) = request.into_parts();
+        if self.rewriter.has_seen(&head.headers) {
+            return Err(Error::Loop);
+        }
+        self.rewriter
+            .prepare_request(&mut head, body.size_hint().exact().is_none(), peer, ids);
+        head.uri = self.upstream_uri(head.uri)?;
+        head.version = Version::HTTP_11;
+
+        let progress = (!body.is_end_stream()).then(|| Progress::of(body));
+        let exchange = self.send(head, progress.clone());
+        let (mut head, body) = self
+            .await_reply(exchange, progress.as_deref())
+            .await?
+            .into_parts();
+        head.version = Version::HTTP_11;
+        self.rewriter.prepare_reply(&mut head.headers);
+
+        // Upstream has refused the rest of the upload, so the client must not send another after it.
+        let refused =
+            progress.filter(|progress| !head.status.is_success() && progress.is_unfinished());
+        if refused.is_some() {
+            head.headers
+                .insert(header::CONNECTION, HeaderValue::from_static("close"));
+        }
+        Ok(Response::from_parts(
+            head,
+            Download::new(body, self.timeout, refused),
+        ))
+    }
+
+    /// Only the path and query come from the client, so no request can choose its host.
+    fn upstream_uri(&self, target: Uri) -> Result<Uri, Error> {
+        let mut parts = Parts::from(self.upstream.clone());
+        let path = target
+            .into_parts()
+            .path_and_query
+            .filter(|path| path.path().starts_with('/'));
+        parts.path_and_query = Some(path.ok_or(Error::NotAPath)?);
+        Uri::from_parts(parts).map_err(|_| Error::NotAPath)
+    }
+
+    /// Upstream may close an idle connection just as we use it. Only a request that changes
+    /// nothing is then sent again.
+    async fn send(
+        &self,
+        head: request::Parts,
+        progress: Option<Arc<Progress>>,
+    ) -> Result<Response<Incoming>, legacy::Error> {
+        let spare = (head.method.is_safe() && progress.is_none()).then(|| head.clone());
+        match (
+            self.client
+                .request(Request::from_parts(head, Upload(progress)))
+                .await,
+            spare,
+        ) {
+            (Err(error), Some(head)) if outbound::hit_closed_connection(&error) => {
+                self.client
+                    .request(Request::from_parts(head, Upload(None)))
+                    .await
+            }
+            (result, _) => result,
+        }
+    }
+
+    /// The timeout counts from the upload's last progress, so a long one is not cut short.
+    async fn await_reply(
+        &self,
+        exchange: impl Future<Output = Result<Response<Incoming>, legacy::Error>>,
+        progress: Option<&Progress>,
+    ) -> Result<Response<Incoming>, Error> {
+        let mut exchange = std::pin::pin!(exchange);
+        let mut since = Instant::now();
+        loop {
+            match tokio::time::timeout_at((since + self.timeout).into(), &mut exchange).await {
+                Ok(Ok(response)) => {
+                    self.health.call_succeeded();
+                    return Ok(response);
+                }
+                Ok(Err(_)) if progress.is_some_and(Progress::is_broken) => {
+                    return Err(Error::UploadBroken);
+                }
+                Ok(Err(error)) => {
+                    self.health.call_failed(&with_causes(&error));
+                    return Err(Error::Unreachable);
+                }
+                Err(_) => match progress {
+                    Some(progress) if progress.latest() > since => since = progress.latest(),
+                    Some(progress) if progress.awaits_client() => return Err(Error::UploadStalled),
+                    _ => {
+                        self.health
+                            .call_failed(&"no answer within SIDECAR_UPSTREAM_TIMEOUT");
+                        return Err(Error::TooSlow);
+                    }
+                },
+            }
+        }
+    }
+}

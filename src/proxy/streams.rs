@@ -1,0 +1,176 @@
+//! The two bodies of a proxied call, each watched for progress.
+
+use std::{
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+use parking_lot::Mutex;
+use tokio::time::Sleep;
+
+type BoxError = Box<dyn std::error::Error + Send + Sync>;
+type Polled = Poll<Option<Result<Frame<Bytes>, BoxError>>>;
+
+/// The client's body, shared between the connection that sends it and the call that waits.
+pub(super) struct Progress(Mutex<Sending>);
+
+struct Sending {
+    /// Taken away once upstream has refused the rest.
+    body: Option<Incoming>,
+    latest: Instant,
+    stage: Stage,
+}
+
+#[derive(PartialEq)]
+enum Stage {
+    AwaitingUpstream,
+    AwaitingClient,
+    Broken,
+    Finished,
+}
+
+impl Progress {
+    pub fn of(body: Incoming) -> Arc<Self> {
+        let sending = Sending {
+            body: Some(body),
+            latest: Instant::now(),
+            stage: Stage::AwaitingUpstream,
+        };
+        Arc::new(Self(Mutex::new(sending)))
+    }
+
+    pub fn latest(&self) -> Instant {
+        self.0.lock().latest
+    }
+
+    pub fn awaits_client(&self) -> bool {
+        self.0.lock().stage == Stage::AwaitingClient
+    }
+
+    pub fn is_broken(&self) -> bool {
+        self.0.lock().stage == Stage::Broken
+    }
+
+    pub fn is_unfinished(&self) -> bool {
+        self.0.lock().stage != Stage::Finished
+    }
+}
+
+/// `None` is no body.
+pub(super) struct Upload(pub Option<Arc<Progress>>);
+
+impl Body for Upload {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
+        let Some(progress) = &self.0 else {
+            return Poll::Ready(None);
+        };
+        let Sending {
+            body,
+            latest,
+            stage,
+        } = &mut *progress.0.lock();
+        let Some(body) = body else {
+            return Poll::Ready(Some(Err("upstream refused the upload".into())));
+        };
+        let polled = Pin::new(&mut *body).poll_frame(cx);
+        *stage = match &polled {
+            Poll::Pending => Stage::AwaitingClient,
+            Poll::Ready(Some(Err(_))) => Stage::Broken,
+            Poll::Ready(Some(Ok(_))) if !body.is_end_stream() => Stage::AwaitingUpstream,
+            Poll::Ready(_) => Stage::Finished,
+        };
+        if polled.is_ready() {
+            *latest = Instant::now();
+        }
+        polled.map_err(Into::into)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.0
+            .as_ref()
+            .is_none_or(|progress| !progress.is_unfinished())
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match &self.0 {
+            Some(progress) => progress
+                .0
+                .lock()
+                .body
+                .as_ref()
+                .map(Body::size_hint)
+                .unwrap_or_default(),
+            None => SizeHint::with_exact(0),
+        }
+    }
+}
+
+/// Upstream's body. If it stalls, the client's connection is cut, so a part never passes for the whole.
+pub struct Download {
+    body: Incoming,
+    timeout: Duration,
+    stalled: Option<Pin<Box<Sleep>>>,
+    refused_upload: Option<Arc<Progress>>,
+}
+
+impl Download {
+    pub(super) fn new(
+        body: Incoming,
+        timeout: Duration,
+        refused_upload: Option<Arc<Progress>>,
+    ) -> Self {
+        Self {
+            body,
+            timeout,
+            stalled: None,
+            refused_upload,
+        }
+    }
+}
+
+impl Body for Download {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
+        let Self {
+            body,
+            timeout,
+            stalled,
+            ..
+        } = self.get_mut();
+        if let Poll::Ready(frame) = Pin::new(body).poll_frame(cx) {
+            *stalled = None;
+            return Poll::Ready(frame).map_err(Into::into);
+        }
+        let timer = stalled.get_or_insert_with(|| Box::pin(tokio::time::sleep(*timeout)));
+        timer
+            .as_mut()
+            .poll(cx)
+            .map(|()| Some(Err("upstream's body stalled".into())))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+/// The server then discards the rest of the upload, for a client that reads only after sending it all.
+impl Drop for Download {
+    fn drop(&mut self) {
+        if let Some(progress) = &self.refused_upload {
+            progress.0.lock().body = None;
+        }
+    }
+}

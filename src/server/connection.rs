@@ -1,0 +1,146 @@
+//! Serves one connection, from its handshake to its close.
+
+use std::{
+    convert::Infallible,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use http::{HeaderMap, HeaderValue, Request, header};
+use hyper::{
+    body::{Body, Incoming},
+    server::conn::http1,
+    service::service_fn,
+};
+use hyper_util::rt::TokioIo;
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
+    net::TcpStream,
+    time::timeout,
+};
+use tokio_rustls::TlsAcceptor;
+
+use super::{
+    Handler, Peer,
+    activity::{Activity, Phase},
+    watched::{WatchedBody, WatchedSocket},
+};
+use crate::{api::Failure, ops::RequestIds};
+
+const MAX_HEAD_BYTES: usize = 64 * 1024;
+/// Bounds what a connection holds of a streamed body, each way.
+const MAX_BUFFER_BYTES: usize = 128 * 1024;
+const LINGER_SILENCE: Duration = Duration::from_secs(5);
+const LINGER_TOTAL: Duration = Duration::from_secs(30);
+
+/// What a listener's connections share.
+pub(super) struct Service<H> {
+    handler: H,
+    http: http1::Builder,
+    tls: Option<TlsAcceptor>,
+    pub draining: AtomicBool,
+}
+
+impl<H: Handler> Service<H> {
+    pub fn new(handler: H, tls: Option<TlsAcceptor>) -> Self {
+        let mut http = http1::Builder::new();
+        http.max_header_size(MAX_HEAD_BYTES)
+            .max_buf_size(MAX_BUFFER_BYTES)
+            .header_read_timeout(None);
+        Self {
+            handler,
+            http,
+            tls,
+            draining: AtomicBool::new(false),
+        }
+    }
+
+    pub async fn serve(&self, socket: TcpStream, ip: std::net::IpAddr, activity: &Arc<Activity>) {
+        let Some(tls) = &self.tls else {
+            return self
+                .speak_http(socket, Peer { ip, tls: false }, activity)
+                .await;
+        };
+        // Boxed, so that plain connections do not pay for its size.
+        Box::pin(async {
+            activity.enter(Phase::Head);
+            match tls.accept(socket).await {
+                Ok(socket) => {
+                    activity.enter(Phase::Idle);
+                    self.speak_http(socket, Peer { ip, tls: true }, activity)
+                        .await;
+                }
+                Err(error) => tracing::debug!(%ip, %error, "TLS handshake failed"),
+            }
+        })
+        .await;
+    }
+
+    async fn speak_http<S: AsyncRead + AsyncWrite + Unpin>(
+        &self,
+        mut socket: S,
+        peer: Peer,
+        activity: &Arc<Activity>,
+    ) {
+        let had_body = AtomicBool::new(false);
+        let service = service_fn(|request: Request<Incoming>| {
+            activity.enter(Phase::Busy);
+            had_body.store(!request.body().is_end_stream(), Relaxed);
+            let reply = self.handler.handle(request, peer);
+            futures_util::FutureExt::map(reply, |mut reply| {
+                if self.draining.load(Relaxed) {
+                    reply
+                        .headers_mut()
+                        .insert(header::CONNECTION, HeaderValue::from_static("close"));
+                }
+                Ok::<_, Infallible>(reply.map(|body| WatchedBody {
+                    body,
+                    activity: activity.clone(),
+                }))
+            })
+        });
+        let mut watched = WatchedSocket {
+            socket: &mut socket,
+            activity,
+            withheld_refusal: false,
+        };
+        let ended = self
+            .http
+            .serve_connection(TokioIo::new(&mut watched), service)
+            .await;
+        let refusal = match &ended {
+            Err(error) if watched.withheld_refusal && error.is_parse_too_large() => {
+                Some(Failure::HeadTooLarge)
+            }
+            Err(_) if watched.withheld_refusal => Some(Failure::NotHttp),
+            Ok(()) if peer.tls || had_body.load(Relaxed) => None,
+            _ => return,
+        };
+        activity.enter(Phase::Lingering);
+        let _ = Box::pin(timeout(LINGER_TOTAL, close_gently(socket, refusal))).await;
+    }
+}
+
+/// Closing on unread bytes sends a reset, which can destroy the reply before the client reads it.
+async fn close_gently<S: AsyncRead + AsyncWrite + Unpin>(
+    mut socket: S,
+    refusal: Option<Failure>,
+) -> std::io::Result<()> {
+    if let Some(failure) = refusal {
+        let (body, (status, _)) = (failure.body(), failure.status_and_outcome());
+        let ids = RequestIds::of(&HeaderMap::new());
+        let (length, correlation_id) = (body.len(), ids.correlation_id());
+        let reply = format!(
+            "HTTP/1.1 {status}\r\ncontent-type: application/json\r\ncache-control: no-store\r\n\
+             correlation-id: {correlation_id}\r\ncontent-length: {length}\r\nconnection: close\r\n\r\n{body}"
+        );
+        socket.write_all(reply.as_bytes()).await?;
+    }
+    socket.shutdown().await?;
+    let mut discarded = vec![0; 16 * 1024];
+    while timeout(LINGER_SILENCE, socket.read(&mut discarded)).await?? > 0 {}
+    Ok(())
+}

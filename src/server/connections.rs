@@ -1,0 +1,91 @@
+//! A listener's open connections: counted, swept, and shed when there is no room.
+
+use std::{collections::BTreeMap, sync::Arc, time::Instant};
+
+use parking_lot::Mutex;
+use tokio::task::AbortHandle;
+
+use super::activity::Activity;
+use crate::ops::ListenerMetrics;
+
+pub(super) struct Connections {
+    open: Mutex<Open>,
+    metrics: ListenerMetrics,
+}
+
+#[derive(Default)]
+struct Open {
+    next_id: u64,
+    by_id: BTreeMap<u64, (Arc<Activity>, AbortHandle)>,
+}
+
+impl Connections {
+    pub fn new(metrics: ListenerMetrics) -> Arc<Self> {
+        Arc::new(Self {
+            open: Mutex::default(),
+            metrics,
+        })
+    }
+
+    /// `serve` must keep its [`Seat`] for as long as the connection is open.
+    pub fn spawn<F: Future<Output = ()> + Send + 'static>(
+        self: &Arc<Self>,
+        serve: impl FnOnce(Seat) -> F,
+    ) {
+        let activity = Arc::new(Activity::new());
+        // Held across the spawn, so that a task on another thread cannot leave before it is listed.
+        let mut open = self.open.lock();
+        let id = open.next_id;
+        open.next_id += 1;
+        let task = tokio::spawn(serve(Seat {
+            activity: activity.clone(),
+            id,
+            connections: self.clone(),
+        }));
+        open.by_id.insert(id, (activity, task.abort_handle()));
+        self.metrics.open.inc();
+    }
+
+    pub fn count(&self) -> usize {
+        self.open.lock().by_id.len()
+    }
+
+    pub fn close_where(&self, should_close: impl Fn(&Activity) -> bool) {
+        let mut open = self.open.lock();
+        let closed: Vec<_> = open
+            .by_id
+            .extract_if(.., |_, (activity, _)| should_close(activity))
+            .collect();
+        drop(open);
+        closed.into_iter().for_each(|(_, (_, task))| task.abort());
+    }
+
+    /// Closes the connection that has done nothing for longest. False if all are at work.
+    pub fn shed_one(&self) -> bool {
+        let (mut open, now) = (self.open.lock(), Instant::now());
+        let candidates = open
+            .by_id
+            .iter()
+            .filter_map(|(id, (activity, _))| Some((activity.worth(now)?, *id)));
+        let Some((_, task)) = candidates.min().and_then(|(_, id)| open.by_id.remove(&id)) else {
+            return false;
+        };
+        drop(open);
+        task.abort();
+        self.metrics.shed.inc();
+        true
+    }
+}
+
+pub(super) struct Seat {
+    pub activity: Arc<Activity>,
+    id: u64,
+    connections: Arc<Connections>,
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.connections.open.lock().by_id.remove(&self.id);
+        self.connections.metrics.open.dec();
+    }
+}

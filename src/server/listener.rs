@@ -1,0 +1,170 @@
+//! One listening socket: its accept loop, its share of the file descriptors, and its drain.
+
+use std::{
+    io,
+    net::SocketAddr,
+    sync::{Arc, atomic::Ordering},
+    time::{Duration, Instant},
+};
+
+use socket2::{Domain, Socket, Type};
+use tokio::{
+    net::{TcpListener, TcpStream},
+    time::sleep,
+};
+
+use super::{Handler, Tls, connection::Service, connections::Connections};
+use crate::{
+    ops::{ListenerMetrics, Ration},
+    task::Owned,
+};
+
+const BACKLOG: i32 = 4096;
+const SWEEP_EVERY: Duration = Duration::from_secs(1);
+const RETRY_AFTER: Duration = Duration::from_millis(10);
+/// A request may be on its way down an idle connection when the drain begins.
+const DRAIN_GRACE: Duration = Duration::from_secs(1);
+
+pub struct Listener {
+    socket: std::net::TcpListener,
+    pub address: SocketAddr,
+    pub tls: Option<Tls>,
+    pub max_connections: usize,
+    pub metrics: ListenerMetrics,
+}
+
+impl Listener {
+    pub fn bind(address: SocketAddr) -> io::Result<Self> {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        socket.set_reuse_address(true)?;
+        // Accepted sockets inherit it, which saves a system call on each.
+        socket.set_tcp_nodelay(true)?;
+        socket.set_nonblocking(true)?;
+        socket.bind(&address.into())?;
+        socket.listen(BACKLOG)?;
+        let socket = std::net::TcpListener::from(socket);
+        let address = socket.local_addr()?;
+        Ok(Self {
+            socket,
+            address,
+            tls: None,
+            max_connections: 256,
+            metrics: ListenerMetrics::default(),
+        })
+    }
+
+    /// Serves until `shutdown`, then lets the requests in flight finish for up to `drain_timeout`.
+    pub async fn serve<H: Handler>(
+        self,
+        handler: H,
+        shutdown: impl Future<Output = ()>,
+        drain_timeout: Duration,
+    ) -> io::Result<()> {
+        let (acceptor, _reloader) = self.tls.map(Tls::start).unzip();
+        let acceptor = Acceptor {
+            service: Arc::new(Service::new(handler, acceptor)),
+            connections: Connections::new(self.metrics),
+            max_connections: self.max_connections,
+        };
+        let _sweeper = Owned::spawn(sweep(acceptor.connections.clone()));
+        let socket = TcpListener::from_std(self.socket)?;
+        tokio::select! {
+            biased;
+            () = acceptor.accept_from(&socket) => {}
+            () = shutdown => {}
+        }
+        acceptor.service.draining.store(true, Ordering::Relaxed);
+        acceptor.take_backlog(socket.into_std()?);
+        if tokio::time::timeout(drain_timeout, acceptor.drain())
+            .await
+            .is_err()
+        {
+            let connections = acceptor.connections.count();
+            tracing::warn!(
+                connections,
+                "SIDECAR_DRAIN_TIMEOUT has passed; closing what is still open"
+            );
+            acceptor.connections.close_where(|_| true);
+        }
+        Ok(())
+    }
+}
+
+async fn sweep(connections: Arc<Connections>) {
+    loop {
+        sleep(SWEEP_EVERY).await;
+        let now = Instant::now();
+        connections.close_where(|activity| activity.is_overdue(now));
+    }
+}
+
+struct Acceptor<H> {
+    service: Arc<Service<H>>,
+    connections: Arc<Connections>,
+    max_connections: usize,
+}
+
+impl<H: Handler> Acceptor<H> {
+    async fn accept_from(&self, socket: &TcpListener) {
+        let complaints = Ration::new(1, Duration::from_secs(60));
+        loop {
+            match socket.accept().await {
+                Ok((stream, peer)) => {
+                    self.make_room().await;
+                    self.admit(stream, peer);
+                }
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                // Most likely the process is out of file descriptors.
+                Err(error) => {
+                    if complaints.take() {
+                        tracing::warn!(%error, "cannot accept a connection");
+                    }
+                    self.connections.shed_one();
+                    sleep(RETRY_AFTER).await;
+                }
+            }
+        }
+    }
+
+    async fn make_room(&self) {
+        while self.connections.count() >= self.max_connections {
+            // The yield lets those just admitted read their requests, and the one shed free its socket.
+            tokio::task::yield_now().await;
+            if self.connections.count() >= self.max_connections && !self.connections.shed_one() {
+                sleep(RETRY_AFTER).await;
+            }
+        }
+    }
+
+    fn admit(&self, stream: TcpStream, peer: SocketAddr) {
+        let service = self.service.clone();
+        self.connections.spawn(|seat| async move {
+            service.serve(stream, peer.ip(), &seat.activity).await;
+            drop(seat);
+        });
+    }
+
+    /// To its client, a connection that the kernel has queued is already accepted.
+    fn take_backlog(&self, socket: std::net::TcpListener) {
+        for (stream, peer) in std::iter::from_fn(|| socket.accept().ok()).take(BACKLOG as usize) {
+            if let Ok(stream) = stream
+                .set_nonblocking(true)
+                .and_then(|()| TcpStream::from_std(stream))
+            {
+                self.admit(stream, peer);
+            }
+        }
+    }
+
+    async fn drain(&self) {
+        let began = Instant::now();
+        while self.connections.count() > 0 {
+            sleep(RETRY_AFTER).await;
+            if began.elapsed() >= DRAIN_GRACE {
+                let now = Instant::now();
+                self.connections
+                    .close_where(|activity| activity.is_at_rest(now, DRAIN_GRACE));
+            }
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! The ops listener's pages. None calls a dependency, so all answer during an outage.
+
+use std::sync::Arc;
+
+use http::{HeaderValue, Method, Request, StatusCode};
+use hyper::body::Incoming;
+use serde_json::json;
+use tokio_util::sync::CancellationToken;
+
+use super::{Handler, Peer};
+use crate::{
+    api::{self, Failure, reply, reply::Reply},
+    ops::{CacheReport, Metrics},
+    store::Records,
+};
+
+pub struct OpsPages {
+    pub metrics: Arc<Metrics>,
+    pub records: Option<Arc<Records>>,
+    pub draining: CancellationToken,
+}
+
+impl OpsPages {
+    fn page(&self, method: &Method, path: &str) -> Result<Reply, Failure> {
+        if !matches!(*method, Method::GET | Method::HEAD) {
+            return Err(Failure::Method("GET, HEAD"));
+        }
+        match path {
+            "/readyz" if self.draining.is_cancelled() => Err(Failure::Draining),
+            // Readiness ignores dependencies: an unready sidecar would take OPA out of service.
+            "/livez" | "/readyz" => Ok(reply::detail(StatusCode::OK, "ok")),
+            "/status" => Ok(reply::json(StatusCode::OK, self.status())),
+            "/metrics" => {
+                let text = HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8");
+                Ok(reply::with_type(
+                    StatusCode::OK,
+                    text,
+                    self.metrics.render(&self.cache()),
+                ))
+            }
+            "/openapi.json" => Ok(reply::json(StatusCode::OK, api::OPENAPI)),
+            _ => Err(Failure::NoSuchPage(
+                "/livez, /readyz, /status, /metrics and /openapi.json",
+            )),
+        }
+    }
+
+    fn cache(&self) -> CacheReport {
+        self.records
+            .as_ref()
+            .map_or(CacheReport::OFF, |records| records.cache_report())
+    }
+
+    fn status(&self) -> String {
+        let CacheReport {
+            mode,
+            why_timed,
+            entries,
+            bytes,
+        } = self.cache();
+        let status = json!({
+            "version": env!("CARGO_PKG_VERSION"),
+            "user_api": self.records.is_some(),
+            "draining": self.draining.is_cancelled(),
+            "cache": {"mode": mode.name(), "reason": why_timed, "entries": entries, "bytes": bytes},
+            "dependencies": self.metrics.dependency_statuses(),
+        });
+        format!("{status:#}\n")
+    }
+}
+
+impl Handler for OpsPages {
+    async fn handle(&self, request: Request<Incoming>, _: Peer) -> Reply {
+        self.page(request.method(), request.uri().path())
+            .unwrap_or_else(|failure| failure.to_reply())
+    }
+}

@@ -1,0 +1,120 @@
+//! Decides whose a path is: ours, upstream's, or a user route in disguise.
+
+use std::borrow::Cow;
+
+const USER_PATH: &str = "/api/policy/v1/user";
+const USER_SEGMENTS: [&str; 4] = ["api", "policy", "v1", "user"];
+
+/// More layers of percent-coding than this are taken for a disguise.
+const MAX_DECODINGS: usize = 8;
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Route<'a> {
+    OwnRecord,
+    /// Holds the user id's segment, still percent-coded.
+    RecordOf(&'a str),
+    /// Upstream, or a hop on the way, might take it for a user route and write to a second store.
+    Disguised,
+    Upstream,
+}
+
+impl<'a> Route<'a> {
+    pub fn of(path: &'a str) -> Self {
+        match path
+            .strip_prefix(USER_PATH)
+            .map(|rest| (rest, rest.strip_prefix('/')))
+        {
+            Some(("", _)) => Self::OwnRecord,
+            Some((_, Some(id))) if !id.is_empty() && !id.contains('/') => Self::RecordOf(id),
+            _ if may_become_a_user_route(path) => Self::Disguised,
+            _ => Self::Upstream,
+        }
+    }
+}
+
+/// Servers differ in how often they decode and in how they normalise, so this allows for any mix.
+fn may_become_a_user_route(path: &str) -> bool {
+    let mut path = Cow::Borrowed(path.as_bytes());
+    for _ in 0..MAX_DECODINGS {
+        if spells_a_user_route(&path) {
+            return true;
+        }
+        match percent_encoding::percent_decode(&path).into() {
+            Cow::Owned(decoded) => path = Cow::Owned(decoded),
+            Cow::Borrowed(_) => return false,
+        }
+    }
+    true
+}
+
+fn spells_a_user_route(path: &[u8]) -> bool {
+    let segments = || {
+        let all = path.split(|byte| matches!(byte, b'/' | b'\\')).map(name_of);
+        all.filter(|name| !matches!(*name, b"" | b"."))
+    };
+    let is = |name: &[u8], wanted: &str| name.eq_ignore_ascii_case(wanted.as_bytes());
+    let climbs = segments().any(|name| name == b"..");
+    let mut rest = segments();
+    // What `..` removes depends on who decoded what first, so any segment may be the one to go.
+    USER_SEGMENTS.iter().all(|wanted| match climbs {
+        true => rest.any(|name| is(name, wanted)),
+        false => rest.next().is_some_and(|name| is(name, wanted)),
+    })
+}
+
+/// A segment without what some servers cut off it: parameters, a decoded query, a NUL, spaces.
+fn name_of(segment: &[u8]) -> &[u8] {
+    let mut pieces = segment.split(|byte| matches!(byte, b';' | b'?' | b'#' | 0));
+    pieces.next().unwrap_or_default().trim_ascii()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_exact_spelling_is_ours() {
+        assert_eq!(Route::of("/api/policy/v1/user"), Route::OwnRecord);
+        assert_eq!(
+            Route::of("/api/policy/v1/user/a%2Fb"),
+            Route::RecordOf("a%2Fb")
+        );
+    }
+
+    #[test]
+    fn other_spellings_are_disguises() {
+        for path in [
+            "/api/policy/v1/user/",
+            "/api/policy/v1/user/a/b",
+            "/api/policy/v1/user/a/",
+            "//api/policy/v1/user",
+            "/api/policy/v1/./user/a",
+            "/api/policy/v1/policies/../user/a",
+            "/api/policy/v1/x%2Fy/../user/a",
+            "/api/policy/v1/x/..;/user/a",
+            "/api/policy/v1/%75ser/a",
+            "/api/policy/v1/%2575ser/a",
+            "/api/policy/v1/user%2Fa",
+            "/api/policy/v1/user%0A",
+            "/api/policy/v1/user;x=1/a",
+            "/API/Policy/v1/USER",
+            "/api\\policy\\v1\\user",
+        ] {
+            assert_eq!(Route::of(path), Route::Disguised, "{path}");
+        }
+    }
+
+    #[test]
+    fn neighbours_belong_to_upstream() {
+        for path in [
+            "/",
+            "/api/policy/v1/users",
+            "/api/policy/v1/user-guide/a",
+            "/api/policy/v1/policies/osdu/partition/user/user.rego",
+            "/api/policy/v1/policies/a%2Fb/../100%25",
+            "/api/policy/v2/user",
+        ] {
+            assert_eq!(Route::of(path), Route::Upstream, "{path}");
+        }
+    }
+}

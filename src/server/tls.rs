@@ -1,0 +1,73 @@
+//! Serves a certificate that may be replaced on disk at any time.
+
+use std::{sync::Arc, time::Duration};
+
+use parking_lot::RwLock;
+use rustls::{
+    ServerConfig,
+    crypto::aws_lc_rs,
+    server::{ClientHello, ResolvesServerCert},
+    sign::CertifiedKey,
+};
+use tokio_rustls::TlsAcceptor;
+
+use crate::{
+    config::{BadSetting, TlsFiles},
+    task::Owned,
+};
+
+/// Kubernetes swaps a Secret by moving a symbolic link, which file watchers miss. Reading does not.
+const READ_EVERY: Duration = Duration::from_secs(1);
+
+#[derive(Debug)]
+pub struct Tls {
+    files: TlsFiles,
+    current: RwLock<Arc<CertifiedKey>>,
+}
+
+impl Tls {
+    pub fn load(files: TlsFiles) -> Result<Self, BadSetting> {
+        Ok(Self {
+            current: RwLock::new(Arc::new(files.load()?)),
+            files,
+        })
+    }
+
+    /// Reloads for as long as the returned task is kept.
+    pub(super) fn start(self) -> (TlsAcceptor, Owned) {
+        let tls = Arc::new(self);
+        let mut config =
+            ServerConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()))
+                .with_safe_default_protocol_versions()
+                .expect("the default provider supports the default versions")
+                .with_no_client_auth()
+                .with_cert_resolver(tls.clone());
+        config.alpn_protocols = vec![b"http/1.1".to_vec(), b"http/1.0".to_vec()];
+        (Arc::new(config).into(), Owned::spawn(tls.keep_current()))
+    }
+
+    async fn keep_current(self: Arc<Self>) {
+        let mut failing = false;
+        loop {
+            tokio::time::sleep(READ_EVERY).await;
+            let loaded = self.files.load();
+            let was_failing = std::mem::replace(&mut failing, loaded.is_err());
+            match loaded {
+                Ok(new) if new.cert != self.current.read().cert => {
+                    *self.current.write() = Arc::new(new);
+                    tracing::info!("serving a new TLS certificate");
+                }
+                Err(error) if !was_failing => {
+                    tracing::warn!(%error, "still serving the last good TLS certificate")
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+impl ResolvesServerCert for Tls {
+    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        Some(self.current.read().clone())
+    }
+}
