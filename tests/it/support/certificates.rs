@@ -1,0 +1,90 @@
+use std::{path::PathBuf, sync::Arc};
+
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rustls::{
+    ClientConfig, RootCertStore, ServerConfig,
+    crypto::aws_lc_rs,
+    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+};
+use tempfile::TempDir;
+
+/// A private certificate authority.
+pub struct Authority {
+    issuer: CertifiedIssuer<'static, KeyPair>,
+    /// Its certificate, in PEM.
+    pub file: PathBuf,
+    _folder: TempDir,
+}
+
+/// PEM files for a server.
+pub struct Certificate {
+    pub chain: PathBuf,
+    pub key: PathBuf,
+    _folder: TempDir,
+}
+
+fn save(folder: &TempDir, name: &str, pem: String) -> PathBuf {
+    let path = folder.path().join(name);
+    std::fs::write(&path, pem).unwrap();
+    path
+}
+
+impl Authority {
+    pub fn new() -> Self {
+        let mut params = CertificateParams::default();
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        params
+            .distinguished_name
+            .push(DnType::CommonName, format!("test CA {}", fastrand::u64(..)));
+        let issuer = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
+        let folder = TempDir::new().unwrap();
+        Self {
+            file: save(&folder, "ca.crt", issuer.pem()),
+            issuer,
+            _folder: folder,
+        }
+    }
+
+    /// For `localhost` and `127.0.0.1`.
+    pub fn issue(&self) -> Certificate {
+        let key = KeyPair::generate().unwrap();
+        let params = CertificateParams::new(["localhost".into(), "127.0.0.1".into()]).unwrap();
+        let folder = TempDir::new().unwrap();
+        Certificate {
+            chain: save(
+                &folder,
+                "tls.crt",
+                params.signed_by(&key, &self.issuer).unwrap().pem(),
+            ),
+            key: save(&folder, "tls.key", key.serialize_pem()),
+            _folder: folder,
+        }
+    }
+
+    /// Trusts this authority alone.
+    pub fn client_config(&self) -> Arc<ClientConfig> {
+        let mut roots = RootCertStore::empty();
+        roots.add(self.issuer.der().clone()).unwrap();
+        let builder = ClientConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()));
+        Arc::new(
+            builder
+                .with_safe_default_protocol_versions()
+                .unwrap()
+                .with_root_certificates(roots)
+                .with_no_client_auth(),
+        )
+    }
+}
+
+impl Certificate {
+    pub fn server_config(&self) -> Arc<ServerConfig> {
+        let chain = vec![CertificateDer::from_pem_file(&self.chain).unwrap()];
+        let key = PrivateKeyDer::from_pem_file(&self.key).unwrap();
+        let builder = ServerConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()));
+        let builder = builder
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_no_client_auth();
+        Arc::new(builder.with_single_cert(chain, key).unwrap())
+    }
+}

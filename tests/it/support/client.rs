@@ -1,0 +1,163 @@
+//! An HTTP client that opens a connection for each call.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{HeaderMap, Request, Uri, request::Builder};
+use http_body_util::{BodyExt, Full};
+use hyper_util::rt::TokioIo;
+use rustls::ClientConfig;
+use serde_json::Value;
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpStream,
+};
+
+use super::{Authority, PATIENCE, RUNTIME, openapi};
+
+pub type AnyError = Box<dyn std::error::Error + Send + Sync>;
+
+pub struct Call {
+    url: Uri,
+    head: Builder,
+    body: Bytes,
+    tls: Option<Arc<ClientConfig>>,
+}
+
+#[derive(Debug)]
+pub struct Answer {
+    pub status: u16,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+}
+
+pub fn call(method: &str, url: &str) -> Call {
+    let url: Uri = url.parse().unwrap();
+    let head = Request::builder()
+        .method(method)
+        .uri(url.path_and_query().unwrap().clone());
+    Call {
+        head: head.header("host", url.authority().unwrap().as_str()),
+        url,
+        body: Bytes::new(),
+        tls: None,
+    }
+}
+
+impl Call {
+    pub fn header(self, name: &str, value: impl AsRef<[u8]>) -> Self {
+        Self {
+            head: self.head.header(name, value.as_ref()),
+            ..self
+        }
+    }
+
+    pub fn bearer(self, token: &str) -> Self {
+        self.header("authorization", format!("Bearer {token}"))
+    }
+
+    pub fn partition(self, id: &str) -> Self {
+        self.header("data-partition-id", id)
+    }
+
+    pub fn body(self, body: impl AsRef<[u8]>) -> Self {
+        Self {
+            body: Bytes::copy_from_slice(body.as_ref()),
+            ..self
+        }
+    }
+
+    /// Speaks TLS.
+    pub fn trusting(self, authority: &Authority) -> Self {
+        Self {
+            tls: Some(authority.client_config()),
+            ..self
+        }
+    }
+
+    #[track_caller]
+    pub fn send(self) -> Answer {
+        self.try_send().unwrap()
+    }
+
+    /// Every reply from a user route is also held to the OpenAPI document.
+    pub fn try_send(self) -> Result<Answer, AnyError> {
+        let Self {
+            url,
+            head,
+            body,
+            tls,
+        } = self;
+        let request = head.body(Full::new(body))?;
+        let method = request.method().clone();
+        let send = async {
+            let host = url.host().unwrap().trim_matches(['[', ']']);
+            let socket = TcpStream::connect((host, url.port_u16().unwrap())).await?;
+            socket.set_nodelay(true)?;
+            match tls {
+                Some(tls) => {
+                    let name = host.to_owned().try_into()?;
+                    exchange(
+                        tokio_rustls::TlsConnector::from(tls)
+                            .connect(name, socket)
+                            .await?,
+                        request,
+                    )
+                    .await
+                }
+                None => exchange(socket, request).await,
+            }
+        };
+        let answer = RUNTIME.block_on(async { tokio::time::timeout(PATIENCE, send).await })??;
+        openapi::assert_documented(&method, url.path(), &answer);
+        Ok(answer)
+    }
+}
+
+async fn exchange<S>(socket: S, request: Request<Full<Bytes>>) -> Result<Answer, AnyError>
+where
+    S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+{
+    let (mut sender, connection) =
+        hyper::client::conn::http1::handshake(TokioIo::new(socket)).await?;
+    tokio::spawn(connection);
+    let (head, body) = sender.send_request(request).await?.into_parts();
+    Ok(Answer {
+        status: head.status.as_u16(),
+        headers: head.headers,
+        body: body.collect().await?.to_bytes(),
+    })
+}
+
+impl Answer {
+    #[track_caller]
+    pub fn expect(self, status: u16) -> Self {
+        assert_eq!(self.status, status, "{}", self.text());
+        self
+    }
+
+    pub fn text(&self) -> String {
+        String::from_utf8_lossy(&self.body).into()
+    }
+
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        serde_json::from_slice(&self.body).unwrap()
+    }
+
+    /// Empty if there is none.
+    pub fn header(&self, name: &str) -> &str {
+        self.headers
+            .get(name)
+            .map_or("", |value| value.to_str().unwrap())
+    }
+
+    /// The country in a record that must be there.
+    #[track_caller]
+    pub fn country(self) -> String {
+        self.expect(200).json()["user_detail"]["country_code"]
+            .as_str()
+            .unwrap()
+            .into()
+    }
+}

@@ -1,0 +1,129 @@
+//! An HTTP server that answers as a test says, and remembers what it was asked.
+
+use std::{convert::Infallible, net::Ipv4Addr, sync::Arc};
+
+use bytes::Bytes;
+use http::{Request, Response};
+use http_body_util::{BodyExt, Full};
+use hyper::{body::Incoming, server::conn::http1, service::service_fn};
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use serde_json::Value;
+use tokio::{
+    net::TcpListener,
+    task::{JoinHandle, JoinSet},
+};
+use tokio_rustls::TlsAcceptor;
+
+use super::{Certificate, RUNTIME, free_port};
+
+pub type Asked = Arc<Request<Bytes>>;
+type Respond = dyn Fn(&Request<Bytes>) -> Response<Bytes> + Send + Sync;
+
+pub struct Mock {
+    pub url: String,
+    port: u16,
+    tls: Option<TlsAcceptor>,
+    respond: Arc<Respond>,
+    asked: Arc<Mutex<Vec<Asked>>>,
+    server: Mutex<Option<JoinHandle<()>>>,
+}
+
+pub fn json_response(status: u16, body: &Value) -> Response<Bytes> {
+    let head = Response::builder()
+        .status(status)
+        .header("content-type", "application/json");
+    head.body(body.to_string().into()).unwrap()
+}
+
+impl Mock {
+    /// `respond` may block. With a certificate, the mock speaks TLS.
+    pub fn start(
+        certificate: Option<&Certificate>,
+        respond: impl Fn(&Request<Bytes>) -> Response<Bytes> + Send + Sync + 'static,
+    ) -> Self {
+        let (port, tls) = (
+            free_port(),
+            certificate.map(|certificate| certificate.server_config().into()),
+        );
+        let url = format!(
+            "http{}://127.0.0.1:{port}",
+            if tls.is_some() { "s" } else { "" }
+        );
+        let mock = Self {
+            url,
+            port,
+            tls,
+            respond: Arc::new(respond),
+            asked: Arc::default(),
+            server: Mutex::default(),
+        };
+        mock.resume();
+        mock
+    }
+
+    pub fn asked(&self) -> Vec<Asked> {
+        self.asked.lock().clone()
+    }
+
+    /// Closes the port and every connection.
+    pub fn stop(&self) {
+        if let Some(server) = self.server.lock().take() {
+            server.abort();
+            let _ = RUNTIME.block_on(server);
+        }
+    }
+
+    pub fn resume(&self) {
+        let listener = RUNTIME
+            .block_on(TcpListener::bind((Ipv4Addr::LOCALHOST, self.port)))
+            .unwrap();
+        let (tls, respond, asked) = (self.tls.clone(), self.respond.clone(), self.asked.clone());
+        let service = service_fn(move |request| answer(request, respond.clone(), asked.clone()));
+        *self.server.lock() = Some(RUNTIME.spawn(async move {
+            let mut connections = JoinSet::new();
+            while let Ok((socket, _)) = listener.accept().await {
+                let (tls, service) = (tls.clone(), service.clone());
+                while connections.try_join_next().is_some() {}
+                connections.spawn(async move {
+                    let http = http1::Builder::new();
+                    match tls {
+                        Some(tls) => http
+                            .serve_connection(TokioIo::new(tls.accept(socket).await.ok()?), service)
+                            .await
+                            .ok(),
+                        None => http
+                            .serve_connection(TokioIo::new(socket), service)
+                            .await
+                            .ok(),
+                    }
+                });
+            }
+        }));
+    }
+}
+
+async fn answer(
+    request: Request<Incoming>,
+    respond: Arc<Respond>,
+    asked: Arc<Mutex<Vec<Asked>>>,
+) -> Result<Response<Full<Bytes>>, Infallible> {
+    let (head, body) = request.into_parts();
+    let body = body
+        .collect()
+        .await
+        .map(|body| body.to_bytes())
+        .unwrap_or_default();
+    let request = Arc::new(Request::from_parts(head, body));
+    asked.lock().push(request.clone());
+    Ok(tokio::task::spawn_blocking(move || respond(&request))
+        .await
+        .unwrap()
+        .map(Full::new))
+}
+
+impl Drop for Mock {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}

@@ -1,0 +1,71 @@
+//! Starts the real binary and the servers around it, all on loopback. Every call blocks.
+
+mod certificates;
+mod client;
+mod keys;
+mod mock;
+mod opa;
+mod openapi;
+mod platform;
+mod process;
+mod redis;
+mod sidecar;
+
+use std::{
+    net::{Ipv4Addr, TcpListener},
+    sync::{
+        LazyLock,
+        atomic::{AtomicU32, Ordering},
+    },
+    time::{Duration, Instant, SystemTime, UNIX_EPOCH},
+};
+
+pub use certificates::*;
+pub use client::*;
+pub use keys::*;
+pub use mock::*;
+pub use opa::*;
+pub use platform::*;
+pub use process::*;
+pub use redis::*;
+pub use sidecar::*;
+use tokio::runtime::Runtime;
+
+/// Only a broken test waits this long, so a slow machine fails none.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Runs the mocks and the client.
+pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
+
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let began = Instant::now();
+    while !holds() {
+        assert!(began.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+/// For a server that cannot take port 0, or must restart on the same port. It is below the
+/// kernel's own range, so no outgoing connection takes it meanwhile.
+pub fn free_port() -> u16 {
+    static NEXT: LazyLock<AtomicU32> = LazyLock::new(|| fastrand::u32(..20_000).into());
+    let candidates =
+        std::iter::repeat_with(|| (10_000 + NEXT.fetch_add(1, Ordering::Relaxed) % 20_000) as u16);
+    candidates
+        .take(20_000)
+        .find(|&port| TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok())
+        .unwrap()
+}
+
+pub fn unix_now() -> i64 {
+    SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .unwrap()
+        .as_secs() as i64
+}
+
+/// A file of this repository.
+pub fn project_file(path: &str) -> std::path::PathBuf {
+    std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}

@@ -1,0 +1,72 @@
+//! Holds replies to the document that the ops listener serves.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, LazyLock},
+};
+
+use http::Method;
+use jsonschema::Validator;
+use parking_lot::Mutex;
+use policy_sidecar::server::route::Route;
+use serde_json::Value;
+
+use super::Answer;
+
+static DOCUMENT: LazyLock<Value> =
+    LazyLock::new(|| serde_json::from_str(policy_sidecar::api::OPENAPI).unwrap());
+static VALIDATORS: LazyLock<Mutex<HashMap<String, Arc<Validator>>>> = LazyLock::new(Mutex::default);
+
+fn resolved(node: &Value) -> &Value {
+    node["$ref"]
+        .as_str()
+        .map_or(node, |pointer| DOCUMENT.pointer(&pointer[1..]).unwrap())
+}
+
+pub(super) fn assert_documented(method: &Method, path: &str, answer: &Answer) {
+    let route = match Route::of(path) {
+        Route::OwnRecord => "/api/policy/v1/user",
+        Route::RecordOf(_) => "/api/policy/v1/user/{user_id}",
+        Route::Disguised | Route::Upstream => return,
+    };
+    let (status, operation) = (
+        answer.status,
+        &DOCUMENT["paths"][route][method.as_str().to_lowercase()],
+    );
+    if operation.is_null() {
+        return assert!(
+            matches!(status, 404 | 405),
+            "{method} {route} is not documented, yet gave {status}"
+        );
+    }
+    let response = resolved(&operation["responses"][status.to_string()]);
+    assert!(
+        response.is_object(),
+        "{method} {route} does not document {status}: {}",
+        answer.text()
+    );
+    for name in response["headers"].as_object().unwrap().keys() {
+        assert!(
+            answer.headers.contains_key(name),
+            "{status} from {method} {route} lacks {name}"
+        );
+    }
+    let schema = resolved(&response["content"][answer.header("content-type")]["schema"]);
+    let compile = || Arc::new(jsonschema::validator_for(schema).unwrap());
+    let validator = VALIDATORS
+        .lock()
+        .entry(schema.to_string())
+        .or_insert_with(compile)
+        .clone();
+    match serde_json::from_slice(&answer.body) {
+        Ok(body) => assert!(
+            validator.is_valid(&body),
+            "{status} from {method} {route} is off its schema: {body}"
+        ),
+        // A record may hold a number that is JSON, yet too large for `Value`.
+        Err(error) => assert!(
+            error.to_string().starts_with("number out of range"),
+            "{error}"
+        ),
+    }
+}

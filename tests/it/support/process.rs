@@ -1,0 +1,119 @@
+use std::{
+    fs::OpenOptions,
+    net::{Ipv4Addr, TcpStream},
+    path::PathBuf,
+    process::{Child, Command, ExitStatus, Stdio},
+};
+
+pub use rustix::process::Signal;
+use rustix::process::{Pid, kill_process};
+use serde_json::Value;
+use tempfile::NamedTempFile;
+
+use super::{eventually, project_file};
+
+/// A program that `scripts/test` installs under `target/`, or else one from the `PATH`.
+pub fn tool(name: &str) -> Command {
+    let named = std::env::var_os(name.to_uppercase())
+        .filter(|path| !path.is_empty())
+        .map(PathBuf::from);
+    let installed = Some(project_file("target/tools/bin").join(name)).filter(|path| path.exists());
+    Command::new(named.or(installed).unwrap_or_else(|| name.into()))
+}
+
+/// Killed on drop. If the test is failing, the end of its output is shown.
+pub struct Process {
+    child: Child,
+    output: NamedTempFile,
+}
+
+impl Process {
+    pub fn spawn(command: &mut Command) -> Self {
+        let output = NamedTempFile::new().unwrap();
+        let sink = || OpenOptions::new().append(true).open(output.path()).unwrap();
+        let child = command
+            .stdin(Stdio::null())
+            .stdout(sink())
+            .stderr(sink())
+            .spawn();
+        let program = command.get_program().display();
+        let child = child.unwrap_or_else(|error| {
+            panic!("cannot run {program}: {error}; scripts/test installs it")
+        });
+        Self { child, output }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// Standard output and standard error, so far.
+    pub fn output(&self) -> String {
+        String::from_utf8_lossy(&std::fs::read(self.output.path()).unwrap()).into()
+    }
+
+    /// The JSON log lines whose `field` is `value`.
+    pub fn logged(&self, field: &str, value: &str) -> Vec<Value> {
+        let output = self.output();
+        let lines = output
+            .lines()
+            .filter_map(|line| serde_json::from_str::<Value>(line).ok());
+        lines.filter(|line| line[field] == value).collect()
+    }
+
+    /// Fails at once if the process ends first.
+    #[track_caller]
+    pub fn wait_until(&mut self, what: &str, mut holds: impl FnMut(&Self) -> bool) {
+        eventually(what, || {
+            let ended = self.child.try_wait().unwrap();
+            let held = holds(self);
+            assert!(held || ended.is_none(), "the process ended before {what}");
+            held
+        });
+    }
+
+    /// The line that `serve`, `dev` and `webhook` log with their addresses.
+    pub fn wait_for_listening(&mut self) -> Value {
+        self.wait_until("it listens", |process| {
+            !process.logged("message", "listening").is_empty()
+        });
+        self.logged("message", "listening").remove(0)
+    }
+
+    pub fn wait_for_port(&mut self, port: u16) {
+        self.wait_until("its port opens", |_| {
+            TcpStream::connect((Ipv4Addr::LOCALHOST, port)).is_ok()
+        });
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub fn wait_for_exit(&mut self) -> ExitStatus {
+        eventually("the process ends", || {
+            self.child.try_wait().unwrap().is_some()
+        });
+        self.child.wait().unwrap()
+    }
+
+    pub fn kill(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.kill();
+        if std::thread::panicking() {
+            let output = self.output();
+            let lines: Vec<_> = output.lines().collect();
+            eprintln!(
+                "--- process {} ---\n{}",
+                self.id(),
+                lines[lines.len().saturating_sub(15)..].join("\n")
+            );
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! The built binary.
+
+use std::{
+    collections::BTreeMap,
+    ffi::{OsStr, OsString},
+    net::SocketAddr,
+    process::Command,
+};
+
+use serde_json::{Value, json};
+
+use super::{Answer, Call, PARTITION, Process, call, eventually};
+
+pub const USER_PATH: &str = "/api/policy/v1/user";
+
+/// With nothing of the caller's environment, and no way for the AWS SDK to leave loopback.
+pub fn binary() -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_policy-sidecar"));
+    command.env_clear().envs([
+        ("AWS_EC2_METADATA_DISABLED", "true"),
+        ("AWS_REGION", "us-east-1"),
+        ("AWS_ACCESS_KEY_ID", "dummy"),
+        ("AWS_SECRET_ACCESS_KEY", "dummy"),
+        ("AWS_ENDPOINT_URL", "http://127.0.0.1:1"),
+    ]);
+    command
+}
+
+#[derive(Clone)]
+pub struct Settings {
+    variables: BTreeMap<String, OsString>,
+    admin_token: String,
+}
+
+impl Settings {
+    pub fn new(admin_token: &str) -> Self {
+        let settings = Self {
+            variables: BTreeMap::new(),
+            admin_token: admin_token.into(),
+        };
+        settings
+            .set("SIDECAR_LOCAL_ADDR", "127.0.0.1:0")
+            .set("SIDECAR_OPS_ADDR", "127.0.0.1:0")
+    }
+
+    /// An empty value unsets it.
+    pub fn set(mut self, variable: &str, value: impl AsRef<OsStr>) -> Self {
+        self.variables
+            .insert(variable.into(), value.as_ref().into());
+        self
+    }
+
+    pub fn command(&self, name: &str) -> Command {
+        let mut command = binary();
+        command.arg(name).envs(&self.variables);
+        command
+    }
+
+    /// Runs a command to its end, and returns its exit code and all its output.
+    pub fn run(&self, name: &str, arguments: &[&str]) -> (i32, String) {
+        let mut process = Process::spawn(self.command(name).args(arguments));
+        (process.wait_for_exit().code().unwrap(), process.output())
+    }
+
+    pub fn start(&self) -> Sidecar {
+        Sidecar::spawn(&mut self.command("serve"), &self.admin_token)
+    }
+}
+
+pub struct Sidecar {
+    pub process: Process,
+    pub local: SocketAddr,
+    pub service: Option<SocketAddr>,
+    pub ops: SocketAddr,
+    admin_token: String,
+}
+
+impl Sidecar {
+    pub fn spawn(command: &mut Command, admin_token: &str) -> Self {
+        let mut process = Process::spawn(command);
+        let line = process.wait_for_listening();
+        let address = |name| line[name].as_str().map(|address| address.parse().unwrap());
+        let (local, service, ops) = (
+            address("local").unwrap(),
+            address("service"),
+            address("ops").unwrap(),
+        );
+        Self {
+            process,
+            local,
+            service,
+            ops,
+            admin_token: admin_token.into(),
+        }
+    }
+
+    /// To the local listener, with no headers.
+    pub fn call(&self, method: &str, target: &str) -> Call {
+        call(method, &format!("http://{}{target}", self.local))
+    }
+
+    /// To a user's record, with no headers. `user` is a path segment.
+    pub fn call_on(&self, method: &str, user: &str) -> Call {
+        self.call(method, &format!("{USER_PATH}/{user}"))
+    }
+
+    pub fn as_admin(&self, method: &str, user: &str) -> Call {
+        self.call_on(method, user)
+            .bearer(&self.admin_token)
+            .partition(PARTITION)
+    }
+
+    pub fn put(&self, user: &str, body: impl AsRef<[u8]>) -> Answer {
+        self.as_admin("PUT", user).body(body).send()
+    }
+
+    #[track_caller]
+    pub fn put_country(&self, user: &str, country: &str) {
+        self.put(
+            user,
+            json!({"user_detail": {"country_code": country}}).to_string(),
+        )
+        .expect(201);
+    }
+
+    pub fn get(&self, user: &str) -> Answer {
+        self.as_admin("GET", user).send()
+    }
+
+    pub fn delete(&self, user: &str) -> Answer {
+        self.as_admin("DELETE", user).send()
+    }
+
+    pub fn read_own(&self, token: &str) -> Answer {
+        self.call("GET", USER_PATH)
+            .bearer(token)
+            .partition(PARTITION)
+            .send()
+    }
+
+    pub fn ops_page(&self, path: &str) -> Answer {
+        call("GET", &format!("http://{}{path}", self.ops)).send()
+    }
+
+    pub fn status(&self) -> Value {
+        self.ops_page("/status").expect(200).json()
+    }
+
+    /// `series` is without the prefix, such as `cache_lookups_total{result="hit"}`.
+    pub fn metric(&self, series: &str) -> Option<f64> {
+        let (text, name) = (
+            self.ops_page("/metrics").text(),
+            format!("policy_sidecar_{series} "),
+        );
+        text.lines()
+            .find_map(|line| line.strip_prefix(&name)?.parse().ok())
+    }
+
+    #[track_caller]
+    pub fn wait_for_cache_mode(&self, mode: &str) {
+        eventually(&format!("the cache is in {mode} mode"), || {
+            self.status()["cache"]["mode"] == mode
+        });
+    }
+
+    /// `state` is `up` or `down`.
+    #[track_caller]
+    pub fn wait_for_dependency(&self, name: &str, state: &str) {
+        eventually(&format!("{name} is {state}"), || {
+            self.status()["dependencies"][name]["state"] == state
+        });
+    }
+}
