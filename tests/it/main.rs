@@ -4,4 +4,6 @@
 
 mod decisions;
 mod inject;
+mod injected_pod;
 mod support;
+mod webhook;

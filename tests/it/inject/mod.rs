@@ -7,10 +7,12 @@ mod streams;
 mod urls;
 
 use std::io::{Seek, Write};
-use std::process::{Command, Output};
+use std::process::Output;
 
 use policy_sidecar::inject::manifest;
 use serde_json::{Value, json};
+
+use crate::support::binary;
 
 pub const IMAGE: &str = "policy-sidecar:0.1.0";
 
@@ -23,7 +25,7 @@ fn run(input: impl AsRef<[u8]>, args: &[&str]) -> Output {
     } else {
         &["--image", IMAGE]
     };
-    let mut command = Command::new(env!("CARGO_BIN_EXE_policy-sidecar"));
+    let mut command = binary();
     command
         .arg("inject")
         .args(image)
