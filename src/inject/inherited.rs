@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
-use url::Host;
 
-use super::overrides::{self, Overrides};
+use super::overrides::Overrides;
 use super::{Refusal, fields};
+use crate::config::parse;
 
 pub const POLICY_BASE_URL: &str = "POLICY_BASE_URL";
 const ENTITLEMENTS_BASE_URL: &str = "ENTITLEMENTS_BASE_URL";
@@ -65,11 +65,12 @@ impl Inheritance<'_> {
             return Ok(Vec::new());
         }
         // The sidecar would refuse to start on a bad URL, and OPA would wait for it for ever.
-        let url = overrides::origin(value).ok_or(Refusal::NotAnOrigin {
+        let url = parse::origin(value).map_err(|_| Refusal::NotAnOrigin {
             variable: self.from,
             annotation: self.annotation,
         })?;
-        if is_loopback(url.host()) && url.port() == Some(local_port) {
+        let is_loopback = matches!(url.host(), Some("127.0.0.1" | "localhost" | "[::1]"));
+        if is_loopback && url.port_u16() == Some(local_port) {
             return Ok(Vec::new());
         }
         Ok(variables)
@@ -140,13 +141,4 @@ fn references(value: &str) -> impl Iterator<Item = &str> {
         .flat_map(|part| part.split("$(").skip(1))
         .filter_map(|rest| Some(rest.split_once(')')?.0))
         .filter(|name| !name.is_empty())
-}
-
-fn is_loopback(host: Option<Host<&str>>) -> bool {
-    match host {
-        Some(Host::Domain(name)) => name == "localhost",
-        Some(Host::Ipv4(address)) => address.is_loopback(),
-        Some(Host::Ipv6(address)) => address.is_loopback(),
-        None => false,
-    }
 }

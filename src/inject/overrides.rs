@@ -1,9 +1,9 @@
 //! The `policy-sidecar/` annotations of a pod, validated into the choices that they override.
 
 use serde_json::Value;
-use url::Url;
 
 use super::{ANNOTATION_PREFIX, Image, NAME, Refusal, fields};
+use crate::config::parse;
 
 pub const NAMES: [&str; 15] = [
     "opa-container",
@@ -123,20 +123,10 @@ impl<'a> Annotations<'a> {
     }
 }
 
-/// Parses an http or https URL that has nothing after its port.
-pub fn origin(text: &str) -> Option<Url> {
-    let url = Url::parse(text).ok()?;
-    let bare = url
-        .as_str()
-        .strip_prefix(&url.origin().ascii_serialization())?
-        .chars()
-        .all(|c| c == '/');
-    (bare && text.contains("://") && matches!(url.scheme(), "http" | "https")).then_some(url)
-}
-
 fn origin_or_empty(text: &str) -> Option<String> {
     // The kubelet would expand `$(NAME)`, and so put the sidecar's secrets in a host name.
-    (text.is_empty() || (origin(text).is_some() && !text.contains('$'))).then(|| text.to_owned())
+    (text.is_empty() || (parse::origin(text).is_ok() && !text.contains('$')))
+        .then(|| text.to_owned())
 }
 
 fn object_name(text: &str) -> Option<String> {
