@@ -2,8 +2,12 @@
 
 #![allow(clippy::unwrap_used, clippy::panic)]
 
+mod api;
+mod commands;
 mod decisions;
+mod identity;
 mod inject;
 mod injected_pod;
+mod ops;
 mod support;
 mod webhook;

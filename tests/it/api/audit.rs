@@ -1,0 +1,126 @@
+use std::{io::Write, net::TcpStream, time::Duration};
+
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+fn audited(sidecar: &Sidecar, fields: &[&str]) -> Value {
+    let lines = sidecar.process.logged("target", "audit");
+    lines
+        .iter()
+        .map(|line| {
+            fields
+                .iter()
+                .map(|&field| line[field].clone())
+                .collect::<Value>()
+        })
+        .collect()
+}
+
+#[test]
+fn each_admin_call_is_one_json_line_whatever_the_log_settings() {
+    let platform = Platform::start();
+    let settings = platform.settings().set("SIDECAR_LOG_LEVEL", "info");
+    let sidecar = settings.start();
+    let user = platform.token("Eve");
+    platform.enrol(&user, PARTITION, "eve", &["users"]);
+
+    let body = r#"{"user_detail": {"country_code": "NO", "a\"\n": 1}, "ttl": 60}"#;
+    sidecar
+        .as_admin("PUT", "A%22na")
+        .header("correlation-id", "c1")
+        .body(body)
+        .send()
+        .expect(201);
+    sidecar.get("nobody").expect(404);
+    sidecar.put("ana", "{}").expect(422);
+    sidecar
+        .call_on("DELETE", "ana")
+        .partition(PARTITION)
+        .bearer(&user)
+        .send()
+        .expect(403);
+    sidecar
+        .call_on("DELETE", "ana")
+        .partition(PARTITION)
+        .send()
+        .expect(401);
+    sidecar.read_own(&user).expect(404);
+
+    assert_eq!(
+        audited(
+            &sidecar,
+            &[
+                "actor",
+                "action",
+                "partition",
+                "user",
+                "attributes",
+                "ttl",
+                "outcome"
+            ]
+        ),
+        json!([
+            [
+                ADMIN,
+                "write",
+                "osdu",
+                "a\"na",
+                ["country_code", "a\"\n"],
+                60,
+                "ok"
+            ],
+            [
+                ADMIN,
+                "admin_read",
+                "osdu",
+                "nobody",
+                null,
+                null,
+                "no_record"
+            ],
+            [ADMIN, "write", "osdu", "ana", null, null, "invalid"],
+            ["eve", "delete", "osdu", "ana", null, null, "forbidden"],
+            [null, "delete", "osdu", "ana", null, null, "unauthenticated"],
+        ])
+    );
+    assert_eq!(audited(&sidecar, &["correlation_id"])[0], json!(["c1"]));
+
+    let address = format!("127.0.0.1:{}", free_port());
+    let quiet = settings
+        .set("SIDECAR_LOG_LEVEL", "error")
+        .set("SIDECAR_LOG_FORMAT", "text")
+        .set("SIDECAR_LOCAL_ADDR", &address);
+    let mut process = Process::spawn(&mut quiet.command("serve"));
+    process.wait_until("it answers", |_| {
+        call("GET", &format!("http://{address}{USER_PATH}/ana"))
+            .try_send()
+            .is_ok()
+    });
+    assert_eq!(process.logged("target", "audit").len(), 1);
+}
+
+#[test]
+fn a_delete_whose_client_left_is_audited_with_what_it_did() {
+    let platform = Platform::start();
+    let sidecar = platform
+        .settings()
+        .set("SIDECAR_ENTITLEMENTS_CACHE_TIME", "0")
+        .set("SIDECAR_TIMEOUT", "30")
+        .start();
+    sidecar.put_country("ana", "NO");
+    platform.state.lock().entitlements_delay = Duration::from_millis(500);
+
+    let mut client = TcpStream::connect(sidecar.local).unwrap();
+    let token = &platform.admin_token;
+    write!(client, "DELETE {USER_PATH}/ana HTTP/1.1\r\nhost: a\r\ndata-partition-id: osdu\r\nauthorization: Bearer {token}\r\n\r\n").unwrap();
+    eventually("Entitlements is asked", || {
+        platform.entitlements.asked().len() == 2
+    });
+    drop(client);
+
+    eventually("the delete is audited", || {
+        audited(&sidecar, &["action", "outcome"])[1] == json!(["delete", "ok"])
+    });
+    sidecar.get("ana").expect(404);
+}

@@ -1,0 +1,6 @@
+//! The user routes, as admin apps and policies call them.
+
+mod audit;
+mod bodies;
+mod properties;
+mod routes;

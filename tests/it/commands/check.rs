@@ -1,0 +1,123 @@
+//! `check` on issuers, Entitlements, upstream and tokens. The stores' tests cover its advice on them.
+
+use serde_json::json;
+
+use crate::support::*;
+
+fn check_token(settings: &Settings, token: &str) -> (i32, String) {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, format!("\u{feff}Bearer {token}\r\n")).unwrap();
+    let (code, output) = settings.run(
+        "check",
+        &[
+            "--partition",
+            PARTITION,
+            "--token-file",
+            file.path().to_str().unwrap(),
+        ],
+    );
+    assert!(!output.contains(token), "{output}");
+    (code, output)
+}
+
+#[track_caller]
+fn assert_says((code, output): (i32, String), expected_code: i32, words: &[&str]) {
+    assert!(
+        code == expected_code && words.iter().all(|words| output.contains(words)),
+        "{code}: {output}"
+    );
+}
+
+#[test]
+fn a_sound_set_up_passes_and_shows_who_a_token_is() {
+    let platform = Platform::start();
+    let ids = [
+        &*format!("by claims is {ADMIN:?}"),
+        &format!("by Entitlements is {ADMIN:?}"),
+        "is an admin of osdu",
+    ];
+    assert_says(
+        check_token(&platform.settings(), &platform.admin_token),
+        0,
+        &ids,
+    );
+
+    platform.enrol("opaque-token", PARTITION, "ana", &[]);
+    let vouching = platform.settings().set("SIDECAR_OIDC_ISSUERS", "");
+    assert_says(
+        check_token(&vouching, "opaque-token"),
+        0,
+        &[r#"by Entitlements is "ana""#, "not an admin"],
+    );
+}
+
+#[test]
+fn a_refused_token_gets_the_setting_that_would_accept_it() {
+    let platform = Platform::start();
+    for (claim, value, advice) in [
+        (
+            "iss",
+            "https://other.example",
+            r#""https://other.example". Add that to SIDECAR_OIDC_ISSUERS"#,
+        ),
+        (
+            "aud",
+            "portal",
+            r#"["portal"]. Add one to SIDECAR_OIDC_AUDIENCES"#,
+        ),
+        ("email", "", "SIDECAR_USER_ID_CLAIMS"),
+        (
+            "oid",
+            "5f2c",
+            r#"Put "oid" first in SIDECAR_USER_ID_CLAIMS"#,
+        ),
+        ("name", "Ana", "Unset SIDECAR_OIDC_ISSUERS"),
+    ] {
+        let mut claims = platform.claims("ana");
+        claims[claim] = value.into();
+        let token = platform.key.sign(&claims);
+        platform.enrol(&token, PARTITION, "5F2C", &[]);
+        assert_says(check_token(&platform.settings(), &token), 1, &[advice]);
+    }
+}
+
+#[test]
+fn a_faulty_service_gets_the_setting_to_look_at() {
+    let platform = Platform::start();
+    let closed = format!("http://127.0.0.1:{}", free_port());
+    for variable in [
+        "SIDECAR_OIDC_ISSUERS",
+        "ENTITLEMENTS_BASE_URL",
+        "SIDECAR_UPSTREAM_URL",
+    ] {
+        assert_says(
+            platform.settings().set(variable, &closed).run("check", &[]),
+            1,
+            &["refused", variable],
+        );
+    }
+    let other_server = Mock::start(None, |_| json_response(404, &json!("no")));
+    let misdirected = platform
+        .settings()
+        .set("ENTITLEMENTS_BASE_URL", &other_server.url);
+    assert_says(
+        misdirected.run("check", &[]),
+        1,
+        &["404", "ENTITLEMENTS_BASE_URL"],
+    );
+
+    let settings = platform.settings();
+    platform.state.lock().issuer_name = "https://public.example".into();
+    assert_says(
+        settings.run("check", &[]),
+        1,
+        &["https://public.example", "ISSUER=JWKS_URL"],
+    );
+
+    let private = Platform::start_with(Some(&Authority::new().issue()));
+    assert_says(
+        private.settings().run("check", &[]),
+        1,
+        &["certificate", "SIDECAR_CA_FILE"],
+    );
+}

@@ -1,0 +1,73 @@
+use std::process::Command;
+
+use crate::support::*;
+
+const FREE_PORTS: [&str; 4] = ["--local-addr", "127.0.0.1:0", "--ops-addr", "127.0.0.1:0"];
+
+#[test]
+fn pasting_what_dev_prints_leads_to_real_opa_decisions() {
+    let scratch = tempfile::Builder::new()
+        .prefix("it's a folder")
+        .tempdir()
+        .unwrap();
+    let printed = scratch.path().join("printed");
+    let mut dev = Command::new("sh");
+    dev.args(["-c", r#"exec "$@" >"$0""#])
+        .arg(&printed)
+        .arg(binary().get_program())
+        .arg("dev")
+        .args(FREE_PORTS);
+    dev.env_clear()
+        .env("OPA", tool("opa").get_program())
+        .env("TMPDIR", scratch.path());
+    // A real deployment's variables must not turn `dev` on that deployment.
+    dev.env("SIDECAR_STORE_URL", "redis://127.0.0.1:1")
+        .env("SIDECAR_SERVICE_ADDR", "not an address");
+    let mut dev = Process::spawn(&mut dev);
+    dev.wait_until("it has printed", |_| {
+        std::fs::read_to_string(&printed).is_ok_and(|text| text.contains("kill $!"))
+    });
+
+    let pasted = std::fs::read_to_string(&printed).unwrap() + "kill $!\n";
+    let mut shell = Process::spawn(
+        Command::new("sh")
+            .args(["-c", &pasted])
+            .env("no_proxy", "*"),
+    );
+    assert!(shell.wait_for_exit().success());
+    let output = shell.output();
+    assert!(
+        output.contains(r#"{"user_detail":{"country_code":"US"},"ttl":"#),
+        "{output}"
+    );
+    let decisions: Vec<_> = output
+        .lines()
+        .filter(|line| line.contains("result"))
+        .collect();
+    assert_eq!(decisions, [r#"{"result":true}"#, r#"{"result":false}"#]);
+
+    dev.signal(Signal::INT);
+    assert!(dev.wait_for_exit().success());
+    assert_eq!(
+        scratch.path().read_dir().unwrap().count(),
+        1,
+        "its Rego is removed"
+    );
+}
+
+#[test]
+fn dev_proxies_to_its_stand_in_and_stays_on_loopback() {
+    let sidecar = Sidecar::spawn(binary().arg("dev").args(FREE_PORTS), "");
+    assert_eq!(
+        sidecar
+            .call("POST", "/api/policy/v1/translate")
+            .send()
+            .expect(200)
+            .json()["method"],
+        "POST"
+    );
+    for variable in ["SIDECAR_LOCAL_ADDR", "SIDECAR_OPS_ADDR"] {
+        let (code, output) = Settings::new("").set(variable, "0.0.0.0:0").run("dev", &[]);
+        assert!(code == 1 && output.contains("loopback"), "{output}");
+    }
+}

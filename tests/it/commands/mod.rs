@@ -1,0 +1,5 @@
+//! The command line and its settings.
+
+mod check;
+mod dev;
+mod settings;

@@ -1,0 +1,211 @@
+use std::{thread, time::Duration};
+
+use serde_json::json;
+
+use super::claims_with;
+use crate::support::*;
+
+const BODY: &str = r#"{"user_detail": {"country_code": "US"}}"#;
+
+fn vouching(platform: &Platform) -> Settings {
+    platform.settings().set("SIDECAR_OIDC_ISSUERS", "")
+}
+
+#[test]
+fn a_non_admin_is_403_even_on_their_own_id_or_with_forged_headers() {
+    let platform = Platform::start();
+    let token = platform.token("eve");
+    let near_misses = [
+        "service.policy.user",
+        "service.policy.admins",
+        "x.service.policy.admin",
+        "service.policy",
+    ];
+    platform.enrol(&token, PARTITION, "eve", &near_misses);
+    for settings in [platform.settings(), vouching(&platform)] {
+        let sidecar = settings.start();
+        for method in ["GET", "PUT", "DELETE"] {
+            let call = sidecar
+                .call_on(method, "eve")
+                .partition(PARTITION)
+                .bearer(&token)
+                .body(BODY);
+            call.header("x-user-id", ADMIN)
+                .header("on-behalf-of", ADMIN)
+                .send()
+                .expect(403);
+        }
+        sidecar.get("eve").expect(404);
+    }
+    for request in platform.entitlements.asked() {
+        let mut names: Vec<_> = request.headers().keys().map(|name| name.as_str()).collect();
+        names.sort();
+        assert_eq!(
+            names,
+            [
+                "accept",
+                "authorization",
+                "correlation-id",
+                "data-partition-id",
+                "host",
+                "user-agent"
+            ]
+        );
+    }
+}
+
+#[test]
+fn an_admin_of_one_partition_has_no_rights_in_another_under_concurrent_calls() {
+    let platform = Platform::start();
+    platform.enrol(&platform.admin_token, "other", ADMIN, &["users"]);
+    platform.state.lock().entitlements_delay = Duration::from_millis(200);
+    let sidecar = platform.settings().set("SIDECAR_TIMEOUT", "30").start();
+    thread::scope(|scope| {
+        for (partition, status) in
+            [("osdu", 201), ("other", 403), ("OSDU", 201), ("Other", 403)].repeat(8)
+        {
+            let put = sidecar
+                .call_on("PUT", "ana")
+                .bearer(&platform.admin_token)
+                .partition(partition)
+                .body(BODY);
+            scope.spawn(move || put.send().expect(status));
+        }
+    });
+    assert_eq!(
+        platform.entitlements.asked().len(),
+        2,
+        "concurrent misses share a call"
+    );
+    let read = |partition| {
+        sidecar
+            .call("GET", USER_PATH)
+            .bearer(&platform.token("ana"))
+            .partition(partition)
+            .send()
+    };
+    assert_eq!((read("osdu").status, read("other").status), (200, 404));
+}
+
+#[test]
+fn with_no_issuer_entitlements_vouches_for_opaque_tokens() {
+    let platform = Platform::start();
+    let sidecar = vouching(&platform).start();
+    sidecar.put_country("ana@example.com", "NO");
+    platform.enrol("opaque", PARTITION, "Ana@Example.com", &[]);
+    platform.enrol("nameless", PARTITION, "", &[]);
+    platform.enrol("outsider", "other", "ana@example.com", &[]);
+    assert_eq!(sidecar.read_own("opaque").country(), "NO");
+    sidecar.read_own("unknown").expect(401);
+    sidecar.read_own("outsider").expect(403);
+    sidecar.read_own("nameless").expect(503);
+    assert!(platform.issuer.asked().is_empty());
+}
+
+#[test]
+fn groups_can_be_named_for_admins_and_readers() {
+    let platform = Platform::start();
+    let settings = platform
+        .settings()
+        .set("SIDECAR_ADMIN_GROUPS", "ops, geo")
+        .set("SIDECAR_READER_GROUPS", "viewers");
+    let sidecar = settings.start();
+    for (group, own, anothers) in [
+        ("geo", 404, 404),
+        ("viewers", 404, 403),
+        (ADMIN_GROUP, 403, 403),
+    ] {
+        let token = platform.token(group);
+        platform.enrol(&token, PARTITION, group, &[group]);
+        sidecar.read_own(&token).expect(own);
+        sidecar
+            .call_on("GET", "ana")
+            .partition(PARTITION)
+            .bearer(&token)
+            .send()
+            .expect(anothers);
+    }
+}
+
+#[test]
+fn a_failing_entitlements_is_503_and_is_not_remembered() {
+    let platform = Platform::start();
+    let sidecar = vouching(&platform).start();
+    let both_give = |status| {
+        sidecar.get("ana").expect(status);
+        sidecar.read_own(&platform.admin_token).expect(status);
+    };
+    for status in [200, 204, 302, 400, 404, 429, 500] {
+        platform.state.lock().entitlements_status = Some(status);
+        both_give(503);
+    }
+    platform.state.lock().entitlements_status = None;
+    platform.entitlements.stop();
+    both_give(503);
+    platform.entitlements.resume();
+    both_give(404);
+}
+
+#[test]
+fn a_late_answer_is_503_and_still_fills_the_cache() {
+    let platform = Platform::start();
+    platform.state.lock().entitlements_delay = Duration::from_secs(3);
+    let sidecar = vouching(&platform).set("SIDECAR_TIMEOUT", "300ms").start();
+    sidecar.get("ana").expect(503);
+    eventually("the answer is used", || sidecar.get("ana").status == 404);
+    assert_eq!(platform.entitlements.asked().len(), 1);
+}
+
+#[test]
+fn an_answer_is_reused_for_the_cache_time_and_never_past_the_tokens_expiry() {
+    let platform = Platform::start();
+    let (briefly, for_long) = ["3s", "1h"]
+        .map(|time| {
+            vouching(&platform)
+                .set("SIDECAR_ENTITLEMENTS_CACHE_TIME", time)
+                .start()
+        })
+        .into();
+    let expiry = unix_now() + 4;
+    let expiring = platform
+        .key
+        .sign(&claims_with(&platform, json!({"exp": expiry})));
+    for token in ["opaque", &expiring] {
+        platform.enrol(token, PARTITION, "ana", &[]);
+        briefly.read_own(token).expect(404);
+        for_long.read_own(token).expect(404);
+    }
+    platform.state.lock().members.clear();
+    thread::sleep(Duration::from_secs(4));
+    briefly.read_own("opaque").expect(401);
+    for_long.read_own("opaque").expect(404);
+    for_long.read_own(&expiring).expect(401);
+}
+
+#[test]
+fn a_three_megabyte_answer_works() {
+    let platform = Platform::start();
+    let names: Vec<_> = (0..5000)
+        .map(|n| format!("data.{n}.{}", "g".repeat(280)))
+        .collect();
+    let groups: Vec<_> = names
+        .iter()
+        .map(String::as_str)
+        .chain([ADMIN_GROUP])
+        .collect();
+    platform.enrol(&platform.admin_token, PARTITION, ADMIN, &groups);
+    assert!(
+        platform
+            .state
+            .lock()
+            .members
+            .values()
+            .all(|answer| answer.to_string().len() > 3_000_000)
+    );
+    platform
+        .settings()
+        .set("SIDECAR_TIMEOUT", "30")
+        .start()
+        .put("ana", BODY)
+        .expect(201);
+}

@@ -1,0 +1,189 @@
+use std::time::Instant;
+
+use base64::{Engine, prelude::*};
+use serde_json::json;
+
+use crate::support::*;
+
+/// A verified token with no record is 404.
+const VERIFIED: u16 = 404;
+
+#[test]
+fn every_asymmetric_algorithm_works_and_odd_keys_spoil_nothing() {
+    let platform = Platform::start();
+    let keys = [
+        "RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "EdDSA",
+    ]
+    .map(SigningKey::new);
+    let (for_encryption, for_pss) = (SigningKey::new("ES256"), SigningKey::new("RS256"));
+    let with = |key: &SigningKey, field: &str, value: &str| {
+        let mut jwk = key.jwk();
+        jwk[field] = value.into();
+        jwk
+    };
+    let odd = [
+        json!("not a key"),
+        json!({"kty": "oct", "kid": "secret", "k": "c2VjcmV0"}),
+        json!({"kty": "RSA", "kid": 7, "n": "!"}),
+        json!({"kty": "EC", "crv": "P-521", "x": "AA", "y": "AA"}),
+        json!({"kty": "AKP", "alg": "ML-DSA-44"}),
+        with(&for_encryption, "use", "enc"),
+        with(&for_pss, "alg", "PS256"),
+    ];
+    platform.state.lock().keys = odd
+        .into_iter()
+        .chain(keys.iter().map(SigningKey::jwk))
+        .collect();
+    let sidecar = platform.settings().start();
+    let claims = platform.claims("ana");
+    for key in &keys {
+        sidecar.read_own(&key.sign(&claims)).expect(VERIFIED);
+    }
+    sidecar
+        .read_own(&keys[6].sign_with_header(&json!({"alg": "ES256"}), &claims))
+        .expect(VERIFIED);
+    sidecar.read_own(&for_encryption.sign(&claims)).expect(401);
+    sidecar.read_own(&for_pss.sign(&claims)).expect(401);
+}
+
+#[test]
+fn a_modulus_with_a_sign_byte_and_padding_works() {
+    let platform = Platform::start();
+    let modulus = BASE64_URL_SAFE_NO_PAD
+        .decode(platform.key.jwk()["n"].as_str().unwrap())
+        .unwrap();
+    platform.state.lock().keys[0]["n"] =
+        BASE64_STANDARD.encode([&[0], &modulus[..]].concat()).into();
+    platform
+        .settings()
+        .start()
+        .read_own(&platform.token("ana"))
+        .expect(VERIFIED);
+}
+
+#[test]
+fn an_issuer_may_end_in_a_slash_name_its_keys_or_redirect_to_them() {
+    let platform = Platform::start();
+    let url = &platform.issuer.url;
+    for (name, setting) in [
+        (format!("{url}/"), format!("{url}/")),
+        (format!("{url}/"), url.clone()),
+        (
+            "accounts.example".into(),
+            format!("accounts.example={url}/keys?tenant=a"),
+        ),
+        (url.clone(), format!("{url} = {url}/moved-keys")),
+    ] {
+        platform.state.lock().issuer_name = name;
+        let sidecar = platform
+            .settings()
+            .set("SIDECAR_OIDC_ISSUERS", setting)
+            .start();
+        sidecar.read_own(&platform.token("ana")).expect(VERIFIED);
+    }
+}
+
+#[test]
+fn one_issuers_key_does_not_speak_for_another() {
+    let (first, mut second) = (Platform::start(), Platform::start());
+    second.key = SigningKey::new("ES256");
+    second.state.lock().keys = vec![second.key.jwk()];
+    let issuers = format!("{} , {},", first.issuer.url, second.issuer.url);
+    let sidecar = first
+        .settings()
+        .set("SIDECAR_OIDC_ISSUERS", issuers)
+        .start();
+    sidecar.put_country("ana", "NO");
+    assert_eq!(sidecar.read_own(&second.token("ana")).country(), "NO");
+    sidecar
+        .read_own(&second.key.sign(&first.claims("ana")))
+        .expect(401);
+}
+
+#[test]
+fn a_new_key_is_fetched_on_sight_and_a_withdrawn_one_ends_its_tokens() {
+    let platform = Platform::start();
+    let sidecar = platform.settings().start();
+    sidecar.wait_for_dependency("issuer", "up");
+    let old_token = platform.token("ana");
+    sidecar.read_own(&old_token).expect(VERIFIED);
+
+    let new_key = SigningKey::new("ES256");
+    platform.state.lock().keys = vec![new_key.jwk()];
+    sidecar
+        .read_own(&new_key.sign(&platform.claims("ana")))
+        .expect(VERIFIED);
+    sidecar.read_own(&old_token).expect(401);
+}
+
+#[test]
+fn unknown_keys_cause_one_refresh_in_five_seconds() {
+    let platform = Platform::start();
+    let sidecar = platform.settings().start();
+    sidecar.wait_for_dependency("issuer", "up");
+    let began = Instant::now();
+    for _ in 0..30 {
+        sidecar
+            .read_own(&SigningKey::new("EdDSA").sign(&platform.claims("ana")))
+            .expect(401);
+    }
+    let refreshes = platform
+        .issuer
+        .asked()
+        .iter()
+        .filter(|request| request.uri() == "/keys")
+        .count() as u64
+        - 1;
+    assert!(
+        (1..=1 + began.elapsed().as_secs() / 5).contains(&refreshes),
+        "{refreshes}"
+    );
+}
+
+#[test]
+fn an_issuer_outage_is_503_and_the_last_good_keys_outlive_it() {
+    let platform = Platform::start();
+    platform.issuer.stop();
+    let sidecar = platform.settings().start();
+    sidecar.ops_page("/readyz").expect(200);
+    sidecar.read_own(&platform.token("ana")).expect(503);
+
+    platform.issuer.resume();
+    sidecar.wait_for_dependency("issuer", "up");
+    platform.issuer.stop();
+    let unknown = SigningKey::new("EdDSA").sign(&platform.claims("ana"));
+    eventually("a refresh fails", || {
+        sidecar.read_own(&unknown).status == 503
+    });
+    sidecar
+        .read_own(&platform.token("never seen before"))
+        .expect(VERIFIED);
+
+    platform.issuer.resume();
+    sidecar.wait_for_dependency("issuer", "up");
+    sidecar.read_own(&unknown).expect(401);
+}
+
+#[test]
+fn a_private_ca_is_trusted_only_when_named_and_keys_never_come_in_the_clear() {
+    let authority = Authority::new();
+    let (platform, plain) = (
+        Platform::start_with(Some(&authority.issue())),
+        Platform::start(),
+    );
+    platform
+        .settings()
+        .start()
+        .read_own(&platform.token("ana"))
+        .expect(503);
+
+    let trusting = platform.settings().set("SIDECAR_CA_FILE", &authority.file);
+    trusting.start().put_country("ana", "NO");
+
+    platform.state.lock().jwks_uri = format!("{}/keys", plain.issuer.url);
+    trusting
+        .start()
+        .read_own(&platform.token("ana"))
+        .expect(503);
+    assert!(plain.issuer.asked().is_empty());
+}
