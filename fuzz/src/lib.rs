@@ -1,0 +1,8 @@
+//! The parsers alone, so that fuzzing does not have to build the AWS SDK with instrumentation.
+
+#[path = "../../src/record/mod.rs"]
+pub mod record;
+#[path = "../../src/server/route.rs"]
+pub mod route;
+#[path = "../../src/text.rs"]
+pub mod text;
