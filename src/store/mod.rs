@@ -2,6 +2,7 @@
 
 pub mod dynamodb;
 mod error;
+mod health;
 mod lease;
 mod memory;
 mod near;
@@ -32,6 +33,11 @@ trait Store: Send + Sync {
 
     /// Whether there was a record that had not expired.
     async fn delete(&self, key: &Key) -> Result<bool, Outage>;
+
+    /// Whether every part of the store answers. `key` belongs to no user.
+    async fn probe(&self, key: &Key) -> Result<(), Error> {
+        self.get(key).await.map(drop)
+    }
 
     /// Whether the store is announcing its changes, or else why not.
     fn tracking(&self) -> Result<(), String> {

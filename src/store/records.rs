@@ -8,13 +8,19 @@ use std::{
 use tokio::time::timeout_at;
 
 use super::{
-    Error, Outage, Read, Store, dynamodb::DynamoDb, memory::Memory, near::NearCache, redis::Redis,
+    Error, Outage, Read, Store,
+    dynamodb::DynamoDb,
+    health::{keep_probing, watched},
+    memory::Memory,
+    near::NearCache,
+    redis::Redis,
 };
 use crate::{
     config::{self, StoreUrl},
     ops::{CacheMode, CacheReport, Dependency, Metrics},
     outbound::Outbound,
     record::{Attributes, Key, Record, Ttl},
+    task::Owned,
 };
 
 pub struct Records {
@@ -22,6 +28,7 @@ pub struct Records {
     cache: Option<Arc<NearCache>>,
     health: Arc<Dependency>,
     timeout: Duration,
+    _probes: Owned,
 }
 
 impl Records {
@@ -51,21 +58,15 @@ impl Records {
                 cache.clone(),
                 health.clone(),
             )),
-            StoreUrl::DynamoDb { table } => {
-                let store = DynamoDb::open(table, outbound).await?;
-                tokio::spawn(
-                    store
-                        .clone()
-                        .warm_up(config.prefix.probe_key(), health.clone()),
-                );
-                Arc::new(store)
-            }
+            StoreUrl::DynamoDb { table } => Arc::new(DynamoDb::open(table, outbound).await?),
         };
+        let probes = keep_probing(store.clone(), config.prefix.probe_key(), health.clone());
         Ok(Self {
             store,
             cache,
             health,
             timeout: outbound.timeout,
+            _probes: Owned::spawn(probes),
         })
     }
 
@@ -166,21 +167,6 @@ impl Records {
             bytes,
         }
     }
-}
-
-async fn watched<T>(
-    health: &Dependency,
-    deadline: Instant,
-    call: impl Future<Output = Result<T, Error>>,
-) -> Result<T, Error> {
-    let result = timeout_at(deadline.into(), call)
-        .await
-        .unwrap_or_else(|_| Err(Outage::late().into()));
-    match &result {
-        Err(Error::Unavailable(outage)) => health.call_failed(outage),
-        Ok(_) | Err(Error::Unreadable(_)) => health.call_succeeded(),
-    }
-    result
 }
 
 struct InvalidateOnDrop<'a>(&'a NearCache, &'a Key);

@@ -1,19 +1,22 @@
 //! Checks of the store: a record's round trip, then the server's own settings.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use aws_sdk_dynamodb::types::TimeToLiveStatus;
 
 use super::report::{Report, TRUST_ADVICE};
 use crate::{
-    config::{self, Address, RedisUrl, StoreUrl},
+    config::{self, Address, Layout, RedisUrl, StoreUrl},
     ops::Metrics,
     outbound::Outbound,
     record::{Countries, Update},
     store::{
         Cause, Error, Outage, Records,
         dynamodb::{self, DynamoDb, HASH_KEY, TTL_ATTRIBUTE},
-        redis::{self, Command, Dialer, Redis},
+        redis::{self, Command, Dialer, Link, Redis},
     },
 };
 
@@ -79,8 +82,8 @@ fn advice(outage: &Outage, config: &config::Store) -> String {
         Cause::Login if is_redis => "Check the user in SIDECAR_STORE_URL, and the password there or in SIDECAR_STORE_PASSWORD_FILE.".into(),
         Cause::Login => "Give the pod AWS credentials, such as through its service account's IAM role.".into(),
         Cause::Permission if is_redis => format!(
-            "Grant the user: ~{}* +get +set +del +pttl +select +client|tracking, and on a Cluster +cluster|slots +cluster|nodes +asking.",
-            config.prefix.as_str()
+            "Grant the user: ~{}* +get +set +del +pttl +client|tracking; for a database other than 0, +select; and on a Cluster +cluster|slots +cluster|nodes +asking.",
+            as_pattern(config.prefix.as_str())
         ),
         Cause::Permission => "Allow the pod's role dynamodb:GetItem, dynamodb:PutItem and dynamodb:DeleteItem on the table.".into(),
         Cause::NotPrimary => "Point SIDECAR_STORE_URL at the primary, or use redis-sentinel://. A replica's answers may be old.".into(),
@@ -93,6 +96,12 @@ fn advice(outage: &Outage, config: &config::Store) -> String {
     }
 }
 
+/// An ACL's key pattern is a glob.
+fn as_pattern(prefix: &str) -> String {
+    let escaped = |c| "\\*?[".contains(c).then_some('\\').into_iter().chain([c]);
+    prefix.chars().flat_map(escaped).collect()
+}
+
 async fn check_redis(
     url: &RedisUrl,
     config: &config::Store,
@@ -102,7 +111,14 @@ async fn check_redis(
     let dialer = Dialer::new(url, config, outbound);
     let health = Metrics::default().dependency("store", &config.url);
     for address in Redis::find_primaries(url, config, outbound, health).await? {
-        match eviction(&address, &dialer).await {
+        let link = match connect(&address, &dialer, &url.layout).await {
+            Ok(link) => link,
+            Err(outage) => {
+                report.fault("store", &outage, advice(&outage, config));
+                continue;
+            }
+        };
+        match dialer.within_timeout(&address, eviction(&link)).await {
             Ok((policy, _)) if policy == "noeviction" => {
                 report.ok("eviction", format_args!("{address} evicts nothing"))
             }
@@ -119,9 +135,6 @@ async fn check_redis(
                         advice,
                     ),
                 }
-            }
-            Err(outage) if outage.cause == Cause::Unreachable => {
-                report.fault("store", &outage, advice(&outage, config))
             }
             Err(outage) => report.warn(
                 "eviction",
@@ -142,15 +155,27 @@ async fn check_redis(
     Ok(())
 }
 
-/// The policy, and whether there is a limit for it to act at. Managed services hide `CONFIG`, not `INFO`.
-async fn eviction(address: &Address, dialer: &Dialer) -> Result<(String, bool), Outage> {
+/// The round trip tried one key, so it reached only one node of a Cluster.
+async fn connect(address: &Address, dialer: &Dialer, layout: &Layout) -> Result<Arc<Link>, Outage> {
     let link = dialer.connect(address).await?;
-    let info = async { Ok::<_, Outage>(link.run_one(Command::new("INFO", ["memory"])).await?) };
-    let info = dialer
-        .within_timeout(address, info)
-        .await?
-        .as_string()
-        .unwrap_or_default();
+    let hello = dialer.within_timeout(address, link.run_one(Command::new("HELLO", ["2"])));
+    let mode = hello
+        .await
+        .ok()
+        .and_then(|hello| redis::field(&hello, "mode"));
+    if *layout != Layout::Cluster && mode.as_deref() == Some("cluster") {
+        return Err(Outage::new(
+            Cause::WrongLayout,
+            format_args!("{address} is part of a Cluster"),
+        ));
+    }
+    Ok(link)
+}
+
+/// The policy, and whether there is a limit for it to act at. Managed services hide `CONFIG`, not `INFO`.
+async fn eviction(link: &Link) -> Result<(String, bool), Outage> {
+    let info = link.run_one(Command::new("INFO", ["memory"])).await?;
+    let info = info.as_string().unwrap_or_default();
     let value = |name: &str| {
         info.lines()
             .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))

@@ -2,7 +2,7 @@
 
 mod item;
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use async_trait::async_trait;
@@ -19,13 +19,11 @@ pub use item::{HASH_KEY, TTL_ATTRIBUTE};
 
 use super::{Cause, Error, Outage, Read, Store};
 use crate::{
-    ops::{Dependency, with_causes},
+    ops::with_causes,
     outbound::Outbound,
     record::{Attributes, Key, Ttl},
-    task::Backoff,
 };
 
-#[derive(Clone)]
 pub struct DynamoDb {
     pub client: Client,
     table: String,
@@ -54,16 +52,6 @@ impl DynamoDb {
             client: Client::new(&aws),
             table: table.into(),
         })
-    }
-
-    /// Gets credentials and a connection before the first decision needs them, and shows a fault early.
-    pub(super) async fn warm_up(self, probe: Key, health: Arc<Dependency>) {
-        let mut backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(10));
-        while let Err(Error::Unavailable(outage)) = self.get(&probe).await {
-            health.set_down(&outage);
-            backoff.pause().await;
-        }
-        health.set_up();
     }
 }
 

@@ -207,6 +207,13 @@ impl Store for Redis {
         Ok(matches!(replies[..], [Value::Integer(1..)]))
     }
 
+    async fn probe(&self, key: &Key) -> Result<(), Error> {
+        for node in self.primaries.nodes() {
+            node.session().await?;
+        }
+        self.get(key).await.map(drop)
+    }
+
     fn tracking(&self) -> Result<(), String> {
         self.primaries.tracking()
     }

@@ -20,7 +20,7 @@ pub(super) const SETTLED: Duration = Duration::from_secs(1);
 
 pub(super) struct Node {
     state: watch::Receiver<State>,
-    _keeper: Owned,
+    keeper: Owned,
 }
 
 #[derive(Clone)]
@@ -42,8 +42,13 @@ impl Node {
         let (publish, state) = watch::channel(State::Connecting);
         Self {
             state,
-            _keeper: Owned(runtime.spawn(keep_up(address, context, publish))),
+            keeper: Owned(runtime.spawn(keep_up(address, context, publish))),
         }
+    }
+
+    /// Ends its lease now. Dropping would wait for the last request that still holds the node.
+    pub fn retire(&self) {
+        self.keeper.0.abort();
     }
 
     pub async fn session(&self) -> Result<Session, Outage> {
@@ -57,7 +62,7 @@ impl Node {
             state
                 .changed()
                 .await
-                .map_err(|_| Outage::new(Cause::Unreachable, "shutting down"))?;
+                .map_err(|_| Outage::new(Cause::Unreachable, "the primary has changed"))?;
         }
     }
 
@@ -112,7 +117,6 @@ async fn serve(
         link: link.clone(),
         lease: Err("not started yet".into()),
     }));
-    context.health.set_up();
     let heartbeats = async {
         loop {
             tokio::time::sleep(context.beat).await;

@@ -57,10 +57,11 @@ impl Primaries {
     pub fn set(&self, slots: Slots) {
         self.slots.send_modify(|current| {
             let mut nodes = self.nodes.lock();
-            nodes.retain(|address, (_, redirected)| {
-                slots.iter().any(|(_, owner)| owner == address)
-                    || redirected.is_some_and(|at| at.elapsed() < KEEP_REDIRECT_TARGET)
+            let former = nodes.extract_if(|address, (_, redirected)| {
+                slots.iter().all(|(_, owner)| owner != address)
+                    && redirected.is_none_or(|at| at.elapsed() >= KEEP_REDIRECT_TARGET)
             });
+            former.for_each(|(_, (node, _))| node.retire());
             for (_, address) in &slots {
                 nodes
                     .entry(address.clone())
@@ -125,12 +126,19 @@ impl Primaries {
         ))
     }
 
-    /// One for each node, and `None` where it is not up.
-    pub fn links(&self) -> Vec<Option<Arc<Link>>> {
+    pub fn nodes(&self) -> Vec<Arc<Node>> {
         self.nodes
             .lock()
             .values()
-            .map(|(node, _)| Some(node.session_now()?.link))
+            .map(|(node, _)| node.clone())
+            .collect()
+    }
+
+    /// One for each node, and `None` where it is not up.
+    pub fn links(&self) -> Vec<Option<Arc<Link>>> {
+        self.nodes()
+            .iter()
+            .map(|node| Some(node.session_now()?.link))
             .collect()
     }
 

@@ -21,6 +21,7 @@ pub enum Refusal {
 impl Refusal {
     /// `from` is the server that gave the reply.
     pub(super) fn parse(reply: &str, from: &Address) -> Self {
+        let reply = without_arguments(reply);
         let mut words = reply.split(' ');
         let code = words.next().unwrap_or_default();
         let cause = match code {
@@ -41,7 +42,7 @@ impl Refusal {
             _ if reply.contains("cluster support disabled") => Cause::WrongLayout,
             _ => Cause::Refused,
         };
-        Self::Other(Outage::new(cause, unquoted(reply)).at(from))
+        Self::Other(Outage::new(cause, reply).at(from))
     }
 
     /// Whether the server answered, and only declined the command.
@@ -51,7 +52,11 @@ impl Refusal {
 }
 
 /// A reply may go on to quote the command's arguments, which are passwords and attributes.
-fn unquoted(reply: &str) -> &str {
+fn without_arguments(reply: &str) -> &str {
+    // This one quotes only the command or key that is not allowed, which is what to grant.
+    if reply.starts_with("NOPERM ") {
+        return reply;
+    }
     let quotes = [" '", " `", " \""]
         .iter()
         .filter_map(|quote| reply.find(quote));
@@ -107,8 +112,9 @@ mod tests {
     #[test]
     fn quoted_arguments_are_cut() {
         let outage = Outage::from(parse(
-            "ERR unknown command `SET`, with args beginning with: `k`, `secret`",
+            "ERR unknown command `SET`, with args beginning with: `k`, `password`",
         ));
+        assert_eq!(outage.cause, Cause::Refused);
         assert_eq!(outage.to_string(), "seed:1: ERR unknown command");
     }
 }

@@ -2,6 +2,8 @@
 
 mod certificates;
 mod client;
+mod cluster;
+mod dynamodb;
 mod keys;
 mod mock;
 mod opa;
@@ -9,6 +11,8 @@ mod openapi;
 mod platform;
 mod process;
 mod redis;
+mod relay;
+mod sentinel;
 mod sidecar;
 
 use std::{
@@ -22,12 +26,16 @@ use std::{
 
 pub use certificates::*;
 pub use client::*;
+pub use cluster::*;
+pub use dynamodb::*;
 pub use keys::*;
 pub use mock::*;
 pub use opa::*;
 pub use platform::*;
 pub use process::*;
 pub use redis::*;
+pub use relay::*;
+pub use sentinel::*;
 pub use sidecar::*;
 use tokio::runtime::Runtime;
 

@@ -2,7 +2,18 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use super::{Process, free_port, tool};
+use super::{Certificate, PARTITION, Process, Settings, eventually, free_port, tool};
+
+/// A user's key in any store, under the default prefix.
+pub fn stored_key(user: &str) -> String {
+    format!("user-details:{PARTITION}:{user}")
+}
+
+impl Settings {
+    pub fn on(self, store_url: &str) -> Self {
+        self.set("SIDECAR_STORE_URL", store_url)
+    }
+}
 
 /// A real `redis-server` that keeps nothing on disk.
 pub struct Redis {
@@ -20,17 +31,15 @@ impl Redis {
     /// `options` are further words for its command line.
     pub fn start_with(options: &[&str]) -> Self {
         let (port, folder) = (free_port(), TempDir::new().unwrap());
+        // A Sentinel must have a file to rewrite.
+        let settings = format!("bind 127.0.0.1\nport {port}\n");
+        std::fs::write(folder.path().join("redis.conf"), settings).unwrap();
         let mut command = tool("redis-server");
-        command.args([
-            "--bind",
-            "127.0.0.1",
-            "--save",
-            "",
-            "--port",
-            &port.to_string(),
-        ]);
-        command.args(options).current_dir(folder.path());
-        let mut process = Process::spawn(&mut command);
+        command.arg("redis.conf").current_dir(folder.path());
+        if !options.contains(&"--sentinel") {
+            command.args(["--save", "", "--repl-diskless-sync-delay", "0"]);
+        }
+        let mut process = Process::spawn(command.args(options));
         process.wait_for_port(port);
         Self {
             process,
@@ -40,8 +49,37 @@ impl Redis {
         }
     }
 
+    /// Also returns the `rediss://` URL. [`Self::port`] stays plain, for the test's own commands.
+    pub fn start_with_tls(certificate: &Certificate) -> (Self, String) {
+        let port = free_port().to_string();
+        let [chain, key] =
+            [&certificate.chain, &certificate.key].map(|file| file.to_str().unwrap());
+        let options = [
+            ["--tls-port", &port],
+            ["--tls-cert-file", chain],
+            ["--tls-key-file", key],
+            ["--tls-auth-clients", "no"],
+        ];
+        (
+            Self::start_with(options.as_flattened()),
+            format!("rediss://localhost:{port}"),
+        )
+    }
+
+    /// As on a server that lacks these commands.
+    pub fn start_without(commands: &[&str]) -> Self {
+        let hidden = commands
+            .iter()
+            .flat_map(|name| ["--rename-command", name, ""]);
+        Self::start_with(&hidden.collect::<Vec<_>>())
+    }
+
+    pub fn address(&self) -> String {
+        format!("127.0.0.1:{}", self.port)
+    }
+
     pub fn url(&self) -> String {
-        format!("redis://127.0.0.1:{}", self.port)
+        format!("redis://{}", self.address())
     }
 
     /// Runs `redis-cli` with these words, and returns what it prints.
@@ -53,6 +91,40 @@ impl Redis {
         String::from_utf8_lossy(&output.unwrap().stdout)
             .trim_end()
             .into()
+    }
+
+    /// Runs a command, written with spaces between its words, that must answer `OK`.
+    #[track_caller]
+    pub fn ok(&self, command: &str) {
+        let reply = self.cli(&command.split_whitespace().collect::<Vec<_>>());
+        assert!(reply.starts_with("OK"), "{command}: {reply}");
+    }
+
+    /// Each command that it has run, and how often.
+    pub fn calls(&self) -> std::collections::BTreeMap<String, u64> {
+        let count = |line: &str| {
+            let (name, counts) = line.strip_prefix("cmdstat_")?.split_once(":calls=")?;
+            Some((name.to_owned(), counts.split(',').next()?.parse().ok()?))
+        };
+        self.cli(&["INFO", "commandstats"])
+            .lines()
+            .filter_map(count)
+            .collect()
+    }
+
+    /// Waits until `replica` has everything that has been written here.
+    pub fn wait_for_replica(&self, replica: &Self) {
+        let offset = |server: &Self, name: &str| {
+            let info = server.cli(&["INFO", "replication"]);
+            let offset = info
+                .lines()
+                .find_map(|line| line.strip_prefix(name)?.parse::<u64>().ok());
+            offset.filter(|_| !info.contains("master_link_status:down"))
+        };
+        let written = offset(self, "master_repl_offset:").unwrap();
+        eventually("the replica catches up", || {
+            offset(replica, "slave_repl_offset:") >= Some(written)
+        });
     }
 
     pub fn stop(&mut self) {

@@ -1,0 +1,118 @@
+//! Three sidecars on one store, taken through faults.
+
+use std::{
+    fmt::Debug,
+    thread::sleep,
+    time::{Duration, Instant},
+};
+
+use fastrand::Rng;
+
+use super::{
+    BOUND, TIMEOUT,
+    history::{History, Violation},
+    workload::Workload,
+};
+use crate::support::*;
+
+pub struct Fleet {
+    pods: [Sidecar; 3],
+    /// The mode that the pods' caches must come back to.
+    cache_mode: &'static str,
+    rng: Rng,
+    platform: Platform,
+}
+
+fn number_in(variable: &str) -> Option<u64> {
+    std::env::var(variable)
+        .ok()
+        .map(|text| text.parse().unwrap())
+}
+
+impl Fleet {
+    /// `store` points the settings of the pod with that number at the store.
+    pub fn start(cache_mode: &'static str, store: impl Fn(Settings, usize) -> Settings) -> Self {
+        let platform = Platform::start();
+        let settings = platform
+            .settings()
+            .set("SIDECAR_MAX_STALENESS", format!("{}ms", BOUND.as_millis()))
+            .set("SIDECAR_TIMEOUT", format!("{}ms", TIMEOUT.as_millis()));
+        Self {
+            pods: [0, 1, 2].map(|pod| store(settings.clone(), pod).start()),
+            cache_mode,
+            rng: Rng::with_seed(number_in("FAULT_SEED").unwrap_or(1)),
+            platform,
+        }
+    }
+
+    /// Runs one fault under load, and waits for every pod to recover alone.
+    fn round(&mut self, fault: impl FnOnce(&Workload, &mut Rng)) -> [History; 3] {
+        let recover = |workload: &Workload| {
+            self.pods
+                .iter()
+                .for_each(|pod| pod.wait_for_cache_mode(self.cache_mode));
+            workload.wait_for_progress();
+            self.pods
+                .iter()
+                .for_each(|pod| pod.wait_for_dependency("store", "up"));
+        };
+        let mut rng = self.rng.fork();
+        Workload::run(&self.platform, &self.pods, &mut self.rng, |workload| {
+            recover(workload);
+            fault(workload, &mut rng);
+            recover(workload);
+            // A copy that outlived the fault is stale only from here on.
+            sleep(BOUND * 3 / 2);
+        })
+    }
+
+    /// Each fault once, and then more at random until `FAULT_SECONDS` have passed.
+    pub fn survives<F: Copy + Debug>(
+        mut self,
+        faults: &[F],
+        mut inflict: impl FnMut(F, &Workload, &mut Rng),
+    ) {
+        let until = Instant::now() + Duration::from_secs(number_in("FAULT_SECONDS").unwrap_or(0));
+        let mut rng = self.rng.fork();
+        let more = std::iter::from_fn(|| rng.choice(faults).filter(|_| Instant::now() < until));
+        let (mut rounds, mut totals) = (0, [0; 4]);
+        for &fault in faults.iter().chain(more) {
+            rounds += 1;
+            for history in self.round(|workload, rng| inflict(fault, workload, rng)) {
+                if let Some((violation, read)) = history.violations(BOUND).first() {
+                    panic!(
+                        "{violation:?} in round {rounds}, {fault:?}: {read:?} after {:#?}",
+                        history.writes
+                    );
+                }
+                let writes = history.writes.iter().filter(|write| write.pod.is_some());
+                let (taken, refused): (Vec<_>, Vec<_>) =
+                    writes.partition(|write| write.acknowledged.is_some());
+                let counts = [
+                    history.reads.len(),
+                    history.refused_reads,
+                    taken.len(),
+                    refused.len(),
+                ];
+                totals = std::array::from_fn(|i| totals[i] + counts[i]);
+            }
+        }
+        let [reads, refused_reads, writes, refused_writes] = totals;
+        println!(
+            "{}: {rounds} faults, no violation; {reads} reads and {refused_reads} more with 503; \
+             {writes} writes and {refused_writes} more with 503",
+            std::thread::current().name().unwrap_or_default()
+        );
+    }
+
+    /// Repeats a fault until the check finds a stale read.
+    pub fn is_caught(mut self, mut inflict: impl FnMut(&mut Rng)) {
+        eventually("the check finds a stale read", || {
+            let histories = self.round(|_, rng| inflict(rng));
+            let mut found = histories
+                .iter()
+                .flat_map(|history| history.violations(BOUND));
+            found.any(|(violation, _)| violation == Violation::Stale)
+        });
+    }
+}

@@ -1,0 +1,230 @@
+//! `check` names each fault of a store, and its advice mends it.
+
+use super::{dynamodb::refusing, logins::documented_rights, *};
+
+/// The exit code, and each finding with its advice.
+fn check(settings: &Settings) -> (i32, String) {
+    let (code, output) = settings.run("check", &[]);
+    (code, output.replace("\n       ", " "))
+}
+
+/// One line must start with `verdict` and hold every part. Returns it.
+#[track_caller]
+fn assert_finds(settings: &Settings, verdict: &str, parts: &[&str]) -> String {
+    let (code, output) = check(settings);
+    assert_eq!(code, i32::from(verdict == "FAULT"), "{output}");
+    let matches =
+        |line: &&str| line.starts_with(verdict) && parts.iter().all(|part| line.contains(part));
+    output
+        .lines()
+        .find(matches)
+        .unwrap_or_else(|| panic!("no {verdict} with {parts:?} in:\n{output}"))
+        .into()
+}
+
+#[track_caller]
+fn assert_clean(settings: &Settings) {
+    let (code, output) = check(settings);
+    assert!(
+        code == 0 && output.lines().all(|line| line.starts_with("ok")),
+        "{output}"
+    );
+}
+
+#[test]
+fn an_unreachable_store_is_a_fault() {
+    let (platform, port) = (Platform::start(), free_port());
+    for url in [
+        "redis://HOST",
+        "redis-cluster://HOST",
+        "redis-sentinel://HOST?sentinelServiceName=main",
+    ] {
+        let host = format!("127.0.0.1:{port}");
+        assert_finds(
+            &patient(&platform).on(&url.replace("HOST", &host)),
+            "FAULT",
+            &[&host, "NetworkPolicy"],
+        );
+    }
+    assert_finds(
+        &patient(&platform).on_dynamodb(&format!("http://127.0.0.1:{port}")),
+        "FAULT",
+        &["AWS_ENDPOINT_URL"],
+    );
+}
+
+#[test]
+fn a_silent_redis_is_a_fault() {
+    let (platform, redis) = (Platform::start(), Redis::start());
+    redis.process.signal(Signal::STOP);
+    assert_finds(
+        &platform
+            .settings()
+            .on(&redis.url())
+            .set("SIDECAR_TIMEOUT", "300ms"),
+        "FAULT",
+        &["store", "firewall"],
+    );
+}
+
+#[test]
+fn an_untrusted_certificate_is_mended_by_the_ca_file() {
+    let (platform, authority, dynamodb) = (Platform::start(), Authority::new(), DynamoDb::start());
+    let certificate = authority.issue();
+    let ((_redis, url), relay) = (
+        Redis::start_with_tls(&certificate),
+        Relay::start(dynamodb.port, Some(&certificate)),
+    );
+    for settings in [
+        patient(&platform).on(&url),
+        patient(&platform).on_dynamodb(&relay.url("https")),
+    ] {
+        assert_finds(&settings, "FAULT", &["store", "SIDECAR_CA_FILE"]);
+        assert_clean(&settings.set("SIDECAR_CA_FILE", &authority.file));
+    }
+    assert_finds(
+        &patient(&platform).on(&url.replace("rediss", "redis")),
+        "FAULT",
+        &["rediss://"],
+    );
+}
+
+#[test]
+fn a_wrong_or_missing_password_is_a_fault() {
+    let (platform, redis) = (
+        Platform::start(),
+        Redis::start_with(&["--requirepass", "open-sesame"]),
+    );
+    let with = |login: &str| patient(&platform).on(&format!("redis://{login}{}", redis.address()));
+    for login in ["", ":open-barley@", "nobody:open-sesame@"] {
+        let finding = assert_finds(&with(login), "FAULT", &["SIDECAR_STORE_PASSWORD_FILE"]);
+        assert!(!finding.contains("open-"), "{finding}");
+    }
+    assert_clean(&with(":open-sesame@"));
+}
+
+#[test]
+fn missing_rights_are_mended_by_those_advised_which_are_those_documented() {
+    let (platform, redis) = (Platform::start(), Redis::start());
+    let settings = patient(&platform).on(&format!("redis://sidecar:secret@{}/1", redis.address()));
+    let advised = |settings: &Settings| {
+        redis.ok("ACL SETUSER sidecar reset on >secret +info");
+        let finding = assert_finds(settings, "FAULT", &["'select'", "Grant"]);
+        let words = finding
+            .split_whitespace()
+            .map(|word| word.trim_end_matches([';', '.']));
+        let rights = words
+            .filter(|word| word.starts_with(['~', '+']))
+            .collect::<Vec<_>>()
+            .join(" ");
+        redis.ok(&format!("ACL SETUSER sidecar {rights}"));
+        assert_clean(settings);
+        rights
+    };
+    let documented = ["Every layout", "A database other than 0", "Cluster"].map(documented_rights);
+    assert_eq!(advised(&settings), documented.join(" "));
+    advised(&settings.set("SIDECAR_KEY_PREFIX", "[test]"));
+}
+
+#[test]
+fn an_eviction_policy_is_a_fault_once_memory_is_limited() {
+    let (platform, redis) = (Platform::start(), Redis::start());
+    let settings = patient(&platform).on(&redis.url());
+    redis.ok("CONFIG SET maxmemory-policy volatile-lru");
+    assert_finds(&settings, "warn", &["volatile-lru", "noeviction"]);
+    redis.ok("CONFIG SET maxmemory 100mb");
+    assert_finds(&settings, "FAULT", &["volatile-lru", "noeviction"]);
+    redis.ok("CONFIG SET maxmemory-policy noeviction");
+    assert_clean(&settings);
+    assert_eq!(redis.cli(&["DBSIZE"]), "0");
+}
+
+#[test]
+fn what_a_server_lacks_is_a_warning() {
+    let platform = Platform::start();
+    for (missing, advice) in [
+        ("CLIENT", "+client|tracking"),
+        ("HELLO", "Redis 6"),
+        ("INFO", "+info"),
+    ] {
+        let redis = Redis::start_without(&[missing]);
+        assert_finds(&patient(&platform).on(&redis.url()), "warn", &[advice]);
+    }
+}
+
+#[test]
+fn a_url_that_does_not_match_the_layout_is_a_fault() {
+    let (platform, group, cluster) = (Platform::start(), Sentinels::start(), Cluster::start());
+    let plain = group.primary.address();
+    let wrong = [
+        group.sentinels[0].url(),
+        group.url().replace("=main", "=other"),
+        format!("redis-cluster://{plain}"),
+        format!("redis-sentinel://{plain}?sentinelServiceName=main"),
+    ];
+    for url in wrong
+        .into_iter()
+        .chain(cluster.nodes.iter().map(Redis::url))
+    {
+        assert_finds(&patient(&platform).on(&url), "FAULT", &["Match the scheme"]);
+    }
+    assert_finds(
+        &patient(&platform).on(&group.replica.url()),
+        "FAULT",
+        &["it is a replica", "primary"],
+    );
+    assert_clean(&patient(&platform).on(&group.url()));
+    assert_clean(&patient(&platform).on(&cluster.url()));
+}
+
+#[test]
+fn every_node_of_a_cluster_is_tried() {
+    let (platform, cluster) = (Platform::start(), Cluster::start());
+    let used = cluster.owner_of("user-details::probe");
+    let other = &cluster.nodes[(used + 1) % 3];
+    other.ok("CONFIG SET requirepass secret");
+    let settings = patient(&platform).on(&format!(
+        "redis-cluster://{}",
+        cluster.nodes[used].address()
+    ));
+    assert_finds(&settings, "FAULT", &[&other.address(), "password"]);
+}
+
+#[test]
+fn a_missing_table_or_ttl_setting_is_a_fault() {
+    let (platform, dynamodb) = (Platform::start(), DynamoDb::start_empty());
+    let settings = patient(&platform).on_dynamodb(&dynamodb.endpoint());
+    assert_finds(
+        &settings,
+        "FAULT",
+        &["ResourceNotFound", "create the table"],
+    );
+    dynamodb.create_table("pk");
+    assert_finds(&settings, "FAULT", &["hash key id"]);
+    dynamodb.run("DeleteTable", json!({}));
+    dynamodb.create_table("id");
+    assert_finds(
+        &settings,
+        "FAULT",
+        &["update-time-to-live", "AttributeName=expires_at"],
+    );
+    dynamodb.enable_ttl("expires_at");
+    assert_clean(&settings);
+}
+
+#[test]
+fn each_refusal_by_dynamodb_has_its_advice() {
+    let platform = Platform::start();
+    for (code, advice) in [
+        ("AccessDeniedException", "dynamodb:PutItem"),
+        ("UnrecognizedClientException", "credentials"),
+        ("ThrottlingException", "capacity"),
+    ] {
+        let mock = refusing(400, code);
+        assert_finds(
+            &patient(&platform).on_dynamodb(&mock.url),
+            "FAULT",
+            &[code, advice],
+        );
+    }
+}

@@ -1,0 +1,137 @@
+//! Redis servers that are not the plain one.
+
+use super::*;
+
+#[test]
+fn a_private_ca_is_trusted_only_when_named() {
+    let (platform, authority, other) = (Platform::start(), Authority::new(), Authority::new());
+    let (_redis, url) = Redis::start_with_tls(&authority.issue());
+    let sidecar = patient(&platform)
+        .on(&url)
+        .set("SIDECAR_CA_FILE", &other.file)
+        .start();
+    assert_all_refused(&sidecar);
+    wait_for_store_error(&sidecar, "ertificate");
+}
+
+#[test]
+fn records_go_to_the_named_database_and_are_tracked_there() {
+    let (platform, redis) = (Platform::start(), Redis::start());
+    let sidecar = patient(&platform)
+        .on(&format!("{}/3", redis.url()))
+        .set("SIDECAR_MAX_STALENESS", "1h")
+        .start();
+    sidecar.wait_for_cache_mode("tracking");
+    sidecar.put_country(USER, "US");
+    assert_eq!(sidecar.get(USER).country(), "US");
+    assert_eq!(redis.cli(&["DBSIZE"]), "0");
+    assert_eq!(redis.cli(&["-n", "3", "DEL", &stored_key(USER)]), "1");
+    let began = std::time::Instant::now();
+    eventually("the record is gone", || sidecar.get(USER).status == 404);
+    assert_announced(began);
+}
+
+#[test]
+fn prefixes_keep_environments_apart() {
+    let (platform, redis) = (Platform::start(), Redis::start());
+    let [test, live] = ["osdu:test", "osdu:live"].map(|prefix| {
+        patient(&platform)
+            .on(&redis.url())
+            .set("SIDECAR_KEY_PREFIX", prefix)
+            .start()
+    });
+    test.put_country(USER, "US");
+    live.get(USER).expect(404);
+    assert_eq!(redis.cli(&["KEYS", "*"]), format!("osdu:test:osdu:{USER}"));
+}
+
+#[test]
+fn with_no_tracking_or_no_resp3_the_cache_is_timed_and_says_why() {
+    let platform = Platform::start();
+    for missing in ["CLIENT", "HELLO"] {
+        let redis = Redis::start_without(&[missing]);
+        let sidecar = patient(&platform)
+            .on(&redis.url())
+            .set("SIDECAR_MAX_STALENESS", "200ms")
+            .start();
+        eventually("/status names the command", || {
+            sidecar.status()["cache"]["reason"]
+                .to_string()
+                .contains(missing)
+        });
+        assert_eq!(sidecar.status()["cache"]["mode"], "timed");
+        sidecar.get(USER).expect(404);
+        write_by_hand(&redis, "CA");
+        std::thread::sleep(std::time::Duration::from_millis(200));
+        assert_eq!(sidecar.get(USER).country(), "CA");
+        assert_eq!(
+            sidecar
+                .process
+                .output()
+                .matches("no Redis tracking")
+                .count(),
+            1
+        );
+    }
+}
+
+#[test]
+fn a_replica_is_not_read_until_it_is_promoted() {
+    let platform = Platform::start();
+    for missing in [&[][..], &["HELLO"]] {
+        let (primary, replica) = (Redis::start(), Redis::start_without(missing));
+        write_by_hand(&primary, "US");
+        replica.ok(&format!("REPLICAOF 127.0.0.1 {}", primary.port));
+        primary.wait_for_replica(&replica);
+        let sidecar = patient(&platform).on(&replica.url()).start();
+        assert_all_refused(&sidecar);
+        wait_for_store_error(&sidecar, "it is a replica");
+        replica.ok("REPLICAOF NO ONE");
+        assert_eq!(wait_for_status(&sidecar, 200).country(), "US");
+    }
+}
+
+#[test]
+fn a_demoted_primary_that_is_cut_off_is_no_longer_read() {
+    let (platform, redis) = (Platform::start(), Redis::start());
+    let sidecar = patient(&platform).on(&redis.url()).start();
+    sidecar.wait_for_cache_mode("tracking");
+    sidecar.put_country(USER, "US");
+    assert_eq!(sidecar.get(USER).country(), "US");
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    redis.ok(&format!(
+        "REPLICAOF 127.0.0.1 {}",
+        silent.local_addr().unwrap().port()
+    ));
+    wait_for_store_error(&sidecar, "it is a replica");
+    sidecar.get(USER).expect(503);
+}
+
+#[test]
+fn a_full_server_refuses_writes_and_still_reads_and_deletes() {
+    let (platform, redis) = (Platform::start(), Redis::start());
+    let sidecar = patient(&platform).on(&redis.url()).start();
+    sidecar.put_country(USER, "US");
+    redis.ok("CONFIG SET maxmemory 1");
+    sidecar.put(USER, country("CA")).expect(503);
+    assert_eq!(sidecar.get(USER).country(), "US");
+    sidecar.delete(USER).expect(200);
+}
+
+#[test]
+fn an_error_reply_that_quotes_attributes_is_not_repeated() {
+    let (platform, redis) = (Platform::start(), Redis::start_without(&["SET"]));
+    let sidecar = patient(&platform)
+        .on(&redis.url())
+        .set("SIDECAR_LOG_LEVEL", "trace")
+        .start();
+    let reply = sidecar
+        .put(USER, r#"{"user_detail": {"a": "classified"}}"#)
+        .expect(503)
+        .text();
+    let output = reply + &all_output(&sidecar);
+    assert!(
+        output.contains("unknown command") && !output.contains("classified"),
+        "{output}"
+    );
+}

@@ -1,0 +1,113 @@
+use super::{Redis, eventually, free_port};
+
+/// A real Redis Cluster of three primaries.
+pub struct Cluster {
+    pub nodes: Vec<Redis>,
+}
+
+/// A slot on its way between two nodes, which are given by their place in [`Cluster::nodes`].
+pub struct Migration {
+    slot: String,
+    from: usize,
+    to: usize,
+}
+
+fn id(node: &Redis) -> String {
+    node.cli(&["CLUSTER", "MYID"])
+}
+
+impl Cluster {
+    pub fn start() -> Self {
+        let mut cluster = Self { nodes: Vec::new() };
+        for slots in ["0 5460", "5461 10922", "10923 16383"] {
+            cluster.join().ok(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
+        }
+        cluster.wait_for_agreement();
+        cluster
+    }
+
+    fn join(&mut self) -> &Redis {
+        let bus = free_port().to_string();
+        // No node fails over by itself, which on a slow machine would lose writes.
+        let options = [
+            ["--cluster-enabled", "yes"],
+            ["--cluster-port", &bus],
+            ["--cluster-node-timeout", "120000"],
+        ];
+        let node = Redis::start_with(options.as_flattened());
+        node.ok(&format!(
+            "CLUSTER SET-CONFIG-EPOCH {}",
+            self.nodes.len() + 1
+        ));
+        for other in &self.nodes {
+            other.ok(&format!("CLUSTER MEET 127.0.0.1 {} {bus}", node.port));
+        }
+        self.nodes.push(node);
+        self.nodes.last().unwrap()
+    }
+
+    /// Returns the new node's place.
+    pub fn add_replica_of(&mut self, primary: usize) -> usize {
+        let primary = id(&self.nodes[primary]);
+        let replica = self.join();
+        eventually("the new node knows its primary", || {
+            replica.cli(&["CLUSTER", "REPLICATE", &primary]) == "OK"
+        });
+        self.wait_for_agreement();
+        self.nodes.len() - 1
+    }
+
+    /// On slots and epochs. A node that is behind on epochs can lose a slot that it is handed.
+    fn wait_for_agreement(&self) {
+        let view = |node: &Redis| {
+            let info = node.cli(&["CLUSTER", "INFO"]);
+            let epoch = info
+                .lines()
+                .find(|line| line.starts_with("cluster_current_epoch"))?;
+            let known = format!("cluster_known_nodes:{}", self.nodes.len());
+            (info.contains("cluster_state:ok") && info.contains(&known)).then(|| epoch.to_owned())
+        };
+        eventually("the Cluster's nodes agree", || {
+            let first = view(&self.nodes[0]);
+            first.is_some() && self.nodes[1..].iter().all(|node| view(node) == first)
+        });
+    }
+
+    /// Names one node, so that the sidecar must find the others.
+    pub fn url(&self) -> String {
+        format!("redis-cluster://{}", self.nodes[0].address())
+    }
+
+    pub fn owner_of(&self, key: &str) -> usize {
+        let owns = |node: &Redis| !node.cli(&["EXISTS", key]).starts_with("MOVED");
+        self.nodes.iter().position(owns).unwrap()
+    }
+
+    pub fn begin_migration(&self, key: &str, to: usize) -> Migration {
+        self.wait_for_agreement();
+        let from = self.owner_of(key);
+        let (source, target) = (&self.nodes[from], &self.nodes[to]);
+        let slot = source.cli(&["CLUSTER", "KEYSLOT", key]);
+        target.ok(&format!("CLUSTER SETSLOT {slot} IMPORTING {}", id(source)));
+        source.ok(&format!("CLUSTER SETSLOT {slot} MIGRATING {}", id(target)));
+        Migration { slot, from, to }
+    }
+
+    pub fn move_keys(&self, Migration { slot, from, to }: &Migration) {
+        let (source, port) = (&self.nodes[*from], self.nodes[*to].port.to_string());
+        for key in source
+            .cli(&["CLUSTER", "GETKEYSINSLOT", slot, "1000"])
+            .lines()
+        {
+            let reply = source.cli(&["MIGRATE", "127.0.0.1", &port, key, "0", "60000"]);
+            assert!(["OK", "NOKEY"].contains(&&*reply), "{reply}");
+        }
+    }
+
+    pub fn finish_migration(&self, Migration { slot, from, to }: &Migration) {
+        let command = format!("CLUSTER SETSLOT {slot} NODE {}", id(&self.nodes[*to]));
+        for node in [*to, *from] {
+            self.nodes[node].ok(&command);
+        }
+    }
+}

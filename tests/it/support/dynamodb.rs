@@ -1,0 +1,73 @@
+use serde_json::{Value, json};
+
+use super::{Process, Settings, call, free_port, tool};
+
+pub const TABLE: &str = "user-details";
+
+/// The dynoxide emulator, in memory.
+pub struct DynamoDb {
+    pub process: Process,
+    pub port: u16,
+}
+
+impl DynamoDb {
+    /// With the table that the docs describe.
+    pub fn start() -> Self {
+        let dynamodb = Self::start_empty();
+        dynamodb.create_table("id");
+        dynamodb.enable_ttl("expires_at");
+        dynamodb
+    }
+
+    pub fn start_empty() -> Self {
+        let port = free_port();
+        let arguments = ["--host", "127.0.0.1", "--port", &port.to_string()];
+        let mut process = Process::spawn(tool("dynoxide").args(arguments));
+        process.wait_for_port(port);
+        Self { process, port }
+    }
+
+    pub fn create_table(&self, hash_key: &str) {
+        self.run(
+            "CreateTable",
+            json!({
+                "AttributeDefinitions": [{"AttributeName": hash_key, "AttributeType": "S"}],
+                "KeySchema": [{"AttributeName": hash_key, "KeyType": "HASH"}],
+                "BillingMode": "PAY_PER_REQUEST",
+            }),
+        );
+    }
+
+    pub fn enable_ttl(&self, attribute: &str) {
+        let ttl = json!({"Enabled": true, "AttributeName": attribute});
+        self.run("UpdateTimeToLive", json!({"TimeToLiveSpecification": ttl}));
+    }
+
+    pub fn endpoint(&self) -> String {
+        format!("http://127.0.0.1:{}", self.port)
+    }
+
+    /// Runs an operation on [`TABLE`]. The emulator wants a signature, and does not check it.
+    #[track_caller]
+    pub fn run(&self, operation: &str, mut input: Value) -> Value {
+        const SIGNATURE: &str = "AWS4-HMAC-SHA256 Credential=dummy/20260101/us-east-1/dynamodb/aws4_request, \
+            SignedHeaders=host, Signature=0";
+        input["TableName"] = TABLE.into();
+        call("POST", &format!("{}/", self.endpoint()))
+            .header("x-amz-target", format!("DynamoDB_20120810.{operation}"))
+            .header("content-type", "application/x-amz-json-1.0")
+            .header("x-amz-date", "20260101T000000Z")
+            .header("authorization", SIGNATURE)
+            .body(input.to_string())
+            .send()
+            .expect(200)
+            .json()
+    }
+}
+
+impl Settings {
+    pub fn on_dynamodb(self, endpoint: &str) -> Self {
+        self.set("SIDECAR_STORE_URL", format!("dynamodb://{TABLE}"))
+            .set("AWS_ENDPOINT_URL", endpoint)
+    }
+}

@@ -1,0 +1,71 @@
+use super::{Redis, eventually};
+
+/// A real primary and its replica, watched by three real Sentinels as the service `main`.
+pub struct Sentinels {
+    pub primary: Redis,
+    pub replica: Redis,
+    pub sentinels: [Redis; 3],
+}
+
+impl Sentinels {
+    pub fn start() -> Self {
+        let group = Self {
+            primary: Redis::start(),
+            replica: Redis::start(),
+            sentinels: [(); 3].map(|()| Redis::start_with(&["--sentinel"])),
+        };
+        group.attach_replica();
+        for sentinel in &group.sentinels {
+            sentinel.ok("SENTINEL DEBUG info-period 500 publish-period 300 tilt-trigger 60000");
+            sentinel.ok(&format!(
+                "SENTINEL MONITOR main 127.0.0.1 {} 2",
+                group.primary.port
+            ));
+            // No failover starts by itself, which on a slow machine would lose writes.
+            sentinel.ok("SENTINEL SET main down-after-milliseconds 120000 failover-timeout 5000");
+        }
+        group
+    }
+
+    /// Sentinel would do this too, some seconds after a failover.
+    pub fn attach_replica(&self) {
+        self.replica
+            .ok(&format!("REPLICAOF 127.0.0.1 {}", self.primary.port));
+        self.primary.wait_for_replica(&self.replica);
+    }
+
+    /// Sentinel promotes only a replica that the primary has told it of.
+    pub fn wait_until_replica_is_known(&self) {
+        let attached = format!(
+            "\nmaster-link-status\nok\nmaster-host\n127.0.0.1\nmaster-port\n{}\n",
+            self.primary.port
+        );
+        eventually("Sentinel knows the replica", || {
+            self.sentinels[2]
+                .cli(&["SENTINEL", "REPLICAS", "main"])
+                .contains(&attached)
+        });
+    }
+
+    pub fn url(&self) -> String {
+        let [first, second, third] = self.sentinels.each_ref().map(Redis::address);
+        format!("redis-sentinel://{first}?sentinelServiceName=main&node={second}&node={third}")
+    }
+
+    /// Has the last Sentinel promote the replica. The old primary, now [`Self::replica`], is not told.
+    pub fn fail_over(&mut self) {
+        let (leader, port) = (
+            &self.sentinels[2],
+            format!("\nport\n{}\n", self.replica.port),
+        );
+        eventually("the replica is promoted", || {
+            let state = leader.cli(&["SENTINEL", "MASTER", "main"]);
+            let is_done = state.contains(&port);
+            if !is_done && !state.contains("failover_in_progress") {
+                leader.cli(&["SENTINEL", "FAILOVER", "main"]);
+            }
+            is_done
+        });
+        std::mem::swap(&mut self.primary, &mut self.replica);
+    }
+}
