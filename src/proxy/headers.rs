@@ -84,7 +84,7 @@ impl Rewriter {
     /// Upstream builds redirects from the `Host` that we set, which the client may be unable to
     /// reach. A bare path works by whichever way the client came.
     fn own_path(&self, location: &HeaderValue) -> Option<HeaderValue> {
-        let (scheme, rest) = location.to_str().ok()?.split_once("//")?;
+        let (scheme, rest) = str::from_utf8(location.as_bytes()).ok()?.split_once("//")?;
         let (authority, path) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
         // The scheme may follow `X-Forwarded-Proto`, so only a port that is spelled out can differ.
         let default_port = if self.upstream.scheme_str() == Some("https") {
@@ -110,33 +110,34 @@ impl Rewriter {
 }
 
 fn drop_hop_by_hop(headers: &mut HeaderMap) {
-    let is_hop_by_hop = |(name, value): &(&HeaderName, &HeaderValue)| match name.as_str() {
-        "connection"
-        | "keep-alive"
-        | "proxy-connection"
-        | "proxy-authenticate"
-        | "proxy-authorization"
-        | "te"
-        | "trailer"
-        | "upgrade" => true,
-        // We answer it ourselves, when upstream is ready for the body.
-        "expect" => true,
-        // hyper undoes only the chunking. Any other coding is still on the bytes, and stays named.
-        "transfer-encoding" => value.as_bytes().eq_ignore_ascii_case(b"chunked"),
-        _ => false,
-    };
-    let mut dropped: Vec<_> = headers
-        .iter()
-        .filter(is_hop_by_hop)
-        .map(|(name, _)| name.clone())
-        .collect();
-    if dropped.contains(&CONNECTION) {
-        let named = items(headers, CONNECTION).filter_map(|name| HeaderName::from_bytes(name).ok());
-        dropped.extend(named.filter(|name| name != HOST));
-    }
-    // With both, the length is not the body's.
-    if dropped.contains(&TRANSFER_ENCODING) {
-        dropped.push(CONTENT_LENGTH);
+    let mut dropped = Vec::new();
+    for name in headers.keys() {
+        match name.as_str() {
+            "connection" => {
+                let named = items(headers, CONNECTION).flat_map(HeaderName::from_bytes);
+                dropped.extend(named.filter(|name| name != HOST && name != TRANSFER_ENCODING));
+            }
+            "transfer-encoding" => {
+                // With both, the length is not the body's.
+                dropped.push(CONTENT_LENGTH);
+                // hyper undoes only the chunking. Any other coding is still on the bytes, and stays named.
+                let mut codings = items(headers, TRANSFER_ENCODING);
+                if !codings.all(|coding| coding.eq_ignore_ascii_case(b"chunked")) {
+                    continue;
+                }
+            }
+            "keep-alive"
+            | "proxy-connection"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "te"
+            | "trailer"
+            | "upgrade" => {}
+            // We answer it ourselves, when upstream is ready for the body.
+            "expect" => {}
+            _ => continue,
+        }
+        dropped.push(name.clone());
     }
     for name in dropped {
         headers.remove(name);

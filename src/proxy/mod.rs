@@ -10,7 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use http::{HeaderValue, Request, Response, Uri, Version, header, request, uri::Parts};
+use http::{HeaderValue, Method, Request, Response, Uri, Version, header, request, uri::Parts};
 use hyper::body::{Body, Incoming};
 use hyper_util::client::legacy::{self, Client};
 pub use streams::Download;
@@ -23,9 +23,12 @@ use crate::{
     outbound::{self, Outbound},
 };
 
+/// Bounds a reply's head, and what a connection to upstream holds of a body, each way.
+const MAX_BUFFER_BYTES: usize = 64 * 1024;
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("the request target is not a path")]
+    #[error("only a request for a path is forwarded: not CONNECT, nor OPTIONS *")]
     NotAPath,
     #[error(
         "the request has been through this sidecar before: SIDECAR_UPSTREAM_URL leads back to it"
@@ -35,7 +38,7 @@ pub enum Error {
     UploadStalled,
     #[error("the request's body was cut short or malformed")]
     UploadBroken,
-    #[error("the Policy Service is unreachable")]
+    #[error("the Policy Service is unreachable, or gave no valid reply")]
     Unreachable,
     #[error("the Policy Service did not answer in time")]
     TooSlow,
@@ -59,7 +62,9 @@ pub struct Proxy {
 impl Proxy {
     pub fn new(config: &config::Upstream, outbound: &Outbound, health: Arc<Dependency>) -> Self {
         Self {
-            client: outbound::pooled_client().build(Connector(outbound.connector(config.timeout))),
+            client: outbound::pooled_client()
+                .http1_max_buf_size(MAX_BUFFER_BYTES)
+                .build(Connector(outbound.connector(config.timeout))),
             upstream: config.url.clone(),
             rewriter: Rewriter::new(&config.url),
             timeout: config.timeout,
@@ -76,6 +81,10 @@ impl Proxy {
         let (mut head, body) = request.into_parts();
         if self.rewriter.has_seen(&head.headers) {
             return Err(Error::Loop);
+        }
+        // hyper would turn its path into a request for a tunnel.
+        if head.method == Method::CONNECT {
+            return Err(Error::NotAPath);
         }
         self.rewriter
             .prepare_request(&mut head, body.size_hint().exact().is_none(), peer, ids);

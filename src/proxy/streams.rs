@@ -3,7 +3,7 @@
 use std::{
     pin::Pin,
     sync::Arc,
-    task::{Context, Poll},
+    task::{Context, Poll, Waker},
     time::{Duration, Instant},
 };
 
@@ -25,10 +25,10 @@ struct Sending {
     stage: Stage,
 }
 
-#[derive(PartialEq)]
 enum Stage {
     AwaitingUpstream,
-    AwaitingClient,
+    /// Holds the waker of the connection to upstream.
+    AwaitingClient(Waker),
     Broken,
     Finished,
 }
@@ -48,15 +48,24 @@ impl Progress {
     }
 
     pub fn awaits_client(&self) -> bool {
-        self.0.lock().stage == Stage::AwaitingClient
+        matches!(self.0.lock().stage, Stage::AwaitingClient(_))
     }
 
     pub fn is_broken(&self) -> bool {
-        self.0.lock().stage == Stage::Broken
+        matches!(self.0.lock().stage, Stage::Broken)
     }
 
     pub fn is_unfinished(&self) -> bool {
-        self.0.lock().stage != Stage::Finished
+        !matches!(self.0.lock().stage, Stage::Finished)
+    }
+
+    /// Unless woken, the connection to upstream would stay open, waiting for the rest.
+    fn abandon(&self) {
+        let mut sending = self.0.lock();
+        sending.body = None;
+        if let Stage::AwaitingClient(connection) = &sending.stage {
+            connection.wake_by_ref();
+        }
     }
 }
 
@@ -81,7 +90,7 @@ impl Body for Upload {
         };
         let polled = Pin::new(&mut *body).poll_frame(cx);
         *stage = match &polled {
-            Poll::Pending => Stage::AwaitingClient,
+            Poll::Pending => Stage::AwaitingClient(cx.waker().clone()),
             Poll::Ready(Some(Err(_))) => Stage::Broken,
             Poll::Ready(Some(Ok(_))) if !body.is_end_stream() => Stage::AwaitingUpstream,
             Poll::Ready(_) => Stage::Finished,
@@ -170,7 +179,7 @@ impl Body for Download {
 impl Drop for Download {
     fn drop(&mut self) {
         if let Some(progress) = &self.refused_upload {
-            progress.0.lock().body = None;
+            progress.abandon();
         }
     }
 }

@@ -10,6 +10,8 @@ const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 /// When a listener is full, a request that has moved no bytes for this long may give way.
 const STALLED_AFTER: Duration = Duration::from_secs(3);
+/// A client that has just connected or been answered is likely to be sending a request.
+const EXPECTED_FOR: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Phase {
@@ -93,14 +95,12 @@ impl Activity {
             && now.saturating_duration_since(state.since) >= grace
     }
 
-    /// The lowest is closed first to make room. `None` must not be closed.
-    pub fn worth(&self, now: Instant) -> Option<Instant> {
+    /// From when it may be closed to make room, and whether it is without a request.
+    pub fn spare_from(&self) -> (Instant, bool) {
         let state = self.0.lock();
         match state.phase {
-            Phase::Idle | Phase::Head | Phase::Lingering => Some(state.since),
-            Phase::Busy | Phase::Flushing => {
-                Some(state.since + STALLED_AFTER).filter(|&stalled| stalled < now)
-            }
+            Phase::Idle | Phase::Head | Phase::Lingering => (state.since + EXPECTED_FOR, true),
+            Phase::Busy | Phase::Flushing => (state.since + STALLED_AFTER, false),
         }
     }
 }

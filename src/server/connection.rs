@@ -31,8 +31,6 @@ use super::{
 use crate::{api::Failure, ops::RequestIds};
 
 const MAX_HEAD_BYTES: usize = 64 * 1024;
-/// Bounds what a connection holds of a streamed body, each way.
-const MAX_BUFFER_BYTES: usize = 128 * 1024;
 const LINGER_SILENCE: Duration = Duration::from_secs(5);
 const LINGER_TOTAL: Duration = Duration::from_secs(30);
 
@@ -47,8 +45,9 @@ pub(super) struct Service<H> {
 impl<H: Handler> Service<H> {
     pub fn new(handler: H, tls: Option<TlsAcceptor>) -> Self {
         let mut http = http1::Builder::new();
+        // The buffers are no larger than a head needs, since every stalled stream fills them.
         http.max_header_size(MAX_HEAD_BYTES)
-            .max_buf_size(MAX_BUFFER_BYTES)
+            .max_buf_size(MAX_HEAD_BYTES)
             .header_read_timeout(None);
         Self {
             handler,
@@ -116,7 +115,8 @@ impl<H: Handler> Service<H> {
                 Some(Failure::HeadTooLarge)
             }
             Err(_) if watched.withheld_refusal => Some(Failure::NotHttp),
-            Ok(()) if peer.tls || had_body.load(Relaxed) => None,
+            // In a drain, the unread bytes may be a pipelined request.
+            Ok(()) if peer.tls || had_body.load(Relaxed) || self.draining.load(Relaxed) => None,
             _ => return,
         };
         activity.enter(Phase::Lingering);

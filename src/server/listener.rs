@@ -110,8 +110,9 @@ impl<H: Handler> Acceptor<H> {
         loop {
             match socket.accept().await {
                 Ok((stream, peer)) => {
-                    self.make_room().await;
+                    // In this order, a shutdown during the wait cannot drop the connection.
                     self.admit(stream, peer);
+                    self.make_room().await;
                 }
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 // Most likely the process is out of file descriptors.
@@ -127,10 +128,10 @@ impl<H: Handler> Acceptor<H> {
     }
 
     async fn make_room(&self) {
-        while self.connections.count() >= self.max_connections {
+        while self.connections.count() > self.max_connections {
             // The yield lets those just admitted read their requests, and the one shed free its socket.
             tokio::task::yield_now().await;
-            if self.connections.count() >= self.max_connections && !self.connections.shed_one() {
+            if self.connections.count() > self.max_connections && !self.connections.shed_one() {
                 sleep(RETRY_AFTER).await;
             }
         }

@@ -53,10 +53,10 @@ fn spells_a_user_route(path: &[u8]) -> bool {
         all.filter(|name| !matches!(*name, b"" | b"."))
     };
     let is = |name: &[u8], wanted: &str| name.eq_ignore_ascii_case(wanted.as_bytes());
-    let climbs = segments().any(|name| name == b"..");
+    // What `..` or a parameter removes depends on who decoded what first, so any segment may go.
+    let may_shrink = path.contains(&b';') || segments().any(|name| name == b"..");
     let mut rest = segments();
-    // What `..` removes depends on who decoded what first, so any segment may be the one to go.
-    USER_SEGMENTS.iter().all(|wanted| match climbs {
+    USER_SEGMENTS.iter().all(|wanted| match may_shrink {
         true => rest.any(|name| is(name, wanted)),
         false => rest.next().is_some_and(|name| is(name, wanted)),
     })
@@ -97,6 +97,7 @@ mod tests {
             "/api/policy/v1/user%2Fa",
             "/api/policy/v1/user%0A",
             "/api/policy/v1/user;x=1/a",
+            "/api;a%2Fb/policy/v1/%75ser",
             "/API/Policy/v1/USER",
             "/api\\policy\\v1\\user",
         ] {

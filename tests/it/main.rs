@@ -13,5 +13,7 @@ mod faults;
 mod inject;
 mod injected_pod;
 mod stores;
+mod proxy;
+mod server;
 mod support;
 mod webhook;

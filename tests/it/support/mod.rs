@@ -14,6 +14,8 @@ mod redis;
 mod relay;
 mod sentinel;
 mod sidecar;
+mod upstream;
+mod wire;
 
 use std::{
     net::{Ipv4Addr, TcpListener},
@@ -38,6 +40,8 @@ pub use relay::*;
 pub use sentinel::*;
 pub use sidecar::*;
 use tokio::runtime::Runtime;
+pub use upstream::*;
+pub use wire::*;
 
 /// Only a broken test waits this long, so a slow machine fails none.
 pub const PATIENCE: Duration = Duration::from_secs(60);

@@ -1,0 +1,161 @@
+//! An upstream that is down, slow, untrusted, unset, or the sidecar itself.
+
+use super::*;
+
+#[test]
+fn an_unreachable_upstream_is_502_until_it_returns() {
+    let upstream = Mock::start(None, |_| json_response(200, &"ok".into()));
+    let sidecar = proxy_only(&upstream.url).start();
+    upstream.stop();
+    let refused = sidecar
+        .call("GET", "/a")
+        .header("correlation-id", "mine")
+        .send()
+        .expect(502);
+    assert_eq!(refused.header("correlation-id"), "mine");
+    assert_eq!(
+        sidecar.status()["dependencies"]["upstream"]["state"],
+        "down"
+    );
+    sidecar.ops_page("/readyz").expect(200);
+    upstream.resume();
+    sidecar.call("GET", "/a").send().expect(200);
+}
+
+#[test]
+fn an_upstream_with_an_untrusted_certificate_is_502_and_is_sent_nothing() {
+    let upstream = Mock::start(Some(&Authority::new().issue()), |_| {
+        json_response(200, &"ok".into())
+    });
+    let other = Authority::new();
+    let sidecar = proxy_only(&upstream.url)
+        .set("SIDECAR_CA_FILE", &other.file)
+        .start();
+    sidecar.call("GET", "/a").send().expect(502);
+    let cause = sidecar.status()["dependencies"]["upstream"]["error"].to_string();
+    assert!(cause.contains("certificate"), "{cause}");
+    assert!(upstream.asked().is_empty());
+}
+
+#[test]
+fn a_reply_that_is_not_http_is_502() {
+    let proxy = Proxied::with_timeout("5m");
+    for reply in [
+        "-ERR unknown command\r\n\r\n".into(),
+        "HTTP/1.1 200 OK\r\nContent-Length: 1\r\nContent-Length: 2\r\n\r\nab".into(),
+        format!("HTTP/1.1 200 OK\r\n{}\r\n", "a: b\r\n".repeat(101)),
+    ] {
+        assert!(
+            proxy
+                .relayed(reply)
+                .expect(502)
+                .detail()
+                .contains("Policy Service")
+        );
+    }
+}
+
+#[test]
+fn a_silent_upstream_is_504_and_is_hung_up_on() {
+    let proxy = Proxied::with_timeout("2s");
+    for request in [get(), post(2) + "{}"] {
+        let (mut client, mut upstream) = proxy.begin(request);
+        upstream.message();
+        assert!(client.message().expect(504).detail().contains("in time"));
+        assert_eq!(upstream.rest(), "");
+    }
+    proxy.upstream.assert_no_caller();
+}
+
+#[test]
+fn a_stalled_upload_is_408_and_does_not_count_against_upstream() {
+    let proxy = Proxied::with_timeout("2s");
+    let (mut client, mut upstream) = proxy.begin(post(100) + "part");
+    upstream.head();
+    assert_eq!(client.message().expect(408).header("connection"), "close");
+    assert_eq!(upstream.rest(), "part");
+    assert_eq!(
+        proxy.sidecar.status()["dependencies"]["upstream"]["state"],
+        "untried"
+    );
+}
+
+#[test]
+fn an_idle_connection_that_upstream_closed_costs_no_request() {
+    over_http_and_https(|proxy| {
+        for request in [get(), post(2) + "{}", post(0), get()] {
+            let (mut client, mut upstream) = proxy.begin(request);
+            upstream.message();
+            upstream.send("HTTP/1.1 204 No Content\r\n\r\n");
+            client.message().expect(204);
+            upstream.hang_up();
+        }
+    });
+}
+
+#[test]
+fn a_read_that_upstream_drops_is_sent_once_more() {
+    over_http_and_https(|proxy| {
+        for (second_reply, status) in [(OK_AND_CLOSE, 200), ("", 502)] {
+            let mut client = proxy.answered(get(), "");
+            let mut upstream = proxy.upstream.accept();
+            upstream.message();
+            upstream.send(second_reply);
+            drop(upstream);
+            client.message().expect(status);
+        }
+        proxy.upstream.assert_no_caller();
+    });
+}
+
+#[test]
+fn a_request_that_may_change_something_is_never_sent_twice() {
+    over_http_and_https(|proxy| {
+        let bare =
+            ["POST /a", "PATCH /a", "PUT /a", "DELETE /a"].map(|line| request_head(line, &[]));
+        for request in bare.into_iter().chain([post(2) + "{}"]) {
+            proxy.answered(request, "").message().expect(502);
+            proxy.upstream.assert_no_caller();
+        }
+    });
+}
+
+#[test]
+fn a_loop_is_508() {
+    let address = format!("127.0.0.1:{}", free_port());
+    let sidecar = proxy_only(&format!("http://{address}"))
+        .set("SIDECAR_SERVICE_ADDR", address)
+        .start();
+    let reply = sidecar.call("GET", "/a").send().expect(508);
+    assert!(reply.text().contains("SIDECAR_UPSTREAM_URL"));
+}
+
+#[test]
+fn two_sidecars_in_a_row_are_no_loop() {
+    let upstream = Mock::start(None, |_| json_response(200, &"ok".into()));
+    let inner = proxy_only(&upstream.url).start();
+    let outer = proxy_only(&format!("http://{}", inner.local)).start();
+    let reply = outer.call("GET", "/a").send().expect(200);
+    assert_eq!(reply.header("via").matches("policy-sidecar").count(), 2);
+}
+
+#[test]
+fn without_an_upstream_other_paths_are_404_and_say_why() {
+    let reply = proxy_only("").start().call("GET", "/a").send().expect(404);
+    assert!(reply.text().contains("SIDECAR_UPSTREAM_URL"));
+}
+
+#[test]
+fn with_the_user_api_off_its_routes_are_404_and_are_not_forwarded() {
+    let proxy = Proxied::with_timeout("1s");
+    let calls = ["GET", "PUT", "DELETE", "POST"].map(|method| proxy.sidecar.call_on(method, "a"));
+    for call in calls
+        .into_iter()
+        .chain([proxy.sidecar.call("GET", USER_PATH)])
+    {
+        let reply = call.send().expect(404);
+        assert!(reply.text().contains("ENABLE_USER_API_SUPPORT"));
+        assert_eq!(reply.json().get("code"), None);
+    }
+    proxy.upstream.assert_no_caller();
+}

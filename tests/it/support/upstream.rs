@@ -1,0 +1,49 @@
+//! A server whose part the test plays by hand, one connection at a time.
+
+use std::{
+    net::{Ipv4Addr, TcpListener},
+    sync::Arc,
+};
+
+use rustls::ServerConfig;
+use socket2::SockRef;
+
+use super::{Certificate, PATIENCE, Wire};
+
+/// It closes its connection, so that the next call opens another.
+pub const OK_AND_CLOSE: &str =
+    "HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: 2\r\n\r\nok";
+
+pub struct Upstream {
+    pub url: String,
+    listener: TcpListener,
+    tls: Option<Arc<ServerConfig>>,
+}
+
+impl Upstream {
+    /// With a certificate, it speaks TLS.
+    pub fn listen(certificate: Option<&Certificate>) -> Self {
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
+        SockRef::from(&listener)
+            .set_read_timeout(Some(PATIENCE))
+            .unwrap();
+        let scheme = certificate.map_or("http", |_| "https");
+        Self {
+            url: format!("{scheme}://{}", listener.local_addr().unwrap()),
+            listener,
+            tls: certificate.map(Certificate::server_config),
+        }
+    }
+
+    #[track_caller]
+    pub fn accept(&self) -> Wire {
+        Wire::accepted(self.listener.accept().unwrap().0, self.tls.clone())
+    }
+
+    #[track_caller]
+    pub fn assert_no_caller(&self) {
+        self.listener.set_nonblocking(true).unwrap();
+        assert!(self.listener.accept().is_err(), "upstream was called");
+        self.listener.set_nonblocking(false).unwrap();
+    }
+}
