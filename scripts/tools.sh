@@ -5,18 +5,24 @@ TOOLS="$PWD/target/tools"
 mkdir -p "$TOOLS/bin"
 export PATH="$TOOLS/bin:$PATH"
 
-# need_debian COMMAND_OR_FILE PACKAGE...
-need_debian() {
-  local wanted=$1 as_root=()
-  shift
-  if command -v "$wanted" >/dev/null || [ -e "$wanted" ]; then return; fi
+as_root() {
+  if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
+}
+
+# refresh_apt COMMAND_OR_FILE PACKAGE...
+refresh_apt() {
   if ! command -v apt-get >/dev/null; then
-    echo "$wanted is missing and there is no apt-get: install $* and run this again" >&2
+    echo "$1 is missing and there is no apt-get: install ${*:2} and run this again" >&2
     return 1
   fi
-  [ "$(id -u)" = 0 ] || as_root=(sudo)
-  "${as_root[@]}" apt-get update -qq
-  "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@"
+  as_root apt-get update -qq
+}
+
+# need_debian COMMAND_OR_FILE PACKAGE...
+need_debian() {
+  if command -v "$1" >/dev/null || [ -e "$1" ]; then return; fi
+  refresh_apt "$@"
+  as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${@:2}"
 }
 
 # need_python VENV PIP_ARGUMENT...: installs into $TOOLS/VENV, again when the arguments change.
@@ -56,4 +62,17 @@ need_dynoxide() {
   [ -x "$TOOLS/bin/dynoxide" ] && return
   cargo install --quiet --locked --debug --root "$TOOLS" dynoxide-rs@3.2.0 \
     --no-default-features --features native-sqlite,http-server,cli
+}
+
+# Unpacked, because installing Prometheus would start it on every interface.
+need_promtool() {
+  command -v promtool >/dev/null && return
+  local download
+  download=$(mktemp -d)
+  refresh_apt promtool prometheus
+  # Debian 13 gave it a package of its own.
+  (cd "$download" && { apt-get download -qq promtool 2>/dev/null || apt-get download -qq prometheus; })
+  dpkg-deb --extract "$download"/*.deb "$download/root"
+  install -m 755 "$download/root/usr/bin/promtool" "$TOOLS/bin"
+  rm -r "$download"
 }
