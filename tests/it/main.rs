@@ -8,8 +8,6 @@ mod decisions;
 mod faults;
 mod identity;
 mod inject;
-mod inject;
-mod injected_pod;
 mod injected_pod;
 mod ops;
 mod proxy;
