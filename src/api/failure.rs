@@ -14,7 +14,9 @@ use crate::{
 
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
-    #[error("the request is not well-formed HTTP/1.1")]
+    #[error(
+        "the request is not well-formed HTTP/1.1; check that the path and query have every space, quote, < and > percent-encoded"
+    )]
     NotHttp,
     #[error("the request's head is over 64 KiB, or has over 100 headers")]
     HeadTooLarge,

@@ -105,7 +105,8 @@ impl Rewriter {
             [b'/', ..] => "",
             _ => "/",
         };
-        names_upstream.then(|| HeaderValue::try_from([root, path].concat()).ok())?
+        // As bytes, because a header made from text must be ASCII.
+        names_upstream.then(|| HeaderValue::try_from([root, path].concat().into_bytes()).ok())?
     }
 }
 

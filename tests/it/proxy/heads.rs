@@ -12,7 +12,7 @@ fn the_target_is_forwarded_byte_for_byte() {
             "/vhosts/%2F/%2f/data%3Aabc",
             "/a/./../b;c=d",
             "/a?x=1;y=2&&x=%zz+%20?",
-            "/a?input={\"b\":[1]}|^",
+            "/a?input={%22b%22:[1]}|^",
             "/100%",
             "/bokmål?ø",
             "/a?next=/api/policy/v1/user",
@@ -24,6 +24,16 @@ fn the_target_is_forwarded_byte_for_byte() {
             );
         }
     });
+}
+
+#[test]
+fn a_character_that_no_url_may_hold_is_refused_with_advice() {
+    let proxy = Proxied::with_timeout("1s");
+    for line in ["GET /a?input=\"b\"", "GET /a?<", "GET /a>", "GET /a b"] {
+        let reply = proxy.client(request_head(line, &[])).message().expect(400);
+        assert!(reply.detail().contains("percent-encoded"), "{line}");
+    }
+    proxy.upstream.assert_no_caller();
 }
 
 #[test]
