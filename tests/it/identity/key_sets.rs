@@ -62,6 +62,21 @@ fn a_modulus_with_a_sign_byte_and_padding_works() {
 }
 
 #[test]
+fn keys_may_share_an_id_or_have_none() {
+    let platform = Platform::start();
+    let mut keys = ["ES256", "RS256", "ES256", "EdDSA"].map(SigningKey::new);
+    keys[..3].iter_mut().for_each(|key| key.id = "one".into());
+    let mut published = keys.each_ref().map(SigningKey::jwk);
+    published[3].as_object_mut().unwrap().remove("kid");
+    platform.state.lock().keys = published.into();
+    let sidecar = platform.settings().start();
+    for key in &keys {
+        let token = key.sign(&platform.claims("ana"));
+        sidecar.read_own(&token).expect(VERIFIED);
+    }
+}
+
+#[test]
 fn an_issuer_may_end_in_a_slash_name_its_keys_or_redirect_to_them() {
     let platform = Platform::start();
     let url = &platform.issuer.url;
