@@ -31,9 +31,9 @@ class Sidecar(Server):
 
     def cache_misses(self) -> float:
         misses = CACHE_MISSES.search(client.get(self.ops, "/metrics").body)
-        if not misses:
+        if not misses and self.cache_mode() != "off":
             raise BenchError("the sidecar's metrics have no count of cache misses")
-        return float(misses[1])
+        return float(misses[1]) if misses else 0
 
 
 def start(
