@@ -6,6 +6,7 @@ mod streams;
 
 use std::{
     net::IpAddr,
+    pin::{Pin, pin},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -92,7 +93,7 @@ impl Proxy {
         head.version = Version::HTTP_11;
 
         let progress = (!body.is_end_stream()).then(|| Progress::of(body));
-        let exchange = self.send(head, progress.clone());
+        let exchange = pin!(self.send(head, progress.clone()));
         let (mut head, body) = self
             .await_reply(exchange, progress.as_deref())
             .await?
@@ -150,10 +151,9 @@ impl Proxy {
     /// The timeout counts from the upload's last progress, so a long one is not cut short.
     async fn await_reply(
         &self,
-        exchange: impl Future<Output = Result<Response<Incoming>, legacy::Error>>,
+        mut exchange: Pin<&mut impl Future<Output = Result<Response<Incoming>, legacy::Error>>>,
         progress: Option<&Progress>,
     ) -> Result<Response<Incoming>, Error> {
-        let mut exchange = std::pin::pin!(exchange);
         let mut since = Instant::now();
         loop {
             match tokio::time::timeout_at((since + self.timeout).into(), &mut exchange).await {
