@@ -3,9 +3,6 @@ use std::process::ExitCode;
 use clap::Parser;
 use policy_sidecar::commands::Cli;
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 fn main() -> ExitCode {
     match Cli::parse().run() {
         Ok(()) => ExitCode::SUCCESS,

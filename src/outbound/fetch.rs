@@ -7,10 +7,13 @@ use http::{HeaderMap, HeaderValue, Request, Response, Uri, header};
 use http_body_util::{BodyExt, Empty};
 use hyper::body::Incoming;
 use hyper_rustls::HttpsConnector;
-use hyper_util::client::legacy::{Client, connect::HttpConnector};
+use hyper_util::{
+    client::legacy::{self, Client, connect::HttpConnector},
+    rt::{TokioExecutor, TokioTimer},
+};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use super::Outbound;
+use super::{IDLE_TIMEOUT, MAX_IDLE_CONNECTIONS, Outbound, is_hang_up};
 use crate::ops::with_causes;
 
 /// Some firewalls refuse a call that has none.
@@ -40,7 +43,11 @@ impl Fetcher {
 
     pub fn new(outbound: &Outbound) -> Self {
         Self {
-            client: super::pooled_client().build(outbound.connector(Self::TIMEOUT)),
+            client: Client::builder(TokioExecutor::new())
+                .pool_timer(TokioTimer::new())
+                .pool_idle_timeout(IDLE_TIMEOUT)
+                .pool_max_idle_per_host(MAX_IDLE_CONNECTIONS)
+                .build(outbound.connector(Self::TIMEOUT)),
             large_answers: Semaphore::new(LARGE_AT_ONCE),
         }
     }
@@ -68,7 +75,7 @@ impl Fetcher {
             self.client.request(request)
         };
         let response = match send().await {
-            Err(error) if super::hit_closed_connection(&error) => send().await,
+            Err(error) if hit_closed_connection(&error) => send().await,
             first => first,
         };
         response.map_err(|error| Unreachable(with_causes(&error)))
@@ -97,6 +104,11 @@ impl Fetcher {
         }
         Ok(answer)
     }
+}
+
+fn hit_closed_connection(error: &legacy::Error) -> bool {
+    let cause = std::error::Error::source(error).and_then(|cause| cause.downcast_ref());
+    !error.is_connect() && cause.is_some_and(is_hang_up)
 }
 
 impl Answer<'_> {

@@ -6,17 +6,14 @@ use std::{sync::Arc, time::Duration};
 
 pub use fetch::{Fetcher, Unreachable};
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::{
-    client::legacy::{Builder, Client, connect::HttpConnector},
-    rt::{TokioExecutor, TokioTimer},
-};
+use hyper_util::client::legacy::connect::HttpConnector;
 use rustls::{ClientConfig, RootCertStore, crypto::aws_lc_rs, pki_types::CertificateDer};
 
 use crate::config::{BadSetting, Config, settings::SIDECAR_CA_FILE};
 
-/// Under the 5 s after which uvicorn closes an idle connection, so that we close first.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
-const MAX_IDLE_CONNECTIONS: usize = 64;
+/// Under the 5 s after which uvicorn closes an idle connection, so that we stop using it first.
+pub const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
+pub const MAX_IDLE_CONNECTIONS: usize = 64;
 
 #[derive(Clone)]
 pub struct Outbound {
@@ -63,19 +60,9 @@ impl Outbound {
     }
 }
 
-pub fn pooled_client() -> Builder {
-    let mut builder = Client::builder(TokioExecutor::new());
-    builder
-        .pool_timer(TokioTimer::new())
-        .pool_idle_timeout(IDLE_TIMEOUT)
-        .pool_max_idle_per_host(MAX_IDLE_CONNECTIONS);
-    builder
-}
-
 /// Whether a call failed as one does on an idle connection that its server has just closed.
-pub fn hit_closed_connection(error: &hyper_util::client::legacy::Error) -> bool {
-    let cause = std::error::Error::source(error).and_then(|e| e.downcast_ref::<hyper::Error>());
-    !error.is_connect() && cause.is_some_and(|cause| !cause.is_parse() && !cause.is_user())
+pub fn is_hang_up(error: &hyper::Error) -> bool {
+    !error.is_parse() && !error.is_user()
 }
 
 /// Whether an error's text is rustls's refusal of a server's certificate.

@@ -1,7 +1,8 @@
 //! Forwards every path that is not ours to the Policy Service, streaming both ways.
 
-mod connector;
 mod headers;
+mod pool;
+mod socket;
 mod streams;
 
 use std::{
@@ -11,21 +12,17 @@ use std::{
     time::{Duration, Instant},
 };
 
-use http::{HeaderValue, Method, Request, Response, Uri, Version, header, request, uri::Parts};
+use http::{HeaderValue, Method, Request, Response, Uri, Version, header, request};
 use hyper::body::{Body, Incoming};
-use hyper_util::client::legacy::{self, Client};
 pub use streams::Download;
 use streams::{Progress, Upload};
 
-use self::{connector::Connector, headers::Rewriter};
+use self::{headers::Rewriter, pool::Pool};
 use crate::{
     config,
     ops::{Dependency, RequestIds, with_causes},
     outbound::{self, Outbound},
 };
-
-/// Bounds a reply's head, and what a connection to upstream holds of a body, each way.
-const MAX_BUFFER_BYTES: usize = 64 * 1024;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -53,8 +50,7 @@ pub struct Peer {
 }
 
 pub struct Proxy {
-    client: Client<Connector, Upload>,
-    upstream: Uri,
+    pool: Pool,
     rewriter: Rewriter,
     timeout: Duration,
     health: Arc<Dependency>,
@@ -63,10 +59,7 @@ pub struct Proxy {
 impl Proxy {
     pub fn new(config: &config::Upstream, outbound: &Outbound, health: Arc<Dependency>) -> Self {
         Self {
-            client: outbound::pooled_client()
-                .http1_max_buf_size(MAX_BUFFER_BYTES)
-                .build(Connector(outbound.connector(config.timeout))),
-            upstream: config.url.clone(),
+            pool: Pool::new(outbound.connector(config.timeout), config.url.clone()),
             rewriter: Rewriter::new(&config.url),
             timeout: config.timeout,
             health,
@@ -89,7 +82,7 @@ impl Proxy {
         }
         self.rewriter
             .prepare_request(&mut head, body.size_hint().exact().is_none(), peer, ids);
-        head.uri = self.upstream_uri(head.uri)?;
+        head.uri = path_and_query(&head.uri).ok_or(Error::NotAPath)?;
         head.version = Version::HTTP_11;
 
         let progress = (!body.is_end_stream()).then(|| Progress::of(body));
@@ -114,35 +107,18 @@ impl Proxy {
         ))
     }
 
-    /// Only the path and query come from the client, so no request can choose its host.
-    fn upstream_uri(&self, target: Uri) -> Result<Uri, Error> {
-        let mut parts = Parts::from(self.upstream.clone());
-        let path = target
-            .into_parts()
-            .path_and_query
-            .filter(|path| path.path().starts_with('/'));
-        parts.path_and_query = Some(path.ok_or(Error::NotAPath)?);
-        Uri::from_parts(parts).map_err(|_| Error::NotAPath)
-    }
-
     /// Upstream may close an idle connection just as we use it. Only a request that changes
     /// nothing is then sent again.
     async fn send(
         &self,
         head: request::Parts,
         progress: Option<Arc<Progress>>,
-    ) -> Result<Response<Incoming>, legacy::Error> {
+    ) -> Result<Response<Incoming>, pool::Error> {
         let spare = (head.method.is_safe() && progress.is_none()).then(|| head.clone());
-        match (
-            self.client
-                .request(Request::from_parts(head, Upload(progress)))
-                .await,
-            spare,
-        ) {
-            (Err(error), Some(head)) if outbound::hit_closed_connection(&error) => {
-                self.client
-                    .request(Request::from_parts(head, Upload(None)))
-                    .await
+        let send = |head, upload| self.pool.send(Request::from_parts(head, Upload(upload)));
+        match (send(head, progress).await, spare) {
+            (Err(pool::Error::Exchange(error)), Some(head)) if outbound::is_hang_up(&error) => {
+                Box::pin(send(head, None)).await
             }
             (result, _) => result,
         }
@@ -151,7 +127,7 @@ impl Proxy {
     /// The timeout counts from the upload's last progress, so a long one is not cut short.
     async fn await_reply(
         &self,
-        mut exchange: Pin<&mut impl Future<Output = Result<Response<Incoming>, legacy::Error>>>,
+        mut exchange: Pin<&mut impl Future<Output = Result<Response<Incoming>, pool::Error>>>,
         progress: Option<&Progress>,
     ) -> Result<Response<Incoming>, Error> {
         let mut since = Instant::now();
@@ -180,4 +156,10 @@ impl Proxy {
             }
         }
     }
+}
+
+/// The rest of a target is dropped, so that no request can choose its host.
+fn path_and_query(target: &Uri) -> Option<Uri> {
+    let kept = target.path_and_query()?;
+    kept.path().starts_with('/').then(|| kept.clone().into())
 }

@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use http::{HeaderMap, HeaderValue, Request, header};
+use http::{HeaderMap, HeaderValue, Request, Response, header};
 use hyper::{
     body::{Body, Incoming},
     server::conn::http1,
@@ -28,7 +28,11 @@ use super::{
     activity::{Activity, Phase},
     watched::{WatchedBody, WatchedSocket},
 };
-use crate::{api::Failure, ops::RequestIds};
+use crate::{
+    api::{Failure, reply},
+    ops::RequestIds,
+    task::give_way,
+};
 
 const MAX_HEAD_BYTES: usize = 64 * 1024;
 const LINGER_SILENCE: Duration = Duration::from_secs(5);
@@ -88,18 +92,7 @@ impl<H: Handler> Service<H> {
         let service = service_fn(|request: Request<Incoming>| {
             activity.enter(Phase::Busy);
             had_body.store(!request.body().is_end_stream(), Relaxed);
-            let reply = self.handler.handle(request, peer);
-            futures_util::FutureExt::map(reply, |mut reply| {
-                if self.draining.load(Relaxed) {
-                    reply
-                        .headers_mut()
-                        .insert(header::CONNECTION, HeaderValue::from_static("close"));
-                }
-                Ok::<_, Infallible>(reply.map(|body| WatchedBody {
-                    body,
-                    activity: activity.clone(),
-                }))
-            })
+            self.answer(request, peer, activity)
         });
         let mut watched = WatchedSocket {
             socket: &mut socket,
@@ -121,6 +114,28 @@ impl<H: Handler> Service<H> {
         };
         activity.enter(Phase::Lingering);
         let _ = Box::pin(timeout(LINGER_TOTAL, close_gently(socket, refusal))).await;
+    }
+
+    /// Giving way makes the connections that are ready move in step: all read, all are answered,
+    /// all write. That keeps each step's code in the CPU's caches, and wakes their client once.
+    async fn answer(
+        &self,
+        request: Request<Incoming>,
+        peer: Peer,
+        activity: &Arc<Activity>,
+    ) -> Result<Response<WatchedBody<reply::Body>>, Infallible> {
+        give_way().await;
+        let mut reply = self.handler.handle(request, peer).await;
+        give_way().await;
+        if self.draining.load(Relaxed) {
+            reply
+                .headers_mut()
+                .insert(header::CONNECTION, HeaderValue::from_static("close"));
+        }
+        Ok(reply.map(|body| WatchedBody {
+            body,
+            activity: activity.clone(),
+        }))
     }
 }
 

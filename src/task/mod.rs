@@ -3,6 +3,8 @@
 mod backoff;
 mod flights;
 
+use std::task::Poll;
+
 pub use backoff::Backoff;
 pub use flights::{Flights, Overloaded};
 
@@ -19,4 +21,17 @@ impl<T> Drop for Owned<T> {
     fn drop(&mut self) {
         self.0.abort();
     }
+}
+
+/// Lets the tasks that are ready run first. Unlike `tokio::task::yield_now`, it does not poll for
+/// I/O, so a lone task pays no system call.
+pub fn give_way() -> impl Future<Output = ()> {
+    let mut has_waited = false;
+    std::future::poll_fn(move |cx| {
+        if std::mem::replace(&mut has_waited, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
 }
