@@ -267,3 +267,32 @@ fn a_reply_that_stalls_is_cut_on_both_sides() {
     client.head().expect(200);
     assert_eq!((client.rest(), upstream.rest()), Default::default());
 }
+
+#[test]
+fn a_slow_reply_delays_no_other_call_and_outlasts_its_place_in_the_pool() {
+    let proxy = Proxied::with_timeout("5m");
+    let (mut client, mut upstream) = proxy.begin(get());
+    upstream.message();
+    upstream.send("HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\n");
+    client.head().expect(200);
+    // More than the pool keeps.
+    for _ in 0..70 {
+        proxy.forwarded(get());
+    }
+    upstream.send("ok");
+    assert_eq!(client.take(2), b"ok");
+}
+
+#[test]
+fn calls_in_turn_share_one_connection_to_upstream() {
+    over_http_and_https(|proxy| {
+        let (mut client, mut upstream) = proxy.begin(get());
+        for next in [post(2) + "{}", get(), String::new()] {
+            upstream.message();
+            upstream.send("HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok");
+            assert_eq!(client.message().expect(200).text(), "ok");
+            client.send(next);
+        }
+        proxy.upstream.assert_no_caller();
+    });
+}
