@@ -8,7 +8,7 @@ use hyper::body::Incoming;
 use super::{Failure, UserApi, body, partition, reply, reply::Reply};
 use crate::{
     auth::{self, Caller, Token},
-    ops::{Operation, Outcome, RequestIds, audit},
+    ops::{Operation, Outcome, RequestIds, audit, stderr},
     record::{BadUserId, UserId},
 };
 
@@ -91,6 +91,7 @@ impl UserApi {
         let api = self.clone();
         let work = async move {
             let result = match &turn {
+                Ok(_) if stderr::is_full() => Err(Failure::AuditStalled),
                 Ok(_) => api.perform(&mut call, request).await,
                 Err(_) => Err(Failure::Overloaded),
             };

@@ -58,6 +58,8 @@ pub enum Failure {
     Store(#[from] store::Error),
     #[error("too many admin calls are in progress")]
     Overloaded,
+    #[error("the sidecar's log is not being read, so this call could not be audited")]
+    AuditStalled,
     #[error("shutting down")]
     Draining,
     #[error(transparent)]
@@ -101,6 +103,7 @@ impl Failure {
             )
             | Store(_)
             | Overloaded
+            | AuditStalled
             | Draining => (StatusCode::SERVICE_UNAVAILABLE, Outcome::Unavailable),
             Proxy(proxy::Error::Unreachable) => (StatusCode::BAD_GATEWAY, Outcome::UpstreamError),
             Proxy(proxy::Error::TooSlow) => (StatusCode::GATEWAY_TIMEOUT, Outcome::UpstreamError),

@@ -80,5 +80,6 @@ fn block_on(threads: usize, work: impl Future<Output = anyhow::Result<()>>) -> a
     let runtime = crate::app::new_runtime(threads)?;
     let result = runtime.block_on(work);
     runtime.shutdown_background();
+    crate::ops::stderr::flush();
     result
 }

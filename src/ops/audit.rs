@@ -1,10 +1,10 @@
 //! One JSON line for each admin call, whatever the log's level and format.
 
-use std::{io::Write, time::SystemTime};
+use std::time::SystemTime;
 
 use serde::Serialize;
 
-use super::{Operation, Outcome, RequestIds};
+use super::{Operation, Outcome, RequestIds, stderr};
 
 /// What is known of a call so far. A refused one leaves the later fields `null`.
 #[derive(Default, Serialize)]
@@ -46,7 +46,10 @@ pub fn record(action: Operation, facts: &Facts, outcome: Outcome, status: u16, i
     };
     if let Ok(mut text) = serde_json::to_vec(&line) {
         text.push(b'\n');
-        // With standard error gone, there is nowhere left to complain.
-        let _ = std::io::stderr().write_all(&text);
+        // A call with no known actor did nothing, and anyone can make a flood of them.
+        match facts.actor {
+            Some(_) => stderr::keep(&text),
+            None => stderr::offer(&text),
+        }
     }
 }

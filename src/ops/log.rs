@@ -7,7 +7,7 @@ pub fn start(config: config::Log) {
     // Libraries stay silent at every level: their lines quote headers, commands and items.
     let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), config.level);
     let lines = fmt::layer()
-        .with_writer(std::io::stderr)
+        .with_writer(|| super::stderr::Lines)
         .log_internal_errors(false);
     let registry = tracing_subscriber::registry().with(ours);
     if config.json {

@@ -6,6 +6,7 @@ pub mod log;
 mod metrics;
 mod ration;
 mod request_ids;
+pub mod stderr;
 
 pub use dependency::{Dependency, with_causes};
 pub use metrics::{

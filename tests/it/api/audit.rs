@@ -124,3 +124,43 @@ fn a_delete_whose_client_left_is_audited_with_what_it_did() {
     });
     sidecar.get("ana").expect(404);
 }
+
+#[test]
+fn an_unread_log_stops_admin_calls_but_no_decision_and_loses_no_write() {
+    // Passes on the first line, then nothing for as long as the file is there.
+    const STALLING: &str = r#"exec "$0" serve 2> >(read -r first; echo "$first"; while [ -e "$1" ]; do sleep 0.1; done; exec cat)"#;
+    let (platform, stall) = (Platform::start(), tempfile::NamedTempFile::new().unwrap());
+    let serve = platform.settings().command("serve");
+    let variables = serve
+        .get_envs()
+        .flat_map(|(name, value)| Some((name, value?)));
+    let mut command = tool("bash");
+    command
+        .env_clear()
+        .env("PATH", "/usr/bin:/bin")
+        .envs(variables);
+    command
+        .args(["-c", STALLING])
+        .arg(serve.get_program())
+        .arg(stall.path());
+    let sidecar = Sidecar::spawn(&mut command, &platform.admin_token);
+
+    let bulky = json!({"user_detail": {"country_code": "NO", "n".repeat(100_000): 1}}).to_string();
+    let stored = (0..100)
+        .take_while(|_| sidecar.put("ana", &bulky).status == 201)
+        .count();
+    assert!((10..100).contains(&stored), "{stored}");
+    assert!(sidecar.delete("ana").expect(503).text().contains("audited"));
+    sidecar.read_own("refused, and so logged").expect(401);
+    assert_eq!(sidecar.read_own(&platform.token("ana")).country(), "NO");
+
+    drop(stall);
+    eventually("the log catches up", || {
+        sidecar
+            .process
+            .output()
+            .contains("the log was not being read")
+    });
+    assert_eq!(audited(&sidecar, &["status"]), json!(vec![[201]; stored]));
+    sidecar.delete("ana").expect(200);
+}
