@@ -30,6 +30,7 @@ pub enum Cause {
     WrongLayout,
     MissingTable,
     Throttled,
+    Full,
     /// Any other error reply.
     Refused,
 }
@@ -58,6 +59,12 @@ impl Outage {
             },
             detail,
         )
+    }
+
+    /// Whether a store that says this to a write may still answer reads.
+    pub(super) fn may_spare_reads(&self) -> bool {
+        use Cause::*;
+        matches!(self.cause, Permission | Throttled | Full | Refused)
     }
 
     pub(super) fn at(self, place: impl Display) -> Self {

@@ -1,4 +1,4 @@
-//! Keeps `/status` true to the store, whether or not requests arrive.
+//! Tells `/status` how calls to the store go, and notices the end of an outage with no request.
 
 use std::{
     sync::Arc,

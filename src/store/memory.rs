@@ -49,7 +49,7 @@ impl Store for Memory {
         }
         // Evicting would lose a write that was acknowledged.
         if *bytes + needed > MAX_BYTES {
-            return Err(Outage::new(Cause::Refused, "the memory store is full"));
+            return Err(Outage::new(Cause::Full, "the memory store is full"));
         }
         *bytes += needed;
         records.insert(key.clone(), record);

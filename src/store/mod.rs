@@ -39,6 +39,11 @@ trait Store: Send + Sync {
         self.get(key).await.map(drop)
     }
 
+    /// Whether the servers in use are known to be the right ones. If not, nothing cached counts.
+    fn is_current(&self, _now: Instant) -> bool {
+        true
+    }
+
     /// Whether the store is announcing its changes, or else why not.
     fn tracking(&self) -> Result<(), String> {
         Err("this store does not announce its changes".into())

@@ -27,6 +27,8 @@ pub struct Records {
     store: Arc<dyn Store>,
     cache: Option<Arc<NearCache>>,
     health: Arc<Dependency>,
+    /// Apart from `health`, since a full store that refuses every write still answers reads.
+    write_health: Arc<Dependency>,
     timeout: Duration,
     _probes: Owned,
 }
@@ -65,6 +67,7 @@ impl Records {
             store,
             cache,
             health,
+            write_health: metrics.dependency("store_writes", &config.url),
             timeout: outbound.timeout,
             _probes: Owned::spawn(probes),
         })
@@ -77,10 +80,11 @@ impl Records {
         deadline: Instant,
     ) -> Result<(Option<Record>, Instant), Error> {
         let now = Instant::now();
-        match self.cache.as_ref().and_then(|cache| cache.get(key, now)) {
+        let cache = self.cache.as_deref().filter(|_| self.store.is_current(now));
+        match cache.and_then(|cache| cache.get(key, now)) {
             Some(record) => Ok((record, now)),
             // Boxed, so that the common case keeps a small future.
-            None => Box::pin(self.read_live(key, deadline)).await,
+            None => Box::pin(self.read_live(key, cache, deadline)).await,
         }
     }
 
@@ -89,10 +93,11 @@ impl Records {
     async fn read_live(
         &self,
         key: &Key,
+        cache: Option<&NearCache>,
         deadline: Instant,
     ) -> Result<(Option<Record>, Instant), Error> {
         loop {
-            let record = self.read(key, deadline).await?.record;
+            let record = self.read(key, cache, deadline).await?.record;
             let now = Instant::now();
             if record.as_ref().is_none_or(|record| record.is_live(now)) {
                 return Ok((record, now));
@@ -103,8 +108,13 @@ impl Records {
         }
     }
 
-    async fn read(&self, key: &Key, deadline: Instant) -> Result<Read, Error> {
-        let Some(cache) = &self.cache else {
+    async fn read(
+        &self,
+        key: &Key,
+        cache: Option<&NearCache>,
+        deadline: Instant,
+    ) -> Result<Read, Error> {
+        let Some(cache) = cache else {
             return watched(&self.health, deadline, self.store.get(key)).await;
         };
         // Others may join this read, so it has a whole timeout of its own.
@@ -127,7 +137,10 @@ impl Records {
         deadline: Instant,
     ) -> Result<(), Error> {
         self.write(key, deadline, self.store.put(key, attributes, ttl))
-            .await
+            .await?;
+        // A delete proves less: a full store takes those.
+        self.write_health.set_up();
+        Ok(())
     }
 
     /// Whether there was a record.
@@ -146,7 +159,14 @@ impl Records {
             .cache
             .as_deref()
             .map(|cache| InvalidateOnDrop(cache, key));
-        watched(&self.health, deadline, async { Ok(write.await?) }).await
+        let answered = async {
+            match write.await {
+                Err(outage) if !outage.may_spare_reads() => Err(outage.into()),
+                answer => Ok(answer),
+            }
+        };
+        let answer = watched(&self.health, deadline, answered).await?;
+        Ok(answer.inspect_err(|refusal| self.write_health.call_failed(refusal))?)
     }
 
     pub fn cache_report(&self) -> CacheReport {

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderValue, Response, StatusCode, header::CONTENT_TYPE};
 
 use super::report::Report;
 use crate::{
@@ -33,23 +33,17 @@ pub async fn check_services(api: &UserApi, outbound: &Outbound, report: &mut Rep
         }
     }
 
-    // Asked with no token, Entitlements refuses. Anything else is some other server.
     let url = api.entitlements.groups_url();
-    match Fetcher::within_timeout(fetcher.get(&url, HeaderMap::new()))
-        .await
-        .map(|answer| answer.status())
-    {
-        Ok(
-            StatusCode::OK
-            | StatusCode::BAD_REQUEST
-            | StatusCode::UNAUTHORIZED
-            | StatusCode::FORBIDDEN,
-        ) => {
+    match Fetcher::within_timeout(fetcher.get(&url, HeaderMap::new())).await {
+        Ok(answer) if is_entitlements_refusal(&answer) => {
             report.ok("entitlements", format_args!("{url} answers"));
         }
-        Ok(status) => report.unreachable(
+        Ok(answer) => report.unreachable(
             "entitlements",
-            &format!("{url} answered {status}"),
+            &format!(
+                "{url} answered {}, which is not how Entitlements refuses a call with no token",
+                answer.status()
+            ),
             "ENTITLEMENTS_BASE_URL",
         ),
         Err(error) => report.unreachable(
@@ -57,6 +51,16 @@ pub async fn check_services(api: &UserApi, outbound: &Outbound, report: &mut Rep
             &format!("{url}: {error}"),
             "ENTITLEMENTS_BASE_URL",
         ),
+    }
+}
+
+/// A 400 that is not JSON is a gateway's, as when plain HTTP reaches its TLS port.
+fn is_entitlements_refusal<B>(answer: &Response<B>) -> bool {
+    let kind = answer.headers().get(CONTENT_TYPE);
+    let is_json = kind.is_some_and(|kind| kind.to_str().is_ok_and(|kind| kind.contains("json")));
+    match answer.status() {
+        StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => true,
+        status => status == StatusCode::BAD_REQUEST && is_json,
     }
 }
 

@@ -1,7 +1,9 @@
 //! `check`: tries each dependency as `serve` would, and says how to mend what fails.
 
+mod certificate;
 mod identity;
 mod report;
+mod running;
 mod store;
 
 use std::path::PathBuf;
@@ -65,15 +67,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             ),
         }
         check_upstream(&config, &outbound, report).await;
-        match config.tls.as_ref().map(|files| files.load()) {
-            Some(Ok(_)) => report.ok("TLS", "the certificate and its key match"),
-            Some(Err(error)) => report.fault(
-                "TLS",
-                error,
-                "Mount a PEM certificate chain and its key, as cert-manager writes them.",
-            ),
-            None => {}
+        if let Some(files) = &config.tls {
+            certificate::check(files, report);
         }
+        running::check(config.ops_address, &outbound, report).await;
         ensure!(
             report.faults == 0,
             "{} of the checks found a fault",
@@ -91,8 +88,13 @@ async fn check_upstream(config: &Config, outbound: &Outbound, report: &mut Repor
         );
     };
     let fetcher = Fetcher::new(outbound);
-    // Any status will do: the Policy Service has no page at its root.
+    // A 404 will do: the Policy Service has no page at its root.
     match Fetcher::within_timeout(fetcher.get(&upstream.url, HeaderMap::new())).await {
+        Ok(answer) if answer.status().is_server_error() => report.fault(
+            "upstream",
+            format_args!("{} answered {}", upstream.url, answer.status()),
+            "Check that the Policy Service is running, and that SIDECAR_UPSTREAM_URL names it.",
+        ),
         Ok(_) => report.ok("upstream", format_args!("{} answers", upstream.url)),
         Err(error) => report.unreachable(
             "upstream",

@@ -2,8 +2,14 @@ use std::fmt::Display;
 
 use crate::outbound::names_a_bad_certificate;
 
-pub const TRUST_ADVICE: &str = "Put the CA that signed its certificate in the PEM file that SIDECAR_CA_FILE \
-    names, and use a host name that the certificate lists.";
+pub fn trust_advice(error: &str) -> &'static str {
+    if error.contains("CaUsedAsEndEntity") {
+        return "The server presents a CA's certificate, as `openssl req -x509` makes by default. \
+            Give it one with basicConstraints=CA:FALSE, and put that or its CA in SIDECAR_CA_FILE.";
+    }
+    "Put the CA that signed its certificate in the PEM file that SIDECAR_CA_FILE names, and use a \
+        host name that the certificate lists."
+}
 
 /// Prints each finding as it is made, since a silent dependency takes a while.
 #[derive(Default)]
@@ -28,7 +34,7 @@ impl Report {
 
     pub fn unreachable(&mut self, subject: &str, error: &str, setting: &str) {
         if names_a_bad_certificate(error) {
-            return self.fault(subject, error, TRUST_ADVICE);
+            return self.fault(subject, error, trust_advice(error));
         }
         let advice = format_args!(
             "Check the scheme, host and port in {setting}, and any NetworkPolicy or firewall on the way."

@@ -7,7 +7,7 @@ use std::{
 
 use aws_sdk_dynamodb::types::TimeToLiveStatus;
 
-use super::report::{Report, TRUST_ADVICE};
+use super::report::{Report, trust_advice};
 use crate::{
     config::{self, Address, Layout, RedisUrl, StoreUrl},
     ops::Metrics,
@@ -75,7 +75,7 @@ async fn round_trip(
 fn advice(outage: &Outage, config: &config::Store) -> String {
     let is_redis = matches!(config.url, StoreUrl::Redis(_));
     match outage.cause {
-        Cause::Untrusted => TRUST_ADVICE.into(),
+        Cause::Untrusted => trust_advice(&outage.to_string()).into(),
         Cause::Unreachable if is_redis => "Check the host and port in SIDECAR_STORE_URL, any NetworkPolicy or firewall on \
             the way, and whether the server needs TLS (rediss://) or lacks it (redis://).".into(),
         Cause::Unreachable => "Check AWS_REGION and AWS_ENDPOINT_URL, and any NetworkPolicy or firewall on the way.".into(),
@@ -91,7 +91,8 @@ fn advice(outage: &Outage, config: &config::Store) -> String {
             redis-sentinel:// with the right sentinelServiceName for Sentinels.".into(),
         Cause::MissingTable => format!("Check AWS_REGION, or create the table with the string hash key {HASH_KEY} and TTL on {TTL_ATTRIBUTE}."),
         Cause::Throttled => "Raise the table's capacity, or switch it to on-demand.".into(),
-        Cause::Refused if is_redis => "Check the database number in SIDECAR_STORE_URL, and the server's memory and log.".into(),
+        Cause::Full => "Raise maxmemory, or shorten the records' ttl. Do not turn eviction on.".into(),
+        Cause::Refused if is_redis => "Check the database number in SIDECAR_STORE_URL, and the server's log.".into(),
         Cause::Refused => format!("Check that the table's only key is the string hash key {HASH_KEY}."),
     }
 }

@@ -188,7 +188,7 @@ impl Link {
             | ErrorKind::Timeout
             | ErrorKind::Routing => {
                 self.close();
-                Refusal::Lost(Outage::in_transport(error.details()).at(&self.address))
+                Refusal::Lost(Outage::in_transport(plain(error.details())).at(&self.address))
             }
             // The details would quote what was received.
             ErrorKind::Protocol => {
@@ -222,6 +222,14 @@ impl Link {
     pub(super) fn close_unless_defused(&self) -> CloseOnDrop<'_> {
         CloseOnDrop(Some(self))
     }
+}
+
+/// fred keeps an I/O error in its `Debug` form: `Os { code: 111, kind: …, message: "…" }`.
+fn plain(details: &str) -> &str {
+    let message = details.split_once("message: \"").map(|(_, rest)| rest);
+    message
+        .and_then(|rest| rest.strip_suffix("\" }"))
+        .unwrap_or(details)
 }
 
 impl Drop for Link {

@@ -5,6 +5,7 @@
 
 mod cluster;
 mod link;
+mod mandate;
 mod node;
 mod primaries;
 mod reply;
@@ -19,6 +20,7 @@ use std::{
 use async_trait::async_trait;
 use fred::types::Value;
 pub use link::{Command, Dialer, Link, field};
+use mandate::Mandate;
 use primaries::Primaries;
 pub use reply::Refusal;
 pub use tracking::try_tracking;
@@ -51,6 +53,8 @@ struct Context {
 pub struct Redis {
     primaries: Arc<Primaries>,
     is_cluster: bool,
+    /// Only with Sentinel.
+    mandate: Option<Arc<Mandate>>,
     _discovery: Option<Owned>,
 }
 
@@ -73,6 +77,7 @@ impl Redis {
             beat: (bound / 3).clamp(Duration::from_millis(20), Duration::from_secs(5)),
         }));
         let addresses = url.addresses.clone();
+        let mut mandate = None;
         let discovery = match url.layout.clone() {
             Layout::Single => {
                 addresses
@@ -81,16 +86,21 @@ impl Redis {
                 None
             }
             Layout::Cluster => Some(Owned::spawn(cluster::follow(primaries.clone(), addresses))),
-            Layout::Sentinel { service, login } => Some(Owned::spawn(sentinel::follow(
-                primaries.clone(),
-                addresses,
-                service,
-                login,
-            ))),
+            Layout::Sentinel { service, login } => {
+                let lasts = bound.max(primaries.context.beat * 3);
+                Some(Owned::spawn(sentinel::follow(
+                    primaries.clone(),
+                    mandate.insert(Arc::new(Mandate::new(lasts))).clone(),
+                    addresses,
+                    service,
+                    login,
+                )))
+            }
         };
         Self {
             primaries,
             is_cluster: url.layout == Layout::Cluster,
+            mandate,
             _discovery: discovery,
         }
     }
@@ -116,6 +126,9 @@ impl Redis {
         commands: &[Command],
         kind: Kind,
     ) -> Result<(Vec<Value>, Option<Arc<Lease>>), Refusal> {
+        if let Some(mandate) = &self.mandate {
+            mandate.confirm().await?;
+        }
         let mut node = self.primaries.owner_of(key).await?;
         let mut asking = false;
         for _ in 0..MAX_REDIRECTS {
@@ -212,6 +225,12 @@ impl Store for Redis {
             node.session().await?;
         }
         self.get(key).await.map(drop)
+    }
+
+    fn is_current(&self, now: Instant) -> bool {
+        self.mandate
+            .as_ref()
+            .is_none_or(|mandate| mandate.holds(now))
     }
 
     fn tracking(&self) -> Result<(), String> {

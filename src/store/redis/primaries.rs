@@ -61,7 +61,12 @@ impl Primaries {
                 slots.iter().all(|(_, owner)| owner != address)
                     && redirected.is_none_or(|at| at.elapsed() >= KEEP_REDIRECT_TARGET)
             });
-            former.for_each(|(_, (node, _))| node.retire());
+            for (_, (node, _)) in former {
+                node.retire();
+                if let Some(cache) = &self.context.cache {
+                    cache.invalidate_all();
+                }
+            }
             for (_, address) in &slots {
                 nodes
                     .entry(address.clone())
@@ -71,7 +76,7 @@ impl Primaries {
         });
     }
 
-    /// Primaries that are already known stay in use, for as long as they say that they are primary.
+    /// Primaries that are already known keep their connections.
     pub fn discovery_failed(&self, outage: Outage) {
         self.slots.send_modify(|current| {
             if !matches!(current, Some(Ok(_))) {

@@ -36,6 +36,9 @@ impl Refusal {
             },
             "WRONGTYPE" => return Self::WrongType,
             "NOAUTH" | "WRONGPASS" => Cause::Login,
+            "OOM" => {
+                return Self::Other(Outage::new(Cause::Full, "it has reached maxmemory").at(from));
+            }
             "NOPERM" => Cause::Permission,
             "READONLY" | "MASTERDOWN" => Cause::NotPrimary,
             _ if reply.contains("password") => Cause::Login,

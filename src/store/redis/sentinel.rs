@@ -11,7 +11,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{Command, Dialer, Link, Refusal, field, primaries::Primaries};
+use super::{Command, Dialer, Link, Refusal, field, mandate::Mandate, primaries::Primaries};
 use crate::{
     config::{Address, Login},
     store::{Cause, Outage},
@@ -25,7 +25,7 @@ const REMEMBER_VIEW: Duration = Duration::from_secs(30);
 struct View {
     primary: Address,
     epoch: u64,
-    seen: Instant,
+    asked: Instant,
 }
 
 #[derive(Clone, Default)]
@@ -36,6 +36,7 @@ struct Report {
 
 struct Council {
     primaries: Arc<Primaries>,
+    mandate: Arc<Mandate>,
     dialer: Dialer,
     service: String,
     /// One for each Sentinel.
@@ -44,6 +45,7 @@ struct Council {
 
 pub(super) async fn follow(
     primaries: Arc<Primaries>,
+    mandate: Arc<Mandate>,
     sentinels: Vec<Address>,
     service: String,
     login: Login,
@@ -52,6 +54,7 @@ pub(super) async fn follow(
     let reports = Mutex::new(vec![Report::default(); sentinels.len()]);
     let council = Council {
         primaries,
+        mandate,
         dialer,
         service,
         reports,
@@ -92,6 +95,7 @@ impl Council {
     }
 
     async fn ask(&self, link: &Link) -> Result<View, Outage> {
+        let asked = Instant::now();
         let ask = |question| link.run_one(Command::new("SENTINEL", [question, &self.service]));
         // `master` has the epoch, but names the old primary until the end of a failover.
         let (details, named) =
@@ -118,22 +122,25 @@ impl Council {
         Ok(View {
             primary,
             epoch: epoch.unwrap_or(0),
-            seen: Instant::now(),
+            asked,
         })
     }
 
     fn record(&self, seat: usize, view: View) {
         let mut reports = self.reports.lock();
         reports[seat] = Report {
-            view: Some(view),
+            view: Some(view.clone()),
             failed: false,
         };
         let views = reports
             .iter()
             .filter_map(|report| Some((report.view.as_ref()?, report.failed)));
-        let recent = views.filter(|(view, _)| view.seen.elapsed() < REMEMBER_VIEW);
+        let recent = views.filter(|(view, _)| view.asked.elapsed() < REMEMBER_VIEW);
         if let Some((newest, _)) = recent.max_by_key(|(view, failed)| (view.epoch, !failed)) {
             self.primaries.set_only(newest.primary.clone());
+            if newest.primary == view.primary {
+                self.mandate.renew(view.asked);
+            }
         }
     }
 
@@ -141,6 +148,10 @@ impl Council {
         let mut reports = self.reports.lock();
         reports[seat].failed = true;
         if reports.iter().all(|report| report.failed) {
+            if !self.mandate.holds(Instant::now()) {
+                self.primaries.context.health.set_down(&outage);
+            }
+            self.mandate.cannot_renew(outage.clone());
             self.primaries.discovery_failed(outage);
         }
     }

@@ -121,3 +121,64 @@ fn a_faulty_service_gets_the_setting_to_look_at() {
         &["certificate", "SIDECAR_CA_FILE"],
     );
 }
+
+#[test]
+fn an_answer_from_some_other_server_is_a_fault() {
+    let platform = Platform::start();
+    for (variable, status) in [
+        ("ENTITLEMENTS_BASE_URL", 200),
+        ("ENTITLEMENTS_BASE_URL", 400),
+        ("SIDECAR_UPSTREAM_URL", 503),
+    ] {
+        let gateway = Mock::start(None, move |_| {
+            let reply = http::Response::builder().status(status);
+            reply.body("<html>".into()).unwrap()
+        });
+        let settings = platform.settings().set(variable, &gateway.url);
+        assert_says(
+            settings.run("check", &[]),
+            1,
+            &[&status.to_string(), variable],
+        );
+    }
+}
+
+#[test]
+fn a_certificate_that_is_out_of_date_or_a_cas_is_a_fault() {
+    let (platform, authority) = (Platform::start(), Authority::new());
+    let serving = |certificate: Certificate| {
+        let settings = platform.settings().set("SIDECAR_TLS_KEY", &certificate.key);
+        settings
+            .set("SIDECAR_TLS_CERT", &certificate.chain)
+            .run("check", &[])
+    };
+    assert_says(serving(authority.issue()), 0, &["is in date"]);
+    let expired =
+        authority.issue_with(|params| params.not_after = rcgen::date_time_ymd(2021, 1, 1));
+    assert_says(serving(expired), 1, &["expired", "Renew"]);
+
+    let of_a_ca = authority.issue_with(|params| {
+        params.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+    });
+    let private = Platform::start_with(Some(&of_a_ca));
+    let settings = private.settings().set("SIDECAR_CA_FILE", &authority.file);
+    assert_says(settings.run("check", &[]), 1, &["CA:FALSE"]);
+}
+
+#[test]
+fn what_the_running_sidecar_has_seen_is_shown() {
+    let platform = Platform::start();
+    let sidecar = platform.settings().start();
+    platform.state.lock().entitlements_status = Some(500);
+    sidecar.get("ana").expect(503);
+    platform.state.lock().entitlements_status = None;
+    let beside = platform
+        .settings()
+        .set("SIDECAR_OPS_ADDR", sidecar.ops.to_string());
+    let words = [
+        "cache mode is timed",
+        "entitlements has been down since",
+        "500",
+    ];
+    assert_says(beside.run("check", &[]), 0, &words);
+}

@@ -116,6 +116,16 @@ fn a_full_server_refuses_writes_and_still_reads_and_deletes() {
     sidecar.put(USER, country("CA")).expect(503);
     assert_eq!(sidecar.get(USER).country(), "US");
     sidecar.delete(USER).expect(200);
+    let dependencies = &sidecar.status()["dependencies"];
+    assert_eq!(dependencies["store"]["state"], "up");
+    let error = dependencies["store_writes"]["error"].to_string();
+    assert!(error.contains("it has reached maxmemory"), "{error}");
+
+    redis.ok("CONFIG SET maxmemory 0");
+    sidecar.put_country(USER, "CA");
+    for message in ["dependency is down", "dependency is up again"] {
+        assert_eq!(sidecar.process.logged("message", message).len(), 1);
+    }
 }
 
 #[test]
@@ -134,4 +144,26 @@ fn an_error_reply_that_quotes_attributes_is_not_repeated() {
         output.contains("unknown command") && !output.contains("classified"),
         "{output}"
     );
+}
+
+#[test]
+fn a_pod_that_has_lost_every_sentinel_believes_no_primary() {
+    let (platform, mut group) = (Platform::start(), Sentinels::start());
+    let relay = Relay::start(group.sentinels[2].port, None);
+    let url = relay.url("redis-sentinel") + "?sentinelServiceName=main";
+    let settings = platform.settings().set("SIDECAR_MAX_STALENESS", "500ms");
+    let sidecar = settings.on(&url).start();
+    write_by_hand(&group.primary, "US");
+    sidecar.wait_for_cache_mode("tracking");
+    wait_for_country(&sidecar, "US");
+
+    relay.harm(Harm::BlackHole, Lane::All);
+    std::thread::sleep(std::time::Duration::from_millis(500));
+    assert_all_refused(&sidecar);
+    wait_for_store_error(&sidecar, "Sentinel");
+
+    group.fail_over();
+    write_by_hand(&group.primary, "CA");
+    relay.heal();
+    assert_eq!(wait_for_status(&sidecar, 200).country(), "CA");
 }

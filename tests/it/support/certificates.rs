@@ -47,8 +47,13 @@ impl Authority {
 
     /// For `localhost` and `127.0.0.1`.
     pub fn issue(&self) -> Certificate {
+        self.issue_with(|_| {})
+    }
+
+    pub fn issue_with(&self, adjust: impl FnOnce(&mut CertificateParams)) -> Certificate {
         let key = KeyPair::generate().unwrap();
-        let params = CertificateParams::new(["localhost".into(), "127.0.0.1".into()]).unwrap();
+        let mut params = CertificateParams::new(["localhost".into(), "127.0.0.1".into()]).unwrap();
+        adjust(&mut params);
         let folder = TempDir::new().unwrap();
         Certificate {
             chain: save(
