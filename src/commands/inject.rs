@@ -60,8 +60,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let manifests = text::decode(&bytes).with_context(unreadable)?;
 
     let filtered = filter::apply(&injector, &manifests, &opt_in).context(source)?;
-    for workload in &filtered.already_injected {
-        eprintln!("{workload} has the sidecar already, and keeps it as it is");
+    for note in &filtered.notes {
+        eprintln!("{note}");
     }
     io::stdout()
         .write_all(filtered.text.as_bytes())

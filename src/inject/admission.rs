@@ -61,7 +61,7 @@ pub fn review(injector: &Injector, body: &[u8]) -> Result<Value, NotAReview> {
         let mut pod = request.object.clone();
         match injector.patch(&mut pod) {
             Ok(Outcome::NotOptedIn | Outcome::AlreadyInjected) => {}
-            Ok(Outcome::Injected) => {
+            Ok(Outcome::Injected { .. }) => {
                 let patch = json_patch::diff(&request.object, &pod);
                 response["patchType"] = "JSONPatch".into();
                 response["patch"] = BASE64.encode(patch.to_string()).into();

@@ -37,7 +37,8 @@ impl FromStr for Annotation {
 #[derive(Debug, Default)]
 pub struct Filtered {
     pub text: String,
-    pub already_injected: Vec<String>,
+    /// For the person who runs it.
+    pub notes: Vec<String>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -87,6 +88,7 @@ pub fn apply(injector: &Injector, text: &str, opt_in: &OptIn) -> Result<Filtered
                 workload: title.clone(),
                 refusal,
             };
+            let annotations = workload.template["metadata"]["annotations"].clone();
             if opt_in.workloads.contains(&workload.name) {
                 unmatched.retain(|name| **name != workload.name);
                 opt_in.mark(workload.template).map_err(refused)?;
@@ -94,7 +96,17 @@ pub fn apply(injector: &Injector, text: &str, opt_in: &OptIn) -> Result<Filtered
             let outcome = injector.patch(workload.template).map_err(refused)?;
             opted_in |= outcome != Outcome::NotOptedIn;
             if outcome == Outcome::AlreadyInjected {
-                filtered.already_injected.push(title.clone());
+                if workload.template["metadata"]["annotations"] != annotations {
+                    return Err(refused(Refusal::TooLateToAnnotate));
+                }
+                filtered.notes.push(format!(
+                    "{title} has the sidecar already, and keeps it as it is"
+                ));
+            } else if let Outcome::Injected { guessed_urls: true } = outcome {
+                filtered.notes.push(format!(
+                    "{title} takes OPA's URLs from its ConfigMap. If they are in its Secret, set the \
+                     annotations {ANNOTATION_PREFIX}upstream-url and {ANNOTATION_PREFIX}entitlements-url"
+                ));
             }
             seen.push(title);
         }

@@ -39,6 +39,17 @@ pub fn variables(opa: &Value, overrides: &Overrides) -> Result<Vec<Value>, Refus
     Ok(variables)
 }
 
+/// Whether `variables` take a key from a ConfigMap that OPA may as well get from a Secret.
+pub fn rest_on_a_guess(variables: &[Value], opa: &Value) -> bool {
+    let list = |name| fields::list(opa, name).unwrap_or_default().iter();
+    let is_guessed = |variable: &Value| {
+        let source = &variable["valueFrom"];
+        source["configMapKeyRef"].is_object() && list("env").all(|own| own["valueFrom"] != *source)
+    };
+    list("envFrom").any(|source| source["secretRef"].is_object())
+        && variables.iter().any(is_guessed)
+}
+
 impl Inheritance<'_> {
     fn variables(&self, opa: &Value, local_port: u16) -> Result<Vec<Value>, Refusal> {
         match self.annotated {

@@ -69,6 +69,22 @@ pub enum Refusal {
         "cannot tell which of the containers {0:?} is OPA: name one in the annotation {ANNOTATION_PREFIX}opa-container"
     )]
     NoOpa(Vec<String>),
+    #[error(
+        "the annotation {ANNOTATION_PREFIX}opa-container names {0:?}, and the pod has only {1:?}"
+    )]
+    NoSuchContainer(String, Vec<String>),
+    #[error(
+        "it has the sidecar already, so --annotate would change nothing: inject the original manifest"
+    )]
+    TooLateToAnnotate,
+    #[error(
+        "the {resource} request of {request} is over the limit of {limit}: set both {ANNOTATION_PREFIX}{resource}-request and {ANNOTATION_PREFIX}{resource}-limit"
+    )]
+    RequestOverLimit {
+        resource: &'static str,
+        request: String,
+        limit: String,
+    },
     #[error("the pod has a {0} named {1} already: rename it")]
     NameTaken(&'static str, String),
     #[error(

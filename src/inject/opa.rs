@@ -42,12 +42,11 @@ pub fn find<'a>(spec: &'a Value, chosen: Option<&str>) -> Result<Opa<'a>, Refusa
             .or_else(|| only(&|opa| opa.list == "containers")),
     };
     found.ok_or_else(|| {
-        Refusal::NoOpa(
-            running
-                .iter()
-                .map(|opa| fields::name(opa.container).into())
-                .collect(),
-        )
+        let names = running.iter().map(|opa| fields::name(opa.container).into());
+        match chosen {
+            Some(name) => Refusal::NoSuchContainer(name.into(), names.collect()),
+            None => Refusal::NoOpa(names.collect()),
+        }
     })
 }
 

@@ -156,8 +156,21 @@ fn unprivileged_port(text: &str) -> Option<u16> {
 }
 
 fn quantity(text: &str) -> Option<String> {
+    magnitude(text).map(|_| text.to_owned())
+}
+
+/// A quantity in cores or bytes.
+pub fn magnitude(text: &str) -> Option<f64> {
     let unit = text.trim_start_matches(|c: char| c.is_ascii_digit() || c == '.');
     let number: f64 = text.strip_suffix(unit)?.parse().ok()?;
-    let known = ["", "m", "k", "M", "G", "T", "Ki", "Mi", "Gi", "Ti"].contains(&unit);
-    (known && number.is_finite()).then(|| text.to_owned())
+    let scaled = |base: f64, units: [&str; 5]| {
+        let power = units.iter().position(|known| *known == unit)?;
+        Some(number * base.powi(power as i32))
+    };
+    let value = match unit {
+        "m" => Some(number / 1000.0),
+        _ => scaled(1000.0, ["", "k", "M", "G", "T"])
+            .or(scaled(1024.0, ["", "Ki", "Mi", "Gi", "Ti"])),
+    };
+    value.filter(|value| value.is_finite())
 }

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::inherited::POLICY_BASE_URL;
+use super::inherited::{self, POLICY_BASE_URL};
 use super::overrides::Overrides;
 use super::{Injector, NAME, OPT_IN_LABEL, Refusal, fields, opa, sidecar};
 
@@ -11,7 +11,10 @@ pub enum Outcome {
     NotOptedIn,
     /// Left alone, so that what other webhooks have since added to the sidecar survives.
     AlreadyInjected,
-    Injected,
+    Injected {
+        /// OPA's URLs were taken to be in its ConfigMap, not in the Secret beside it.
+        guessed_urls: bool,
+    },
 }
 
 impl Injector {
@@ -34,6 +37,8 @@ impl Injector {
 
         let opa = opa::find(spec, overrides.opa_container.as_deref())?;
         let sidecar = sidecar::build(&self.image, spec, opa.container, &overrides)?;
+        let variables = fields::list(&sidecar.container, "env")?;
+        let guessed_urls = inherited::rest_on_a_guess(variables, opa.container);
         let (opa_list, opa_index) = (opa.list, opa.index);
 
         point_at_sidecar(&mut spec[opa_list][opa_index], overrides.local_port)?;
@@ -46,7 +51,7 @@ impl Injector {
         };
         init_containers.insert(position, sidecar.container);
         add_volumes(spec, sidecar.volumes)?;
-        Ok(Outcome::Injected)
+        Ok(Outcome::Injected { guessed_urls })
     }
 }
 

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::overrides::Overrides;
+use super::overrides::{Overrides, magnitude};
 use super::{Image, NAME, Refusal, fields, inherited};
 
 /// The Dockerfile's `USER`.
@@ -44,7 +44,7 @@ pub fn build(
         "startupProbe": probe("/readyz", 1, 60),
         "readinessProbe": probe("/readyz", 5, 3),
         "livenessProbe": probe("/livez", 10, 3),
-        "resources": resources(opa, overrides),
+        "resources": resources(opa, overrides)?,
         "securityContext": security_context(spec),
         // Puts the reason for a failed start in `kubectl describe`.
         "terminationMessagePolicy": "FallbackToLogsOnError",
@@ -76,7 +76,7 @@ fn environment(opa: &Value, overrides: &Overrides) -> Result<Vec<Value>, Refusal
     Ok(variables)
 }
 
-fn resources(opa: &Value, overrides: &Overrides) -> Value {
+fn resources(opa: &Value, overrides: &Overrides) -> Result<Value, Refusal> {
     let mut limits = json!({"memory": overrides.memory_limit});
     // Throttling delays decisions. But where OPA has a limit, a quota may demand one of everyone.
     let under_quota = !opa["resources"]["limits"]["cpu"].is_null();
@@ -87,10 +87,20 @@ fn resources(opa: &Value, overrides: &Overrides) -> Value {
     {
         limits["cpu"] = cpu.into();
     }
-    json!({
-        "requests": {"cpu": overrides.cpu_request, "memory": overrides.memory_request},
-        "limits": limits,
-    })
+    let (cpu, memory) = (&overrides.cpu_request, &overrides.memory_request);
+    for (resource, request) in [("cpu", cpu), ("memory", memory)] {
+        if let Some(limit) = limits[resource].as_str()
+            && magnitude(request) > magnitude(limit)
+        {
+            let (request, limit) = (request.clone(), limit.into());
+            return Err(Refusal::RequestOverLimit {
+                resource,
+                request,
+                limit,
+            });
+        }
+    }
+    Ok(json!({"requests": {"cpu": cpu, "memory": memory}, "limits": limits}))
 }
 
 fn security_context(spec: &Value) -> Value {

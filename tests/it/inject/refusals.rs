@@ -39,6 +39,18 @@ fn a_misspelt_workload_is_an_error_even_if_another_opted_in() {
 }
 
 #[test]
+fn an_annotation_that_comes_after_injection_is_an_error() {
+    let annotating = |annotation| ["--workload", "opa", "--annotate", annotation];
+    let once = inject(opa_pod(json!({})).to_string(), &annotating("secret=a"));
+    assert_eq!(inject(&once, &annotating("secret=a")), once);
+    assert_refused(
+        once,
+        &annotating("secret=b"),
+        "inject the original manifest",
+    );
+}
+
+#[test]
 fn a_label_without_quotes_is_pointed_out() {
     let mut pod = opa_pod(json!({}));
     pod["metadata"]["labels"]["policy-sidecar/inject"] = true.into();
@@ -128,7 +140,18 @@ fn bad_annotations() {
         with("imgae", "a"),
         "unknown annotation \"policy-sidecar/imgae\"",
     );
-    assert_pod_refused(with("opa-container", "absent"), "cannot tell which");
+    assert_pod_refused(
+        with("opa-container", "absent"),
+        r#"the annotation policy-sidecar/opa-container names "absent", and the pod has only ["opa"]"#,
+    );
+    assert_pod_refused(
+        with("memory-request", "0.3G"),
+        "the memory request of 0.3G is over the limit of 256Mi",
+    );
+    assert_pod_refused(
+        with("cpu-limit", "0.049"),
+        "the cpu request of 50m is over the limit of 0.049",
+    );
     let mut unquoted = with("ops-port", "");
     unquoted["metadata"]["annotations"]["policy-sidecar/ops-port"] = 9000.into();
     assert_pod_refused(

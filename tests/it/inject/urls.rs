@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{annotated, assert_refused, injected, opa_pod, sidecar_of};
+use super::{annotated, assert_refused, injected, opa_pod, run, sidecar_of};
 
 const POLICY: &str = "POLICY_BASE_URL";
 const UPSTREAM: &str = "SIDECAR_UPSTREAM_URL";
@@ -90,6 +90,16 @@ fn urls_from_env_from_are_taken_key_by_key() {
         inherited(&pod),
         [from_key(UPSTREAM, "secretKeyRef", "keys", "BASE_URL")]
     );
+}
+
+#[test]
+fn a_secret_that_is_passed_over_for_a_config_map_is_pointed_out() {
+    let notes = |opa| String::from_utf8(run(opa_pod(opa).to_string(), &[]).stderr).unwrap();
+    let both = json!([{"configMapRef": {"name": "a"}}, {"secretRef": {"name": "b"}}]);
+    assert!(notes(json!({"envFrom": both})).contains("If they are in its Secret"));
+    assert_eq!(notes(json!({"envFrom": [both[0]]})), "");
+    let own = [POLICY, ENTITLEMENTS].map(|name| from_key(name, "configMapKeyRef", "c", name));
+    assert_eq!(notes(json!({"envFrom": both, "env": own})), "");
 }
 
 #[test]
