@@ -246,6 +246,11 @@ fn announce(config: &Config, local: SocketAddr, service: Option<SocketAddr>, ops
         upstream = config.upstream.as_ref().map(|upstream| display(&upstream.url)),
         "listening"
     );
+    if api.is_some() && config.timeout >= Duration::from_secs(5) {
+        tracing::warn!(
+            "SIDECAR_TIMEOUT outlasts the 5 s for which OPA waits; a bare number is seconds"
+        );
+    }
     if api.is_some_and(|api| api.store.url == StoreUrl::Memory) {
         tracing::warn!(
             "memory:// keeps records in this process only: no other pod sees them, and a restart loses them"

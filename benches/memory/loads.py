@@ -40,7 +40,8 @@ def admin() -> User:
 def start(lab: Lab, settings: dict[str, str]) -> Sidecar:
     port = free_port()
     command = [sys.executable, "-P", stand_in.__file__, str(port), users.key_set(), admin().token]
-    lab.services[peers.platform] = listening(lab.start("the stand-in", command, core=LOAD_CORE), port)
+    process = lab.start("the stand-in", command, core=LOAD_CORE)
+    lab.services[peers.platform] = listening(process, port)
     redis = lab.shared(stores.empty_redis)
     started = sidecar.start(lab, redis, stores.redis_settings(redis) | settings)
     return sidecar.in_mode("tracking", started)

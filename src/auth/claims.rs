@@ -142,3 +142,32 @@ impl<'a> Jwt<'a> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn at_1000(claims: Value) -> Result<f64, BadToken> {
+        let jwt = Jwt {
+            header: Map::new(),
+            claims: serde_json::from_value(claims).unwrap(),
+            signed_part: "",
+            signature: "",
+        };
+        jwt.check_times(1000.0)
+    }
+
+    #[test]
+    fn a_start_gets_60_seconds_of_leeway_and_an_expiry_none() {
+        for start in ["nbf", "iat"] {
+            assert_eq!(at_1000(json!({start: 1060, "exp": 1001})), Ok(1001.0));
+            assert_eq!(
+                at_1000(json!({start: 1061, "exp": 2000})),
+                Err(BadToken::Early)
+            );
+        }
+        assert_eq!(at_1000(json!({"exp": 1000})), Err(BadToken::Expired));
+    }
+}

@@ -19,7 +19,8 @@ const MAX_REVIEW_BYTES: usize = 7 << 20;
 
 const EXAMPLE: &str = "\
 Example:
-  policy-sidecar webhook --image policy-sidecar:0.1.0 --addr 0.0.0.0:8443 --tls-cert tls.crt --tls-key tls.key";
+  policy-sidecar webhook --image policy-sidecar:0.1.0 --addr 0.0.0.0:8443 \\
+    --tls-cert tls.crt --tls-key tls.key";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLE)]

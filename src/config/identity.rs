@@ -86,8 +86,10 @@ impl Issuer {
 
 fn groups(text: &str) -> Result<Vec<String>, &'static str> {
     let groups = parse::list(text)?;
-    if groups.iter().any(|group| group.contains('@')) {
-        return Err("expected group names such as service.policy.admin, with no @partition.domain");
+    if groups.iter().any(|group| group.contains(['@', ' ', '\n'])) {
+        return Err(
+            "expected a comma list of names such as service.policy.admin, with no @partition.domain",
+        );
     }
     Ok(groups)
 }

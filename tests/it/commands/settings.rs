@@ -37,6 +37,7 @@ fn a_bad_setting_stops_start_up_and_is_named() {
             "SIDECAR_ADMIN_GROUPS",
             "service.policy.admin@osdu.example.com",
         ),
+        ("SIDECAR_READER_GROUPS", "users viewers"),
         ("SIDECAR_ENTITLEMENTS_CACHE_TIME", "-1"),
         ("SIDECAR_MAX_STALENESS", "1e300"),
         ("SIDECAR_CACHE_SIZE", "32"),

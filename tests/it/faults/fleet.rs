@@ -106,7 +106,7 @@ impl Fleet {
     }
 
     /// Repeats a fault until the check finds a stale read.
-    pub fn is_caught(mut self, mut inflict: impl FnMut(&mut Rng)) {
+    pub fn gets_caught(mut self, mut inflict: impl FnMut(&mut Rng)) {
         eventually("the check finds a stale read", || {
             let histories = self.round(|_, rng| inflict(rng));
             let mut found = histories

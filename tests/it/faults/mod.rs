@@ -232,7 +232,7 @@ mod the_check_finds_stale_reads {
                 .on(&relays[pod].url("redis"))
                 .set("SIDECAR_DEBUG_SAFEGUARD_OFF", safeguard)
         });
-        fleet.is_caught(|rng| harm_two(&relays, harm, rng));
+        fleet.gets_caught(|rng| harm_two(&relays, harm, rng));
     }
 
     #[test]

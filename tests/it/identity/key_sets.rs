@@ -132,6 +132,19 @@ fn a_new_key_is_fetched_on_sight_and_a_withdrawn_one_ends_its_tokens() {
 }
 
 #[test]
+fn an_empty_key_set_withdraws_every_key() {
+    let platform = Platform::start();
+    let (sidecar, token) = (platform.settings().start(), platform.token("ana"));
+    sidecar.read_own(&token).expect(VERIFIED);
+    platform.state.lock().keys.clear();
+    let unknown = SigningKey::new("EdDSA").sign(&platform.claims("ana"));
+    eventually("the keys are refreshed", || {
+        sidecar.read_own(&unknown).status == 503
+    });
+    sidecar.read_own(&token).expect(503);
+}
+
+#[test]
 fn unknown_keys_cause_one_refresh_in_five_seconds() {
     let platform = Platform::start();
     let sidecar = platform.settings().start();
