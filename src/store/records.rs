@@ -159,14 +159,14 @@ impl Records {
             .cache
             .as_deref()
             .map(|cache| InvalidateOnDrop(cache, key));
-        let answered = async {
-            match write.await {
-                Err(outage) if !outage.may_spare_reads() => Err(outage.into()),
-                answer => Ok(answer),
-            }
-        };
-        let answer = watched(&self.health, deadline, answered).await?;
-        Ok(answer.inspect_err(|refusal| self.write_health.call_failed(refusal))?)
+        let result = timeout_at(deadline.into(), write).await;
+        let result = result.unwrap_or_else(|_| Err(Outage::late()));
+        match &result {
+            Ok(_) => self.health.call_succeeded(),
+            Err(refusal) if refusal.may_spare_reads() => self.write_health.call_failed(refusal),
+            Err(outage) => self.health.call_failed(outage),
+        }
+        Ok(result?)
     }
 
     pub fn cache_report(&self) -> CacheReport {
