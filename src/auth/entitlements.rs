@@ -11,7 +11,7 @@ use serde::Deserialize;
 use tokio::sync::Semaphore;
 
 use super::{
-    BadToken, Caller, Error,
+    BadToken, Caller, Error, PARTITION_HEADER,
     claims::{Jwt, unix_now},
     token::Digest,
 };
@@ -92,7 +92,7 @@ impl Entitlements {
         headers.insert(AUTHORIZATION, caller.token.to_header()?);
         let partition = HeaderValue::from_str(caller.partition.as_str());
         headers.insert(
-            "data-partition-id",
+            PARTITION_HEADER,
             partition.expect("a partition id is a valid header value"),
         );
         headers.insert(CORRELATION_ID, caller.correlation_id.clone());

@@ -17,6 +17,8 @@ pub use verifier::Verifier;
 
 use crate::record::{BadUserId, Partition, UserId};
 
+pub const PARTITION_HEADER: http::HeaderName = http::HeaderName::from_static("data-partition-id");
+
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
