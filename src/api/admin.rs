@@ -130,7 +130,7 @@ impl UserApi {
             .iter()
             .any(|name| head.headers.contains_key(name));
         match action {
-            Action::Read => self.read(&key, *deadline, head.headers).await,
+            Action::Read => self.read(&key, *deadline).await,
             _ if is_conditional => Err(Failure::Conditional),
             Action::Delete => match self.records.delete(&key, *deadline).await? {
                 true => Ok(reply::detail(StatusCode::OK, "User details deleted")),

@@ -62,12 +62,12 @@ impl UserApi {
     /// What OPA calls on every decision.
     pub async fn read_own(
         &self,
-        headers: HeaderMap,
+        headers: &HeaderMap,
         ids: &RequestIds,
         received: Instant,
     ) -> Result<Reply, Failure> {
-        let partition = &partition(&headers)?;
-        let token = &Token::of(&headers).map_err(auth::Error::from)?;
+        let partition = &partition(headers)?;
+        let token = &Token::of(headers).map_err(auth::Error::from)?;
         let deadline = received + self.patience;
         let caller = Caller {
             token,
@@ -76,13 +76,13 @@ impl UserApi {
             deadline,
         };
         let user = self.auth.reader(caller).await?;
-        self.read(&self.prefix.key(partition, &user), deadline, headers)
+        self.read(&self.prefix.key(partition, &user), deadline)
             .await
     }
 
-    async fn read(&self, key: &Key, deadline: Instant, spent: HeaderMap) -> Result<Reply, Failure> {
+    async fn read(&self, key: &Key, deadline: Instant) -> Result<Reply, Failure> {
         let (record, now) = self.records.get(key, deadline).await?;
-        Ok(reply::record(&record.ok_or(Failure::NoRecord)?, now, spent))
+        Ok(reply::record(&record.ok_or(Failure::NoRecord)?, now))
     }
 }
 

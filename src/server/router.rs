@@ -111,8 +111,7 @@ impl Handler for Router {
         // The rarer paths are boxed, so that a self-read keeps a small future.
         let result = match destination {
             Ok(Destination::OwnRecord(api)) => {
-                api.read_own(request.into_parts().0.headers, &ids, received)
-                    .await
+                api.read_own(request.headers(), &ids, received).await
             }
             Ok(Destination::Admin(api, action, user)) => {
                 Box::pin(api.administer(action, user, request, &ids, received)).await
