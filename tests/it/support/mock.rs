@@ -75,6 +75,7 @@ impl Mock {
     }
 
     pub fn resume(&self) {
+        super::eventually("the port is free", || super::can_bind(self.port));
         let listener = RUNTIME
             .block_on(TcpListener::bind((Ipv4Addr::LOCALHOST, self.port)))
             .unwrap();

@@ -18,7 +18,7 @@ mod upstream;
 mod wire;
 
 use std::{
-    net::{Ipv4Addr, TcpListener},
+    net::Ipv4Addr,
     sync::{
         LazyLock,
         atomic::{AtomicU32, Ordering},
@@ -66,8 +66,15 @@ pub fn free_port() -> u16 {
         std::iter::repeat_with(|| (10_000 + NEXT.fetch_add(1, Ordering::Relaxed) % 20_000) as u16);
     candidates
         .take(20_000)
-        .find(|&port| TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok())
+        .find(|&port| can_bind(port))
         .unwrap()
+}
+
+/// Does not listen: a child that another test is just starting would inherit the socket, and hold the port.
+fn can_bind(port: u16) -> bool {
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.set_reuseaddr(true).unwrap();
+    socket.bind((Ipv4Addr::LOCALHOST, port).into()).is_ok()
 }
 
 pub fn unix_now() -> i64 {
