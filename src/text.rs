@@ -10,7 +10,7 @@ use std::{
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 /// Twenty times the size of a bundle of all public roots.
-const MAX_FILE_BYTES: u64 = 4 << 20;
+const MAX_FILE_MIB: u64 = 4;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
@@ -48,19 +48,20 @@ pub fn decode_declared<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Cow
     Ok(text)
 }
 
-/// Reads a small file, and stops at a device or a pipe that has no end.
+/// Reads a small file.
 pub fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    let length = File::open(path)?
-        .take(MAX_FILE_BYTES + 1)
-        .read_to_end(&mut bytes)?;
-    if length as u64 > MAX_FILE_BYTES {
-        return Err(io::Error::other(format!(
-            "it is larger than {} MiB",
-            MAX_FILE_BYTES >> 20
-        )));
+    read_at_most(File::open(path)?, MAX_FILE_MIB)
+}
+
+/// Stops at a device or a pipe that has no end.
+pub fn read_at_most(source: impl Read, mebibytes: u64) -> io::Result<Vec<u8>> {
+    let (mut bytes, most) = (Vec::new(), mebibytes << 20);
+    match source.take(most + 1).read_to_end(&mut bytes)? as u64 > most {
+        true => Err(io::Error::other(format!(
+            "it is larger than {mebibytes} MiB"
+        ))),
+        false => Ok(bytes),
     }
-    Ok(bytes)
 }
 
 /// Reads a token or password file.
@@ -68,6 +69,16 @@ pub fn read_file(path: &Path) -> io::Result<String> {
     decode(&read_bytes(path)?)
         .map(Cow::into_owned)
         .map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error))
+}
+
+/// The path, for a command that is printed to be pasted.
+pub fn shell_word(path: &Path) -> String {
+    let path = path.to_string_lossy();
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "/._-".contains(c);
+    match path.chars().all(is_plain) {
+        true => path.into(),
+        false => format!("'{}'", path.replace('\'', r"'\''")),
+    }
 }
 
 pub fn encoding_named(charset: &str) -> Option<&'static Encoding> {

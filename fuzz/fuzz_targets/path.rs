@@ -3,7 +3,10 @@
 #![no_main]
 
 use percent_encoding::percent_decode_str;
-use policy_sidecar_fuzz::{record::UserId, route::Route};
+use policy_sidecar_fuzz::{
+    paths::{AdminRoute, Route},
+    record::UserId,
+};
 
 fn decode(path: &str) -> String {
     percent_decode_str(path).decode_utf8_lossy().into()
@@ -35,13 +38,13 @@ libfuzzer_sys::fuzz_target!(|path: &str| match Route::with_translate(path) {
             assert!(!seen.starts_with("api/policy/v1/translate/"));
         }
     }
-    Route::RecordOf(segment) => {
+    Route::Admin(AdminRoute::RecordOf(segment)) => {
         if let Ok(user) = UserId::from_path_segment(segment) {
             assert_eq!(user.as_str(), decode(segment).to_ascii_lowercase());
         }
     }
     Route::OwnRecord
-    | Route::AllUsers
+    | Route::Admin(_)
     | Route::Disguised
     | Route::Translate
     | Route::DisguisedTranslate => {}

@@ -4,7 +4,7 @@
 pub mod input;
 #[path = "../../src/record/mod.rs"]
 pub mod record;
-#[path = "../../src/server/route.rs"]
-pub mod route;
+#[path = "../../src/routing/paths.rs"]
+pub mod paths;
 #[path = "../../src/text.rs"]
 pub mod text;

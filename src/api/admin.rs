@@ -10,114 +10,104 @@ use tokio::{
 };
 
 use super::{
-    call::{Action, Call},
+    action::{Action, NamedUser},
+    call::{Answer, Call},
     failure::Failure,
     partitions,
     reply::Reply,
-    user_api::{Turns, UserApi},
+    user_api::UserApi,
 };
 use crate::{
     auth::{self, Caller, Token},
     ops::{Operation, RequestIds, Span, Trust, audit, stderr},
-    record::{BadUserId, Key, Partition, UserId},
+    record::Partition,
 };
 
 /// For a request to an admin's path that is refused before its caller is looked at.
 pub fn audit_misdirected(
     action: Option<Action>,
-    user: Option<UserId>,
+    user: &NamedUser,
     failure: &Failure,
     ids: &RequestIds,
 ) {
-    let facts = audit::Facts {
-        user: user.map(|user| user.as_str().into()),
-        ..Default::default()
-    };
     let operation = action.map_or(Operation::Other, Action::operation);
-    audit::Lines::new(ids).add(operation, &facts, failure.status_and_outcome());
+    audit::Lines::new(ids).add(operation, &facts_about(user), failure.status_and_outcome());
 }
 
-/// The one that the path names, if it names one.
-type User = Option<Result<UserId, BadUserId>>;
-
-struct Admitted<'a> {
-    partition: Partition,
-    key: Option<Key>,
-    _turn: SemaphorePermit<'a>,
+fn facts_about(user: &NamedUser) -> audit::Facts {
+    let user = user.as_ref().and_then(|user| user.as_ref().ok());
+    audit::Facts {
+        user: user.map(|user| user.as_str().into()),
+        ..Default::default()
+    }
 }
 
 impl UserApi {
     /// The work is a task of its own, so that a client who leaves cannot part a write from its audit line.
     pub async fn administer(
         self: &Arc<Self>,
-        (action, user): (Action, User),
+        action: Action,
+        user: NamedUser,
         request: Request<Incoming>,
         trust: Arc<Trust>,
         ids: &RequestIds,
         received: Instant,
     ) -> Result<Reply, Failure> {
         let (head, body) = request.into_parts();
-        let facts = audit::Facts {
-            user: user
-                .iter()
-                .flatten()
-                .next()
-                .map(|user| user.as_str().into()),
-            ..Default::default()
-        };
-        let (ids, deadline) = (ids.clone(), received + self.patience);
-        let mut call = Call {
+        let call = Call {
             action,
             head,
-            ids,
-            deadline,
-            facts,
+            ids: ids.clone(),
+            deadline: received + self.patience,
+            key: None,
+            facts: facts_about(&user),
             is_audited: false,
         };
-        let (mut answer, answered) = oneshot::channel();
-        let api = self.clone();
-        tokio::spawn(Span::carried_into(async move {
-            let admitted = tokio::select! {
-                biased;
-                admitted = api.admit(&mut call, user, &trust) => admitted,
-                () = api.give_up_on_check(answer.closed()) => Err(Failure::Overloaded),
-            };
-            let Admitted {
-                partition,
-                key,
-                _turn,
-            } = match admitted {
-                Ok(admitted) => admitted,
-                Err(failure) => {
-                    call.audit(Err(&failure));
-                    return drop(answer.send(Err(failure)));
-                }
-            };
-            let has_left = || answer.is_closed();
-            let result = match (action, key) {
-                (_, Some(key)) => api.on_one_user(&mut call, key, body).await,
-                (Action::Batch, None) => api.batch(&mut call, &partition, body, &has_left).await,
-                (_, None) => return api.list(call, &partition, answer).await,
-            };
-            call.audit(result.as_ref().map(Reply::status));
-            let _ = answer.send(result);
-        }));
+        let (answer, answered) = oneshot::channel();
+        let work = self.clone().see_through(call, user, body, trust, answer);
+        tokio::spawn(Span::carried_into(work));
         answered.await.unwrap_or(Err(Failure::Overloaded))
+    }
+
+    async fn see_through(
+        self: Arc<Self>,
+        mut call: Call,
+        user: NamedUser,
+        body: Incoming,
+        trust: Arc<Trust>,
+        mut answer: Answer,
+    ) {
+        let admitted = tokio::select! {
+            biased;
+            admitted = self.admit(&mut call, user, &trust) => admitted,
+            () = self.give_up_on_check(answer.closed()) => Err(Failure::Overloaded),
+        };
+        let (partition, _turn) = match admitted {
+            Ok(admitted) => admitted,
+            Err(failure) => return call.conclude(Err(failure), answer),
+        };
+        let has_left = || answer.is_closed();
+        let result = match call.action {
+            Action::Read => self.get(&call).await,
+            Action::Write => self.put(&mut call, body).await,
+            Action::Patch => self.patch(&mut call, body).await,
+            Action::Delete => self.delete(&call).await,
+            Action::Batch => self.batch(&mut call, &partition, body, &has_left).await,
+            // It answers before it ends.
+            Action::List => return self.list(call, &partition, answer).await,
+        };
+        call.conclude(result, answer);
     }
 
     /// Waits for the writes whose clients have left, so that each gets its audit line.
     pub async fn finish_writes(&self) {
-        let all = async {
-            let _singles = self.turns.one_user.acquire_many(Turns::ON_ONE_USER).await;
-            let _batches = self.turns.batches.acquire_many(Turns::OF_BATCHES).await;
-        };
-        let _ = timeout(self.patience, all).await;
+        let _ = timeout(self.patience, self.quotas.until_no_write_runs()).await;
     }
 
     /// Resolves only if the client leaves while too many others have done the same.
     async fn give_up_on_check(&self, client_left: impl Future<Output = ()>) {
         client_left.await;
-        if let Ok(_place) = self.turns.abandoned_checks.try_acquire() {
+        if let Ok(_place) = self.quotas.abandoned_checks.try_acquire() {
             std::future::pending().await
         }
     }
@@ -126,9 +116,9 @@ impl UserApi {
     async fn admit(
         &self,
         call: &mut Call,
-        user: User,
+        user: NamedUser,
         trust: &Trust,
-    ) -> Result<Admitted<'_>, Failure> {
+    ) -> Result<(Partition, SemaphorePermit<'_>), Failure> {
         let partition = partitions::one(&call.head.headers)?;
         call.facts.partition = Some(partition.to_string());
 
@@ -151,23 +141,13 @@ impl UserApi {
         if let (Action::Write | Action::Patch, Some(user)) = (call.action, &user) {
             user.check_writable()?;
         }
-        let turns = match call.action {
-            Action::List => &self.turns.lists,
-            Action::Batch => &self.turns.batches,
-            _ => &self.turns.one_user,
-        };
-        let Ok(Ok(_turn)) = timeout_at(call.deadline.into(), turns.acquire()).await else {
-            return Err(Failure::Overloaded);
-        };
+        let turn = timeout_at(call.deadline.into(), self.quotas.turn(call.action)).await;
+        let turn = turn.ok().flatten().ok_or(Failure::Overloaded)?;
         if stderr::is_full() {
             return Err(Failure::AuditStalled);
         }
         call.facts.is_admitted = true;
-        let key = user.map(|user| self.prefix.key(&partition, &user));
-        Ok(Admitted {
-            partition,
-            key,
-            _turn,
-        })
+        call.key = user.map(|user| self.prefix.key(&partition, &user));
+        Ok((partition, turn))
     }
 }

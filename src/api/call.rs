@@ -2,64 +2,36 @@
 
 use std::time::Instant;
 
-use http::{Method, StatusCode, request};
+use http::request;
 use hyper::body::Incoming;
+use tokio::sync::oneshot;
 
-use super::{body, failure::Failure};
-use crate::ops::{Operation, Outcome, RequestIds, audit};
+use super::{action::Action, body, failure::Failure, reply::Reply};
+use crate::{
+    ops::{Outcome, RequestIds, audit},
+    record::{BadUserId, Key},
+};
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Action {
-    Read,
-    Write,
-    Patch,
-    Delete,
-    List,
-    Batch,
-}
-
-impl Action {
-    pub fn on_one_user(method: &Method) -> Result<Self, Failure> {
-        match *method {
-            Method::GET => Ok(Self::Read),
-            Method::PUT => Ok(Self::Write),
-            Method::PATCH => Ok(Self::Patch),
-            Method::DELETE => Ok(Self::Delete),
-            _ => Err(Failure::Method("GET, PUT, PATCH, DELETE")),
-        }
-    }
-
-    pub fn on_all_users(method: &Method) -> Result<Self, Failure> {
-        match *method {
-            Method::GET => Ok(Self::List),
-            Method::POST => Ok(Self::Batch),
-            _ => Err(Failure::Method("GET, POST")),
-        }
-    }
-
-    pub fn operation(self) -> Operation {
-        match self {
-            Self::Read => Operation::AdminRead,
-            Self::Write => Operation::Write,
-            Self::Patch => Operation::Patch,
-            Self::Delete => Operation::Delete,
-            Self::List => Operation::List,
-            Self::Batch => Operation::Batch,
-        }
-    }
-}
+/// The way back to the client, who may have left.
+pub(super) type Answer = oneshot::Sender<Result<Reply, Failure>>;
 
 pub(super) struct Call {
     pub action: Action,
     pub head: request::Parts,
     pub ids: RequestIds,
     pub deadline: Instant,
+    /// Of the user that the path names, once the call is admitted.
+    pub key: Option<Key>,
     pub facts: audit::Facts,
     /// A batch has a line for each user in place of its own.
     pub is_audited: bool,
 }
 
 impl Call {
+    pub fn key(&self) -> Result<Key, BadUserId> {
+        self.key.clone().ok_or(BadUserId::Empty)
+    }
+
     /// The time that the client takes to send it is not ours.
     pub async fn read_text(&mut self, body: Incoming, max_bytes: usize) -> Result<String, Failure> {
         let began = Instant::now();
@@ -83,10 +55,15 @@ impl Call {
         Ok(is_dry)
     }
 
-    pub fn audit(&mut self, end: Result<StatusCode, &Failure>) {
-        if !std::mem::replace(&mut self.is_audited, true) {
-            let end = end.map_or_else(Failure::status_and_outcome, |status| (status, Outcome::Ok));
+    /// The audit line is written before the client is answered.
+    pub fn conclude(self, result: Result<Reply, Failure>, answer: Answer) {
+        if !self.is_audited {
+            let end = match &result {
+                Ok(reply) => (reply.status(), Outcome::Ok),
+                Err(failure) => failure.status_and_outcome(),
+            };
             audit::Lines::new(&self.ids).add(self.action.operation(), &self.facts, end);
         }
+        let _ = answer.send(result);
     }
 }

@@ -8,12 +8,12 @@ use std::{
 use bytes::Bytes;
 use http::StatusCode;
 use serde_json::json;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 
 use super::{
-    call::Call,
+    call::{Answer, Call},
     failure::Failure,
-    reply::{self, Body, Reply},
+    reply::{self, Body},
     user_api::UserApi,
 };
 use crate::{
@@ -36,12 +36,7 @@ struct Text {
 }
 
 impl UserApi {
-    pub(super) async fn list(
-        &self,
-        mut call: Call,
-        partition: &Partition,
-        answer: oneshot::Sender<Result<Reply, Failure>>,
-    ) {
+    pub(super) async fn list(&self, mut call: Call, partition: &Partition, answer: Answer) {
         let mut text = Text {
             bytes: br#"{"users":["#.into(),
             count: 0,
@@ -59,10 +54,7 @@ impl UserApi {
         };
         let mut listing = match begun.await {
             Ok(listing) => listing,
-            Err(failure) => {
-                call.audit(Err(&failure));
-                return drop(answer.send(Err(failure)));
-            }
+            Err(failure) => return call.conclude(Err(failure), answer),
         };
         let (parts, body) = mpsc::channel(1);
         let _ = answer.send(Ok(

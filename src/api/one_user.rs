@@ -6,7 +6,8 @@ use http::StatusCode;
 use hyper::body::Incoming;
 
 use super::{
-    call::{Action, Call},
+    action::Action,
+    call::Call,
     conditions::{Conditions, tagged},
     failure::Failure,
     reply::{self, Reply},
@@ -14,7 +15,7 @@ use super::{
 };
 use crate::{
     mirror::{self, Original},
-    record::{Key, Life, MAX_BODY_BYTES, Patch, Record, Update},
+    record::{Life, MAX_BODY_BYTES, Patch, Record, Update},
     store::{Change, Write},
 };
 
@@ -28,33 +29,9 @@ fn original(call: &Call) -> Original<'_> {
 }
 
 impl UserApi {
-    pub(super) async fn on_one_user(
-        &self,
-        call: &mut Call,
-        key: Key,
-        body: Incoming,
-    ) -> Result<Reply, Failure> {
-        if call.action == Action::Read {
-            return self.get(call, &key).await;
-        }
-        if call.is_dry_run()? {
-            return Err(Failure::DryRun);
-        }
-        if self.mirror.is_some()
-            && (call.action == Action::Patch || Conditions::are_in(&call.head.headers))
-        {
-            return Err(Failure::NotWhileMirroring);
-        }
-        let conditions = Conditions::of(&call.head.method, &call.head.headers)?;
-        match call.action {
-            Action::Write => self.put(call, key, body, conditions).await,
-            Action::Patch => self.patch(call, &key, body, conditions).await,
-            _ => self.delete(call, key, conditions).await,
-        }
-    }
-
-    async fn get(&self, call: &Call, key: &Key) -> Result<Reply, Failure> {
-        match (self.records.get(key, call.deadline).await?, &self.mirror) {
+    pub(super) async fn get(&self, call: &Call) -> Result<Reply, Failure> {
+        let found = self.records.get(&call.key()?, call.deadline).await?;
+        match (found, &self.mirror) {
             ((Some(record), now), _) => Ok(tagged(reply::record(&record, now), &record.attributes)),
             (_, Some(mirror)) => {
                 let upstreams = mirror.get(original(call)).await?;
@@ -64,13 +41,8 @@ impl UserApi {
         }
     }
 
-    async fn put(
-        &self,
-        call: &mut Call,
-        key: Key,
-        body: Incoming,
-        conditions: Conditions,
-    ) -> Result<Reply, Failure> {
+    pub(super) async fn put(&self, call: &mut Call, body: Incoming) -> Result<Reply, Failure> {
+        let (key, conditions) = (call.key()?, self.conditions_of(call)?);
         let text = call.read_text(body, MAX_BODY_BYTES).await?;
         let Update { attributes, ttl } = Update::parse(&text, &self.rules)?;
         let ttl = ttl.unwrap_or(self.default_ttl);
@@ -103,13 +75,8 @@ impl UserApi {
         Ok(stored)
     }
 
-    async fn patch(
-        &self,
-        call: &mut Call,
-        key: &Key,
-        body: Incoming,
-        conditions: Conditions,
-    ) -> Result<Reply, Failure> {
+    pub(super) async fn patch(&self, call: &mut Call, body: Incoming) -> Result<Reply, Failure> {
+        let (key, conditions) = (call.key()?, self.conditions_of(call)?);
         let patch = Patch::parse(&call.read_text(body, MAX_BODY_BYTES).await?)?;
         call.facts.names = patch.names.clone().into();
         call.facts.ttl = patch.ttl.map(|ttl| ttl.seconds());
@@ -121,7 +88,7 @@ impl UserApi {
         let record = self
             .records
             .writes
-            .change(key, call.deadline, decide)
+            .change(&key, call.deadline, decide)
             .await?;
         let record = record.ok_or(Failure::NoRecord)?;
         Ok(tagged(
@@ -131,12 +98,8 @@ impl UserApi {
     }
 
     /// A revocation applies here even if upstream fails, unless upstream refuses it.
-    async fn delete(
-        &self,
-        call: &Call,
-        key: Key,
-        conditions: Conditions,
-    ) -> Result<Reply, Failure> {
+    pub(super) async fn delete(&self, call: &Call) -> Result<Reply, Failure> {
+        let (key, conditions) = (call.key()?, self.conditions_of(call)?);
         let upstream_held = match &self.mirror {
             Some(mirror) => mirror.delete(original(call)).await,
             None => Ok(false),
@@ -158,5 +121,18 @@ impl UserApi {
             true => Ok(reply::detail(StatusCode::OK, "User details deleted")),
             false => Err(Failure::NoRecord),
         }
+    }
+
+    /// For a change. What cannot be honoured is refused, and never passed over.
+    fn conditions_of(&self, call: &Call) -> Result<Conditions, Failure> {
+        if call.is_dry_run()? {
+            return Err(Failure::DryRun);
+        }
+        if self.mirror.is_some()
+            && (call.action == Action::Patch || Conditions::are_in(&call.head.headers))
+        {
+            return Err(Failure::NotWhileMirroring);
+        }
+        Conditions::of(&call.head.method, &call.head.headers)
     }
 }

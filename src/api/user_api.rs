@@ -6,11 +6,11 @@ use std::{
 };
 
 use http::HeaderMap;
-use tokio::sync::Semaphore;
 
 use super::{
     failure::Failure,
     partitions,
+    quotas::Quotas,
     reply::{self, Reply},
 };
 use crate::{
@@ -32,22 +32,7 @@ pub struct UserApi {
     pub(super) rules: Arc<Rules>,
     /// A little under `SIDECAR_TIMEOUT`, which leaves time to send the 503.
     pub(super) patience: Duration,
-    pub(super) turns: Turns,
-}
-
-/// Admin calls run on after their client has left, so connections alone do not bound them. A turn
-/// is taken only once the caller is known to be an admin, so that no stranger holds one.
-pub(super) struct Turns {
-    pub one_user: Semaphore,
-    pub batches: Semaphore,
-    pub lists: Semaphore,
-    /// For calls whose client left before that.
-    pub abandoned_checks: Semaphore,
-}
-
-impl Turns {
-    pub const ON_ONE_USER: u32 = 256;
-    pub const OF_BATCHES: u32 = 4;
+    pub(super) quotas: Quotas,
 }
 
 impl UserApi {
@@ -66,12 +51,7 @@ impl UserApi {
             default_ttl: config.default_ttl,
             rules: config.rules.clone().into(),
             patience: timeout - (timeout / 20).min(Duration::from_millis(50)),
-            turns: Turns {
-                one_user: Semaphore::new(Turns::ON_ONE_USER as usize),
-                batches: Semaphore::new(Turns::OF_BATCHES as usize),
-                lists: Semaphore::new(4),
-                abandoned_checks: Semaphore::new(256),
-            },
+            quotas: Quotas::new(),
         }
     }
 

@@ -1,31 +1,32 @@
-//! What the API listeners share, and the router that each makes from it.
+//! What the two API listeners share, and the destinations that each makes from it.
 
 use std::sync::Arc;
 
 use crate::{
     api::{Translator, UserApi},
     auth::{Auth, Entitlements, Verifier},
-    config::{self, Config, Rule},
+    config::{self, Config},
     mirror::Mirror,
     ops::{Dependency, Metrics},
-    outbound::{Collector, Fetcher, Outbound},
+    outbound::Outbound,
     proxy::Proxy,
+    routing::Destinations,
     search::{Narrowing, Opa},
-    server::Router,
     store::Records,
 };
 
-/// The store, the verified tokens, and the health of each dependency.
+/// `None` is a part that is switched off.
 pub(super) struct Shared<'a> {
     config: &'a Config,
-    metrics: Arc<Metrics>,
-    outbound: Outbound,
+    outbound: &'a Outbound,
+    metrics: &'a Metrics,
     users: Option<Users<'a>>,
-    upstream: Option<(&'a config::Upstream, Arc<Dependency>)>,
-    mirror: Option<(&'a config::Upstream, Arc<Dependency>)>,
-    search: Option<(&'a Rule, Arc<Dependency>)>,
+    upstream_health: Option<Arc<Dependency>>,
+    mirror_health: Option<Arc<Dependency>>,
+    opa_health: Option<Arc<Dependency>>,
 }
 
+/// The store with its near cache, and the verified tokens.
 struct Users<'a> {
     config: &'a config::UserApi,
     records: Arc<Records>,
@@ -34,78 +35,87 @@ struct Users<'a> {
 }
 
 impl<'a> Shared<'a> {
-    pub async fn start(config: &'a Config, metrics: Arc<Metrics>) -> anyhow::Result<Self> {
-        let outbound = Outbound::of(config)?;
+    pub async fn start(
+        config: &'a Config,
+        outbound: &'a Outbound,
+        metrics: &'a Metrics,
+    ) -> anyhow::Result<Self> {
         let users = match &config.user_api {
-            Some(api) => Some(Users::start(api, &outbound, &metrics).await?),
+            Some(api) => Some(Users::start(api, outbound, metrics).await?),
             None => None,
         };
-        let (upstream, rule) = (config.upstream.as_ref(), config.search_rule.as_ref());
+        let upstream = config.upstream.as_ref().map(|upstream| &upstream.url);
+        let mirror = upstream.filter(|_| config.mirror_writes);
+        let opa = config.search_rule.is_some().then_some(&config.opa_url);
         Ok(Self {
-            users,
-            upstream: upstream.map(|it| (it, metrics.dependency("upstream", &it.url))),
-            mirror: upstream
-                .filter(|_| config.mirror_writes)
-                .map(|it| (it, metrics.dependency("mirror", &it.url))),
-            search: rule.map(|rule| (rule, metrics.dependency("opa", &config.opa_url))),
             config,
-            metrics,
             outbound,
+            metrics,
+            users,
+            upstream_health: upstream.map(|url| metrics.dependency("upstream", url)),
+            mirror_health: mirror.map(|url| metrics.dependency("mirror", url)),
+            opa_health: opa.map(|url| metrics.dependency("opa", url)),
         })
-    }
-
-    pub fn connect_collector(&self) -> Option<Collector> {
-        Collector::connect(|| Fetcher::new(&self.outbound))
     }
 
     pub fn records(&self) -> Option<Arc<Records>> {
         Some(self.users.as_ref()?.records.clone())
     }
 
-    /// Each router has its own calls to Entitlements, upstream and OPA, so that a flood on one
-    /// listener leaves the other's free.
-    pub fn router(&self, listener: &'static str) -> Router {
+    /// Each listener has its own calls to Entitlements, upstream and OPA, so that a flood on one
+    /// leaves the other's free.
+    pub fn destinations(&self) -> Destinations {
         let (user_api, proxy) = (self.user_api(), self.proxy());
-        let translator = self.translator(user_api.clone(), proxy.clone());
-        Router::new(listener, user_api, proxy, translator, &self.metrics)
+        Destinations {
+            translator: self.translator(user_api.clone(), proxy.clone()),
+            user_api,
+            proxy,
+        }
     }
 
+    /// The user routes: auth, then the near cache and the store.
     fn user_api(&self) -> Option<Arc<UserApi>> {
         let users = self.users.as_ref()?;
-        let health = users.entitlements_health.clone();
         let auth = Auth {
             verifier: users.verifier.as_ref().map(Verifier::for_a_listener),
             entitlements: Entitlements::new(
                 &users.config.entitlements,
-                &self.outbound,
-                health,
+                self.outbound,
+                users.entitlements_health.clone(),
                 self.metrics.entitlements_cache(),
             ),
         };
-        let records = users.records.clone();
-        let mirror = self.mirror.clone();
-        let mirror =
-            mirror.map(|(upstream, health)| Mirror::new(&upstream.url, &self.outbound, health));
-        Some(UserApi::new(users.config, self.config.timeout, auth, records, mirror).into())
+        let (timeout, records) = (self.config.timeout, users.records.clone());
+        Some(UserApi::new(users.config, timeout, auth, records, self.mirror()).into())
     }
 
-    fn proxy(&self) -> Option<Arc<Proxy>> {
-        let (upstream, health) = self.upstream.clone()?;
-        Some(Proxy::new(upstream, &self.outbound, health).into())
+    fn mirror(&self) -> Option<Mirror> {
+        let (upstream, health) = (self.config.upstream.as_ref()?, self.mirror_health.clone()?);
+        Some(Mirror::new(&upstream.url, self.outbound, health))
     }
 
+    /// `/translate`: auth, the Policy Service, then OPA for a clause.
     fn translator(
         &self,
         user_api: Option<Arc<UserApi>>,
         proxy: Option<Arc<Proxy>>,
     ) -> Option<Translator> {
-        let (rule, health) = self.search.clone()?;
-        let opa = Opa::new(&self.config.opa_url, &self.outbound, health);
+        let (rule, health) = (self.config.search_rule.clone()?, self.opa_health.clone()?);
+        let opa = Opa::new(&self.config.opa_url, self.outbound, health);
         Some(Translator {
             user_api: user_api?,
             proxy: proxy?,
-            narrowing: Narrowing::new(rule.clone(), opa, self.config.timeout, &self.metrics),
+            narrowing: Narrowing::new(rule, opa, self.config.timeout, self.metrics),
         })
+    }
+
+    /// Any other path.
+    fn proxy(&self) -> Option<Arc<Proxy>> {
+        let (upstream, health) = (
+            self.config.upstream.as_ref()?,
+            self.upstream_health.clone()?,
+        );
+        Some(Proxy::new(upstream, self.outbound, health).into())
     }
 }
 

@@ -19,6 +19,7 @@ use super::{list, refusal::Refusal, token_file::TokenFile};
 use crate::{
     config,
     outbound::{Fetcher, Outbound},
+    task::new_runtime,
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -65,9 +66,7 @@ struct Counts {
 
 impl Sidecar {
     pub fn new(config: config::Client) -> anyhow::Result<Self> {
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()?;
+        let runtime = new_runtime(1)?;
         let outbound = Outbound::new(&config.outgoing, CONNECT_TIMEOUT, None)?;
         let fetcher = runtime.block_on(async { Fetcher::new(&outbound) });
         Ok(Self {

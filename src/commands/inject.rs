@@ -1,16 +1,24 @@
 //! `inject`: manifests in, manifests with the sidecar out.
 
-use std::fs::File;
-use std::io::{self, IsTerminal, Read, Write};
-use std::path::{Path, PathBuf};
+use std::{
+    fs::File,
+    io::{self, IsTerminal, Write},
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, ensure};
 
-use crate::inject::filter::{self, OptIn};
-use crate::inject::{Annotation, Injector};
-use crate::text;
+use super::process;
+use crate::{
+    config::shown_path,
+    inject::{
+        Annotation, Injector,
+        filter::{self, OptIn},
+    },
+    text,
+};
 
-const MAX_INPUT_BYTES: usize = 32 << 20;
+const MAX_INPUT_MIB: u64 = 32;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -50,10 +58,11 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         "pipe manifests in, or name a file with -f"
     );
     let (source, bytes) = if from_stdin {
-        ("standard input".to_owned(), read(io::stdin()))
+        let bytes = text::read_at_most(io::stdin(), MAX_INPUT_MIB);
+        ("standard input".to_owned(), bytes)
     } else {
-        let file = File::open(&args.file).map_err(Into::into);
-        (crate::config::shown_path(&args.file), file.and_then(read))
+        let bytes = File::open(&args.file).and_then(|it| text::read_at_most(it, MAX_INPUT_MIB));
+        (shown_path(&args.file), bytes)
     };
     let unreadable = || format!("cannot read {source}");
     let bytes = bytes.with_context(unreadable)?;
@@ -61,22 +70,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 
     let filtered = filter::apply(&injector, &manifests, &opt_in).context(source)?;
     for note in &filtered.notes {
-        super::tell(note);
+        process::tell(note);
     }
     io::stdout()
         .write_all(filtered.text.as_bytes())
         .context("cannot write the manifests")
-}
-
-fn read(source: impl Read) -> anyhow::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    source
-        .take(MAX_INPUT_BYTES as u64 + 1)
-        .read_to_end(&mut bytes)?;
-    ensure!(
-        bytes.len() <= MAX_INPUT_BYTES,
-        "it is larger than {} MiB",
-        MAX_INPUT_BYTES >> 20
-    );
-    Ok(bytes)
 }

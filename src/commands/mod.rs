@@ -4,18 +4,17 @@ mod check;
 mod dev;
 mod inject;
 mod probe;
+mod process;
 mod rego;
 mod serve;
 mod users;
 mod webhook;
 
-use std::{
-    io::{self, Write},
-    process::ExitCode,
-};
+use std::process::ExitCode;
 
 use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
 
+use self::process::{print, tell};
 use crate::{
     config::{self, Flags, Log, Selection, Values, settings},
     ops::log,
@@ -115,26 +114,4 @@ impl Cli {
             }
         }
     }
-}
-
-/// Unlike `print!`, does not panic when the reader has gone, as after `| head`.
-fn print(text: impl AsRef<[u8]>) -> io::Result<()> {
-    match io::stdout().write_all(text.as_ref()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        result => result,
-    }
-}
-
-/// As [`print`], in place of `eprintln!`.
-fn tell(line: impl std::fmt::Display) {
-    let _ = writeln!(io::stderr(), "{line}");
-}
-
-/// Does not wait for a name lookup that is stuck, as dropping the runtime would.
-fn block_on(threads: usize, work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
-    let runtime = crate::app::new_runtime(threads)?;
-    let result = runtime.block_on(work);
-    runtime.shutdown_background();
-    crate::ops::stderr::flush();
-    result
 }

@@ -2,9 +2,10 @@
 
 use http::{Uri, uri::Scheme};
 
-use crate::{config::parse, record::Partition, server::route::USER_PATH};
+use super::process;
+use crate::{config::parse, record::Partition, routing::paths::USER_PATH};
 
-/// As the files have them.
+/// As the files have them. `policies::printed` fails if one is reworded there.
 const SHIPPED_ROOT: &str = "osdu.partition.osdu.";
 const BASE_URL_LINE: &str = "\tbase_url := trim_right(opa.runtime().env.POLICY_BASE_URL, \"/\")\n";
 const URL: &str = r#"concat("", [base_url, "/api/policy/v1/user"])"#;
@@ -85,7 +86,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     if let Some(url) = url {
         module = with_address(&module, &url);
     }
-    Ok(super::print(module)?)
+    Ok(process::print(module)?)
 }
 
 fn root(partition: &Partition) -> String {

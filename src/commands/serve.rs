@@ -1,8 +1,9 @@
 //! `serve`: the sidecar.
 
+use super::process;
 use crate::{
     app::App,
-    config::{AllSettings, Config, Flags},
+    config::{self, AllSettings, Config, Flags},
     ops::log,
     server::shutdown_signal,
 };
@@ -24,9 +25,9 @@ pub struct Args {
 pub fn run(args: Args) -> anyhow::Result<()> {
     let config = Config::read(&args.settings.values)?;
     log::start(config.log);
-    crate::config::log_doubts(&args.settings.values);
-    super::block_on(config.threads, async {
+    config::log_doubts(&args.settings.values);
+    process::block_on(config.threads, async {
         let shutdown = shutdown_signal()?;
-        App::start(&config).await?.run_until(shutdown).await
+        App::bind(&config)?.run_until(shutdown).await
     })
 }

@@ -6,6 +6,7 @@ use anyhow::Context;
 use http::{Method, Request, StatusCode};
 use hyper::body::Incoming;
 
+use super::process;
 use crate::{
     api::{Failure, read_body, reply, reply::Reply},
     config::{self, BadSetting, Flags, Log, Selection, TlsFiles, settings::*},
@@ -66,7 +67,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let (tls, drain_timeout) = (Tls::load(files)?, config::drain_timeout(values)?);
     log::start(Log::read(values)?);
     config::log_doubts(values);
-    super::block_on(1, async {
+    process::block_on(1, async {
         let shutdown = shutdown_signal()?;
         let mut listener = Listener::bind(args.addr)
             .with_context(|| format!("--addr: cannot listen on {}", args.addr))?;

@@ -4,7 +4,11 @@ use std::time::Duration;
 
 use http::{Uri, uri::PathAndQuery};
 
-use super::{BadSetting, Values, parse, settings::*};
+use super::{
+    parse,
+    settings::*,
+    values::{BadSetting, Values},
+};
 
 const DISCOVERY_PATH: &str = "/.well-known/openid-configuration";
 

@@ -9,6 +9,7 @@ use super::{
 
 /// What every outgoing connection goes by.
 pub struct Outgoing {
+    /// Each is known to be fit for a root.
     pub extra_roots: Vec<CertificateDer<'static>>,
     pub use_https_proxy: bool,
 }

@@ -9,9 +9,9 @@ use std::{
 
 use bytesize::ByteSize;
 use http::Uri;
+use url::Url;
 
 use crate::record::Ttl;
-use url::Url;
 
 pub fn boolean(text: &str) -> Result<bool, String> {
     match text.to_ascii_lowercase().as_str() {

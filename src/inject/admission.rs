@@ -1,7 +1,6 @@
 //! Injection as the answer to a Kubernetes AdmissionReview.
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD as BASE64;
+use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
 use serde::Deserialize;
 use serde_json::{Value, json};
 

@@ -5,10 +5,9 @@ use std::collections::BTreeSet;
 use serde_json::{Value, json};
 
 use super::{fields, overrides::Overrides, refusal::Refusal, warning::Warning};
-use crate::config::parse;
+use crate::config::{parse, settings::*};
 
 pub const POLICY_BASE_URL: &str = "POLICY_BASE_URL";
-const ENTITLEMENTS_BASE_URL: &str = "ENTITLEMENTS_BASE_URL";
 
 struct Inheritance<'a> {
     from: &'static str,
@@ -26,14 +25,14 @@ pub fn variables(
 ) -> Result<Vec<Value>, Refusal> {
     let upstream = Inheritance {
         from: POLICY_BASE_URL,
-        to: "SIDECAR_UPSTREAM_URL",
+        to: SIDECAR_UPSTREAM_URL.variable,
         annotation: "upstream-url",
         annotated: overrides.upstream_url.as_deref(),
         if_missing: Warning::NoUpstream,
     };
     let entitlements = Inheritance {
-        from: ENTITLEMENTS_BASE_URL,
-        to: ENTITLEMENTS_BASE_URL,
+        from: ENTITLEMENTS_BASE_URL.variable,
+        to: ENTITLEMENTS_BASE_URL.variable,
         annotation: "entitlements-url",
         annotated: overrides.entitlements_url.as_deref(),
         if_missing: Warning::NoEntitlements,

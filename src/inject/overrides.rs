@@ -10,10 +10,12 @@ use super::{
     names::{ANNOTATION_PREFIX, ANNOTATIONS, NAME},
     refusal::Refusal,
 };
-use crate::config::parse;
+use crate::config::{parse, settings::*};
 
 /// Endpoints reach every node and gateway well within this.
 const SHUTDOWN_DELAY: Duration = Duration::from_secs(5);
+/// `serve` has no default for it, as it opens that listener only when told to.
+const SERVICE_PORT: u16 = 8191;
 
 /// `NAME=VALUE` on a command line, with or without `policy-sidecar/` before the name.
 #[derive(Debug, Clone)]
@@ -89,9 +91,9 @@ impl Overrides {
             secret: object("secret")?.unwrap_or_else(|| NAME.into()),
             mount_secrets: objects("mount-secrets")?.unwrap_or_default(),
             mount_config_maps: objects("mount-config-maps")?.unwrap_or_default(),
-            local_port: port("local-port")?.unwrap_or(8190),
-            service_port: port("service-port")?.unwrap_or(8191),
-            ops_port: port("ops-port")?.unwrap_or(8192),
+            local_port: port("local-port")?.unwrap_or(default_port(SIDECAR_LOCAL_ADDR)),
+            service_port: port("service-port")?.unwrap_or(SERVICE_PORT),
+            ops_port: port("ops-port")?.unwrap_or(default_port(SIDECAR_OPS_ADDR)),
             cpu_request: amount("cpu-request")?.unwrap_or_else(|| "50m".into()),
             cpu_limit: amount("cpu-limit")?,
             memory_request: amount("memory-request")?.unwrap_or_else(|| "32Mi".into()),
@@ -156,6 +158,11 @@ impl Annotations {
             _ => Err(bad("a string: put it in quotes")),
         }
     }
+}
+
+fn default_port(setting: &Setting) -> u16 {
+    let address = parse::address(setting.default.unwrap_or_default());
+    address.expect("its default is an address").port()
 }
 
 fn origin_or_empty(text: &str) -> Option<String> {

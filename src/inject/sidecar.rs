@@ -11,6 +11,7 @@ use super::{
     refusal::Refusal,
     warning::Warning,
 };
+use crate::config::settings::*;
 
 /// The Dockerfile's `USER`.
 const IMAGE_USER: u32 = 65532;
@@ -79,10 +80,10 @@ fn environment(
     let delay = humantime::format_duration(overrides.shutdown_delay).to_string();
     let mut variables = vec![
         json!({"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}),
-        json!({"name": "SIDECAR_LOCAL_ADDR", "value": format!("127.0.0.1:{}", overrides.local_port)}),
-        json!({"name": "SIDECAR_SERVICE_ADDR", "value": on_pod(overrides.service_port)}),
-        json!({"name": "SIDECAR_OPS_ADDR", "value": on_pod(overrides.ops_port)}),
-        json!({"name": "SIDECAR_SHUTDOWN_DELAY", "value": delay}),
+        json!({"name": SIDECAR_LOCAL_ADDR.variable, "value": format!("127.0.0.1:{}", overrides.local_port)}),
+        json!({"name": SIDECAR_SERVICE_ADDR.variable, "value": on_pod(overrides.service_port)}),
+        json!({"name": SIDECAR_OPS_ADDR.variable, "value": on_pod(overrides.ops_port)}),
+        json!({"name": SIDECAR_SHUTDOWN_DELAY.variable, "value": delay}),
     ];
     let mut inherited = inherited::variables(opa, overrides, warnings)?;
     // Server-side apply refuses a name that is given twice.

@@ -7,8 +7,9 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::{
-    Operation, Outcome, RequestIds,
     escape::escaped,
+    labels::{Operation, Outcome},
+    request_ids::RequestIds,
     stderr::{self, Worth},
 };
 

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use serde_json::{Value, json};
 
-use super::Ration;
+use super::ration::Ration;
 
 pub struct Dependency {
     pub(super) kind: &'static str,

@@ -10,9 +10,9 @@ use prometheus_client::{
 use serde_json::Value;
 
 use super::{
-    Dependency,
+    dependency::Dependency,
     labels::{CacheMode, ClauseKind, Labels},
-    requests::{RequestFamilies, RequestMetrics},
+    request_metrics::{RequestFamilies, RequestMetrics},
     stderr,
 };
 use crate::task::RenewalCounts;

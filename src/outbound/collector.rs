@@ -12,12 +12,13 @@ use opentelemetry_sdk::{
     resource::{EnvResourceDetector, ResourceDetector},
     trace::{BatchConfig, BatchConfigBuilder, BatchSpanProcessor, SdkTracerProvider},
 };
-use tokio::runtime::{self, Runtime};
+use tokio::runtime::Runtime;
 
-use super::{failure::Unreachable, fetch::Fetcher};
+use super::{failure::Unreachable, fetch::Fetcher, ways::Outbound};
 use crate::{
     config::parse,
     ops::{Ration, Span},
+    task::new_runtime,
 };
 
 const NAME: &str = env!("CARGO_PKG_NAME");
@@ -37,7 +38,7 @@ pub struct Collector(SdkTracerProvider);
 
 impl Collector {
     /// A pod may inherit variables that are meant for other programs, so a bad one only turns traces off.
-    pub fn connect(fetcher: impl FnOnce() -> Fetcher) -> Option<Self> {
+    pub fn connect(outbound: &Outbound) -> Option<Self> {
         let (endpoint_variable, endpoint) = exporter_variable("ENDPOINT")?;
         let is_disabled =
             variable("OTEL_SDK_DISABLED").is_some_and(|it| it.eq_ignore_ascii_case("true"));
@@ -51,7 +52,7 @@ impl Collector {
             )),
             _ => (SpanExporter::builder()
                 .with_http()
-                .with_http_client(Courier::new(fetcher()))
+                .with_http_client(Courier::new(Fetcher::new(outbound)))
                 .build())
             .map_err(|_| format!("{endpoint_variable}: expected a URL with nothing around it")),
         };
@@ -174,8 +175,7 @@ impl fmt::Debug for Courier {
 #[async_trait::async_trait]
 impl HttpClient for Courier {
     async fn send_bytes(&self, request: Request<Bytes>) -> Result<Response<Bytes>, HttpError> {
-        let new = || runtime::Builder::new_current_thread().enable_all().build();
-        let runtime = self.runtime.get_or_init(new).as_ref();
+        let runtime = self.runtime.get_or_init(|| new_runtime(1)).as_ref();
         let runtime = runtime.map_err(ToString::to_string)?;
         // The runtime stands still between calls, so it must first see what has closed meanwhile.
         runtime.block_on(tokio::task::yield_now());

@@ -10,11 +10,11 @@ use serde_json::Value;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{
-    Outbound,
     failure::{Unreachable, in_words},
     idle::IDLE_TIMEOUT,
     pool::Pool,
     room::{Room, Share},
+    ways::Outbound,
 };
 
 /// Some firewalls refuse a call that has none.

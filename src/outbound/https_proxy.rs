@@ -21,6 +21,7 @@ use url::Url;
 use super::{
     failure::{Unreachable, in_words},
     no_proxy::{Host, NoProxy},
+    port::port_of,
 };
 use crate::task::Owned;
 
@@ -151,10 +152,6 @@ fn login(url: &Url) -> Option<HeaderValue> {
         HeaderValue::try_from(format!("Basic {}", BASE64_STANDARD.encode(pair))).ok()?;
     value.set_sensitive(true);
     Some(value)
-}
-
-fn port_of(server: &Uri) -> u16 {
-    server.port_u16().unwrap_or(443)
 }
 
 /// Where a cloud hands out credentials. A proxy would be given its own machine's.

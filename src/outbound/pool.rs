@@ -22,9 +22,10 @@ use tokio::time::timeout;
 
 use super::{
     connector::Connector,
+    early_reply::KeepReading,
     failure::NoReply,
     idle::{Connection, IDLE_TIMEOUT, Idle},
-    socket::Socket,
+    port::{default_port, port_of},
 };
 
 /// Bounds a reply's head, and what a connection holds of a body, each way.
@@ -154,7 +155,7 @@ where
         let stream = self.connector.connect(server).await;
         let (sender, driver) = http1::Builder::new()
             .max_buf_size(MAX_BUFFER_BYTES)
-            .handshake(Socket(stream.map_err(NoReply::Connect)?))
+            .handshake(KeepReading(stream.map_err(NoReply::Connect)?))
             .await
             .map_err(NoReply::Exchange)?;
         tokio::spawn(driver);
@@ -181,9 +182,9 @@ impl Pool<Full<Bytes>> {
 /// With no port if it is the scheme's own, which is how AWS signs it.
 fn host_header(url: &Uri) -> Option<HeaderValue> {
     let host = url.host()?;
-    match (url.scheme_str()?, url.port_u16()) {
-        (_, None) | ("http", Some(80)) | ("https", Some(443)) => host.parse().ok(),
-        (_, Some(port)) => format!("{host}:{port}").parse().ok(),
+    match port_of(url) {
+        port if port == default_port(url) => host.parse().ok(),
+        port => format!("{host}:{port}").parse().ok(),
     }
 }
 

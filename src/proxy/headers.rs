@@ -4,8 +4,11 @@ use std::sync::LazyLock;
 
 use http::{HeaderMap, HeaderName, HeaderValue, Uri, header::*, request};
 
-use super::Peer;
-use crate::ops::{CORRELATION_ID, RequestIds};
+use super::origin::Origin;
+use crate::{
+    ops::{CORRELATION_ID, RequestIds},
+    outbound,
+};
 
 const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
@@ -41,7 +44,7 @@ impl Rewriter {
         &self,
         head: &mut request::Parts,
         is_streamed: bool,
-        peer: Peer,
+        origin: Origin,
         ids: &RequestIds,
     ) {
         let headers = &mut head.headers;
@@ -59,9 +62,9 @@ impl Rewriter {
         };
         headers.insert(
             X_FORWARDED_PROTO,
-            HeaderValue::from_static(if peer.tls { "https" } else { "http" }),
+            HeaderValue::from_static(if origin.tls { "https" } else { "http" }),
         );
-        if let Ok(ip) = HeaderValue::try_from(peer.ip.to_canonical().to_string()) {
+        if let Ok(ip) = HeaderValue::try_from(origin.ip.to_canonical().to_string()) {
             extend_list(headers, X_FORWARDED_FOR, ip);
         }
         extend_list(headers, VIA, self.via.clone());
@@ -87,12 +90,8 @@ impl Rewriter {
         let (scheme, rest) = str::from_utf8(location.as_bytes()).ok()?.split_once("//")?;
         let (authority, path) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
         // The scheme may follow `X-Forwarded-Proto`, so only a port that is spelled out can differ.
-        let default_port = if self.upstream.scheme_str() == Some("https") {
-            ":443"
-        } else {
-            ":80"
-        };
-        let authority = authority.strip_suffix(default_port).unwrap_or(authority);
+        let default_port = format!(":{}", outbound::default_port(&self.upstream));
+        let authority = authority.strip_suffix(&default_port).unwrap_or(authority);
         let names_upstream = ["", "http:", "https:"]
             .iter()
             .any(|known| scheme.eq_ignore_ascii_case(known))

@@ -1,10 +1,10 @@
 //! Forwards every path that is not ours to the Policy Service, streaming both ways.
 
 mod headers;
+mod origin;
 mod streams;
 
 use std::{
-    net::IpAddr,
     pin::{Pin, pin},
     sync::Arc,
     time::{Duration, Instant},
@@ -12,6 +12,7 @@ use std::{
 
 use http::{HeaderValue, Method, Request, Response, Uri, Version, header, request};
 use hyper::body::{Body, Incoming};
+pub use origin::Origin;
 pub use streams::{Download, OpenUpload};
 use streams::{Progress, Upload};
 
@@ -40,13 +41,6 @@ pub enum Error {
     TooSlow,
 }
 
-/// Who is at the other end of a connection that we accepted.
-#[derive(Clone, Copy)]
-pub struct Peer {
-    pub ip: IpAddr,
-    pub tls: bool,
-}
-
 pub struct Proxy {
     pool: Pool<Upload>,
     upstream: Uri,
@@ -70,7 +64,7 @@ impl Proxy {
     pub async fn forward(
         &self,
         request: Request<Incoming>,
-        peer: Peer,
+        origin: Origin,
         ids: &RequestIds,
     ) -> Result<Response<Download>, Error> {
         let (mut head, body) = request.into_parts();
@@ -82,7 +76,7 @@ impl Proxy {
             return Err(Error::NotAPath);
         }
         self.rewriter
-            .prepare_request(&mut head, body.size_hint().exact().is_none(), peer, ids);
+            .prepare_request(&mut head, body.size_hint().exact().is_none(), origin, ids);
         head.uri = path_and_query(&head.uri).ok_or(Error::NotAPath)?;
         head.version = Version::HTTP_11;
         let span = Span::of_call("upstream");

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
 
-use super::{Opa, OpaError, Question};
+use super::opa::{Opa, OpaError, Question};
 use crate::config::Rule;
 
 /// No message holds a token or a clause.

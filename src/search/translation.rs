@@ -10,7 +10,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::Clause;
+use super::clause::Clause;
 
 const MAX_BYTES: usize = 8 << 20;
 /// What all of a listener's replies may hold, until their callers have read them.

@@ -1,4 +1,6 @@
 //! What one connection is doing, and since when. A sweep reads this, so no request sets a timer.
+//!
+//! Others report what has happened. The phase that follows is decided here alone.
 
 use std::{
     sync::Arc,
@@ -20,7 +22,7 @@ const STALLED_AFTER: Duration = Duration::from_secs(3);
 const EXPECTED_FOR: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Phase {
+enum Phase {
     Idle,
     /// Part of a request's head, or of a TLS handshake, has come.
     Head,
@@ -72,12 +74,29 @@ impl Activity {
         state
     }
 
-    pub fn enter(&self, phase: Phase) {
+    fn enter(&self, phase: Phase) {
         let mut state = self.state.lock();
         (state.phase, state.since) = (phase, Instant::now());
     }
 
-    pub fn begin_request(&self) {
+    pub fn handshake_began(&self) {
+        self.enter(Phase::Head);
+    }
+
+    pub fn handshake_ended(&self) {
+        self.enter(Phase::Idle);
+    }
+
+    /// hyper has the last of its body.
+    pub fn reply_taken(&self) {
+        self.enter(Phase::Flushing);
+    }
+
+    pub fn closing_began(&self) {
+        self.enter(Phase::Lingering);
+    }
+
+    pub fn request_began(&self) {
         self.trust.begin_request();
         let (mut state, now) = (self.state.lock(), Instant::now());
         (state.phase, state.since) = (Phase::Busy, now);
@@ -176,7 +195,7 @@ mod tests {
         assert_eq!(overdue_after(&activity), Some(120));
         activity.bytes_read();
         assert_eq!(overdue_after(&activity), Some(10));
-        activity.begin_request();
+        activity.request_began();
         assert_eq!(overdue_after(&activity), None);
         activity.write_polled(true);
         assert_eq!(overdue_after(&activity), Some(30));

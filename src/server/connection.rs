@@ -3,6 +3,7 @@
 use std::{
     convert::Infallible,
     io,
+    net::IpAddr,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -25,14 +26,15 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 
 use super::{
-    Handler, Peer,
-    activity::{Activity, Phase},
+    activity::Activity,
+    handler::{Handler, Peer},
+    unreadable,
     watched::{WatchedBody, WatchedSocket},
 };
 use crate::{
     api::{Failure, reply},
     ops::RequestIds,
-    proxy,
+    proxy::Origin,
     task::give_way,
 };
 
@@ -66,19 +68,19 @@ impl<H: Handler> Service<H> {
         }
     }
 
-    pub async fn serve(&self, socket: TcpStream, ip: std::net::IpAddr, activity: &Arc<Activity>) {
+    pub async fn serve(&self, socket: TcpStream, ip: IpAddr, activity: &Arc<Activity>) {
         let Some(tls) = &self.tls else {
             return self
-                .speak_http(socket, proxy::Peer { ip, tls: false }, activity)
+                .speak_http(socket, Origin { ip, tls: false }, activity)
                 .await;
         };
         // Boxed, so that plain connections do not pay for its size.
         Box::pin(async {
-            activity.enter(Phase::Head);
+            activity.handshake_began();
             match tls.accept(socket).await {
                 Ok(socket) => {
-                    activity.enter(Phase::Idle);
-                    self.speak_http(socket, proxy::Peer { ip, tls: true }, activity)
+                    activity.handshake_ended();
+                    self.speak_http(socket, Origin { ip, tls: true }, activity)
                         .await;
                 }
                 Err(error) => {
@@ -96,40 +98,32 @@ impl<H: Handler> Service<H> {
     async fn speak_http<S: AsyncRead + AsyncWrite + Unpin>(
         &self,
         mut socket: S,
-        origin: proxy::Peer,
+        origin: Origin,
         activity: &Arc<Activity>,
     ) {
         let had_body = AtomicBool::new(false);
         let service = service_fn(|request: Request<Incoming>| {
-            activity.begin_request();
+            activity.request_began();
             had_body.store(!request.body().is_end_stream(), Relaxed);
             self.answer(request, origin, activity)
         });
-        let mut watched = WatchedSocket {
+        let watched = TokioIo::new(WatchedSocket {
             socket: &mut socket,
             activity,
-            withheld_refusal: false,
-        };
-        let (ended, unparsed) = {
-            let mut connection = self
-                .http
-                .serve_connection(TokioIo::new(&mut watched), service);
-            let ended = (&mut connection).await;
-            (ended, connection.into_parts().read_buf)
-        };
-        let failure = match &ended {
-            Err(error) if error.is_parse_version_h2() => Some(Failure::Http2),
-            Err(error) if watched.withheld_refusal && error.is_parse_too_large() => {
-                Some(Failure::HeadTooLarge)
+        });
+        let refusal = {
+            let mut connection = self.http.serve_connection(watched, service);
+            match (&mut connection).await {
+                Err(error) => match unreadable::reason(&error) {
+                    Some(failure) => Some(self.refuse(failure, &connection.into_parts().read_buf)),
+                    None => return,
+                },
+                // If we close early, the unread bytes may be a pipelined request.
+                Ok(()) if origin.tls || had_body.load(Relaxed) || self.is_closing_early() => None,
+                Ok(()) => return,
             }
-            Err(_) if watched.withheld_refusal => Some(Failure::NotHttp),
-            // If we close early, the unread bytes may be a pipelined request.
-            Ok(()) if origin.tls || had_body.load(Relaxed) || self.is_closing_early() => None,
-            _ => return,
         };
-        let refusal = failure.map(|failure| self.refuse(&failure, &unparsed));
-        drop(unparsed);
-        activity.enter(Phase::Lingering);
+        activity.closing_began();
         let _ = Box::pin(timeout(LINGER_TOTAL, close_gently(socket, refusal))).await;
     }
 
@@ -141,12 +135,7 @@ impl<H: Handler> Service<H> {
     fn refuse(&self, failure: &Failure, head: &[u8]) -> String {
         let ids = RequestIds::of(&HeaderMap::new());
         self.handler.note_unreadable(failure, head, &ids);
-        let (body, (status, _)) = (failure.body(), failure.status_and_outcome());
-        let (length, correlation_id) = (body.len(), ids.correlation_id());
-        format!(
-            "HTTP/1.1 {status}\r\ncontent-type: application/json\r\ncache-control: no-store\r\n\
-             correlation-id: {correlation_id}\r\ncontent-length: {length}\r\nconnection: close\r\n\r\n{body}"
-        )
+        unreadable::reply(failure, &ids)
     }
 
     /// Giving way makes the connections that are ready move in step: all read, all are answered,
@@ -154,7 +143,7 @@ impl<H: Handler> Service<H> {
     async fn answer(
         &self,
         request: Request<Incoming>,
-        origin: proxy::Peer,
+        origin: Origin,
         activity: &Arc<Activity>,
     ) -> Result<Response<WatchedBody<reply::Body>>, Infallible> {
         give_way().await;

@@ -8,7 +8,7 @@ use hyper::body::Incoming;
 use crate::{
     api::{Failure, reply::Reply},
     ops::{RequestIds, Trust},
-    proxy,
+    proxy::Origin,
 };
 
 pub trait Handler: Send + Sync + 'static {
@@ -25,6 +25,6 @@ pub trait Handler: Send + Sync + 'static {
 
 /// Who is at the other end of a connection.
 pub struct Peer {
-    pub origin: proxy::Peer,
+    pub origin: Origin,
     pub trust: Arc<Trust>,
 }

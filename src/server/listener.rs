@@ -15,7 +15,7 @@ use tokio::{
 };
 
 use super::{
-    Handler, Tls, connection::Service, connections::Connections, wakefulness::Wakefulness,
+    connection::Service, handler::Handler, seats::Seats, tls::Tls, wakefulness::Wakefulness,
 };
 use crate::{
     ops::{ListenerMetrics, Ration},
@@ -23,6 +23,7 @@ use crate::{
 };
 
 const BACKLOG: i32 = 4096;
+const DEFAULT_MAX_CONNECTIONS: usize = 256;
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 const RETRY_AFTER: Duration = Duration::from_millis(10);
 /// A request may be on its way down an idle connection when the drain begins.
@@ -51,7 +52,7 @@ impl Listener {
             socket,
             address,
             tls: None,
-            max_connections: 256,
+            max_connections: DEFAULT_MAX_CONNECTIONS,
             metrics: ListenerMetrics::default(),
         })
     }
@@ -66,10 +67,10 @@ impl Listener {
         let (acceptor, _reloader) = self.tls.map(Tls::start).unzip();
         let acceptor = Acceptor {
             service: Arc::new(Service::new(handler, acceptor)),
-            connections: Connections::new(self.metrics),
+            seats: Seats::new(self.metrics),
             max_connections: self.max_connections,
         };
-        let _sweeper = Owned::spawn(sweep(acceptor.connections.clone()));
+        let _sweeper = Owned::spawn(sweep(acceptor.seats.clone()));
         let socket = TcpListener::from_std(self.socket)?;
         tokio::select! {
             biased;
@@ -82,31 +83,31 @@ impl Listener {
             .await
             .is_err()
         {
-            let connections = acceptor.connections.count();
+            let connections = acceptor.seats.count();
             tracing::warn!(
                 connections,
                 "SIDECAR_DRAIN_TIMEOUT has passed; closing what is still open"
             );
-            acceptor.connections.close_where(|_| true);
+            acceptor.seats.close_where(|_| true);
         }
         acceptor.service.handler.finish().await;
         Ok(())
     }
 }
 
-async fn sweep(connections: Arc<Connections>) {
+async fn sweep(seats: Arc<Seats>) {
     let mut wakefulness = Wakefulness::new();
     loop {
         let (now, awake_for) = wakefulness.sleep(SWEEP_EVERY).await;
         if awake_for >= SWEEP_EVERY {
-            connections.close_where(|activity| activity.is_overdue(now));
+            seats.close_where(|activity| activity.is_overdue(now));
         }
     }
 }
 
 struct Acceptor<H> {
     service: Arc<Service<H>>,
-    connections: Arc<Connections>,
+    seats: Arc<Seats>,
     max_connections: usize,
 }
 
@@ -138,7 +139,7 @@ impl<H: Handler> Acceptor<H> {
                     if complaints.take() {
                         tracing::warn!(%error, "cannot accept a connection");
                     }
-                    self.connections.shed_one(Instant::now());
+                    self.seats.shed_one(Instant::now());
                     sleep(RETRY_AFTER).await;
                 }
             }
@@ -146,14 +147,14 @@ impl<H: Handler> Acceptor<H> {
     }
 
     fn is_overfull(&self) -> bool {
-        self.connections.count() > self.max_connections
+        self.seats.count() > self.max_connections
     }
 
     async fn make_room(&self, queue_since: Instant) {
         while self.is_overfull() {
             // The yield lets those just admitted read their requests, and the one shed free its socket.
             tokio::task::yield_now().await;
-            if self.is_overfull() && !self.connections.shed_one(queue_since) {
+            if self.is_overfull() && !self.seats.shed_one(queue_since) {
                 self.service.crowded.store(true, Ordering::Relaxed);
                 sleep(RETRY_AFTER).await;
             }
@@ -163,7 +164,7 @@ impl<H: Handler> Acceptor<H> {
 
     fn admit(&self, stream: TcpStream, peer: SocketAddr) {
         let service = self.service.clone();
-        self.connections.spawn(|seat| async move {
+        self.seats.spawn(|seat| async move {
             service.serve(stream, peer.ip(), &seat.activity).await;
             drop(seat);
         });
@@ -183,10 +184,10 @@ impl<H: Handler> Acceptor<H> {
 
     async fn drain(&self) {
         let mut wakefulness = Wakefulness::new();
-        while self.connections.count() > 0 {
+        while self.seats.count() > 0 {
             let (now, awake_for) = wakefulness.sleep(RETRY_AFTER).await;
             if awake_for >= DRAIN_GRACE {
-                self.connections
+                self.seats
                     .close_where(|activity| activity.is_at_rest(now, DRAIN_GRACE));
             }
         }

@@ -1,36 +1,23 @@
-//! Accepts connections, holds them to their limits, routes their requests, and drains them.
+//! Carries connections: accepts them, holds them to their limits, and drains them. What a request
+//! means is its [`Handler`]'s business.
+//!
+//! A `listener` gives each `connection` one of its `seats`. The connection's socket and bodies are
+//! `watched`, which keeps its `activity` current. By that the listener times it out, and
+//! `shedding` chooses who gives way.
 
 mod activity;
 mod connection;
-mod connections;
 mod handler;
-mod head;
 mod listener;
-mod ops_pages;
-mod request_log;
-pub mod route;
-mod router;
+mod seats;
 mod shedding;
+mod signal;
 mod tls;
+mod unreadable;
 mod wakefulness;
 mod watched;
 
 pub use handler::{Handler, Peer};
 pub use listener::Listener;
-pub use ops_pages::OpsPages;
-pub use router::Router;
+pub use signal::shutdown_signal;
 pub use tls::Tls;
-
-/// Listens at once, so that a signal during start-up is not missed. Resolves on SIGTERM or SIGINT.
-pub fn shutdown_signal() -> std::io::Result<impl Future<Output = ()>> {
-    use tokio::signal::unix::{SignalKind, signal};
-
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    Ok(async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    })
-}

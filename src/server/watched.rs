@@ -10,13 +10,11 @@ use std::{
 use hyper::body::{Body, Frame, SizeHint};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::activity::{Activity, Phase};
+use super::{activity::Activity, unreadable};
 
 pub(super) struct WatchedSocket<'a, S> {
     pub socket: &'a mut S,
     pub activity: &'a Activity,
-    /// hyper refuses a bad head with a bare status. That is held back, to be sent with a reason.
-    pub withheld_refusal: bool,
 }
 
 impl<S: AsyncRead + Unpin> AsyncRead for WatchedSocket<'_, S> {
@@ -40,8 +38,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for WatchedSocket<'_, S> {
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         if !self.activity.is_answering() {
-            self.withheld_refusal = true;
-            return Poll::Ready(Ok(bytes.len()));
+            return Poll::Ready(Err(unreadable::refuse_write(bytes)));
         }
         let written = Pin::new(&mut *self.socket).poll_write(cx, bytes);
         self.activity.write_polled(written.is_pending());
@@ -91,6 +88,6 @@ impl<B: Body + Unpin> Body for WatchedBody<B> {
 
 impl<B> Drop for WatchedBody<B> {
     fn drop(&mut self) {
-        self.activity.enter(Phase::Flushing);
+        self.activity.reply_taken();
     }
 }

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tokio::time::timeout_at;
+use tokio::time::{timeout, timeout_at};
 
 use super::{
     backend::Store,
@@ -16,6 +16,9 @@ use crate::{
     record::Key,
     task::Backoff,
 };
+
+/// A probe may have to fetch credentials, and no caller waits for it.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub(super) struct Health {
@@ -70,11 +73,18 @@ impl Health {
 
 /// Tries the store at start-up, which also gets credentials and a connection before the first
 /// decision needs them, and then only while it is down: an idle pod must notice the end too.
-pub(super) async fn keep_probing(store: Arc<dyn Store>, key: Key, health: Arc<Dependency>) {
+pub(super) async fn keep_probing(
+    store: Arc<dyn Store>,
+    key: Key,
+    health: Arc<Dependency>,
+    call_timeout: Duration,
+) {
     let mut backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(5));
     let mut is_first = true;
     loop {
-        match store.probe(&key).await {
+        // Later than a store's own timeouts, whose errors say more.
+        let probe = timeout(PROBE_TIMEOUT + call_timeout, store.probe(&key)).await;
+        match probe.unwrap_or_else(|_| Err(Outage::late().into())) {
             // A probe can outlast the outage that it fell into, and must not start another.
             Err(Error::Unavailable(outage)) if is_first || health.is_down() => {
                 health.set_down(&outage);

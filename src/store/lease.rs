@@ -3,9 +3,7 @@ use std::{
     time::Instant,
 };
 
-use super::safeguard::Safeguard;
-
-/// How long silence from one tracking connection may be taken to mean that nothing has changed.
+/// How long a server's last word may be relied on: that nothing has changed, or who is primary.
 pub(super) struct Lease {
     began: Instant,
     /// Nanoseconds after `began`.
@@ -20,8 +18,9 @@ impl Lease {
         }
     }
 
+    /// An answer that was overtaken by a later one shortens nothing.
     pub fn renew(&self, until: Instant) {
-        self.ends.store(self.offset(until), Ordering::Release);
+        self.ends.fetch_max(self.offset(until), Ordering::Release);
     }
 
     pub fn revoke(&self) {
@@ -29,7 +28,7 @@ impl Lease {
     }
 
     pub fn holds(&self, now: Instant) -> bool {
-        self.offset(now) < self.ends.load(Ordering::Acquire) || !Safeguard::Lease.is_on()
+        self.offset(now) < self.ends.load(Ordering::Acquire)
     }
 
     fn offset(&self, instant: Instant) -> u64 {

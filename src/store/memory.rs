@@ -13,6 +13,7 @@ use crate::record::{Key, Record};
 
 const MAX_BYTES: usize = 64 << 20;
 const RECORD_OVERHEAD: usize = 128;
+const PAGE_RECORDS: usize = 32;
 
 #[derive(Default)]
 pub(super) struct Memory(Mutex<Table>);
@@ -71,22 +72,13 @@ impl Store for Memory {
 
     async fn put_all(&self, writes: &[Write]) -> Result<(), Outage> {
         let mut table = self.0.lock();
-        writes.iter().try_for_each(
-            |Write {
-                 key,
-                 attributes,
-                 life,
-             }| {
-                let (attributes, expires) = (attributes.clone(), Instant::now() + life.left());
-                table.insert(
-                    key,
-                    Record {
-                        attributes,
-                        expires,
-                    },
-                )
-            },
-        )
+        writes.iter().try_for_each(|write| {
+            let record = Record {
+                attributes: write.attributes.clone(),
+                expires: Instant::now() + write.life.left(),
+            };
+            table.insert(&write.key, record)
+        })
     }
 
     async fn delete_all(&self, keys: &[Key]) -> Result<Vec<bool>, Outage> {
@@ -141,7 +133,7 @@ struct Snapshot(Vec<Listed>);
 #[async_trait]
 impl Scan for Snapshot {
     async fn next_page(&mut self) -> Result<Option<Vec<Listed>>, Outage> {
-        let page = self.0.split_off(self.0.len().saturating_sub(32));
+        let page = self.0.split_off(self.0.len().saturating_sub(PAGE_RECORDS));
         Ok(Some(page).filter(|page| !page.is_empty()))
     }
 }

@@ -84,7 +84,7 @@ impl NearCache {
 
     fn term(&self, entry: &Entry, now: Instant) -> Term {
         let life = match &entry.read.lease {
-            Some(lease) if lease.holds(now) => self.tracked_age,
+            Some(lease) if lease.holds(now) || !Safeguard::Lease.is_on() => self.tracked_age,
             Some(_) => self.bound.min(self.tracked_age),
             None => self.bound,
         };

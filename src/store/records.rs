@@ -68,6 +68,7 @@ impl Records {
             store.clone(),
             config.prefix.probe_key(),
             health.reads.clone(),
+            outbound.timeout,
         );
         Ok(Self {
             writes: Writes::new(store.clone(), cache.clone(), health.clone()),

@@ -1,29 +1,32 @@
 use std::time::Duration;
 
+use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
+
 /// Pauses that double, with jitter, so that a thousand pods do not return in step.
 pub struct Backoff {
-    shortest: Duration,
-    longest: Duration,
-    next: Duration,
+    plan: ExponentialBuilder,
+    pauses: ExponentialBackoff,
 }
 
 impl Backoff {
-    pub fn new(shortest: Duration, longest: Duration) -> Self {
-        Self {
-            shortest,
-            longest,
-            next: shortest,
-        }
+    /// The first pause is at most `first`, and none is over `longest`.
+    pub fn new(first: Duration, longest: Duration) -> Self {
+        // The jitter adds up to as much again.
+        let plan = ExponentialBuilder::new()
+            .with_min_delay(first / 2)
+            .with_max_delay(longest / 2)
+            .with_jitter()
+            .without_max_times();
+        let pauses = plan.build();
+        Self { plan, pauses }
     }
 
     pub fn reset(&mut self) {
-        self.next = self.shortest;
+        self.pauses = self.plan.build();
     }
 
     pub fn next_pause(&mut self) -> Duration {
-        let pause = self.next.mul_f64(0.5 + fastrand::f64() / 2.0);
-        self.next = (self.next * 2).min(self.longest);
-        pause
+        self.pauses.next().expect("the plan has no end")
     }
 
     pub async fn pause(&mut self) {

@@ -10,6 +10,7 @@ mod faults;
 mod identity;
 mod inject;
 mod injected_pod;
+mod layout;
 mod managing;
 mod moving_in;
 mod ops;

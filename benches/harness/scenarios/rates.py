@@ -127,8 +127,8 @@ def writes(lab: Lab) -> Result:
         return Result([])
     on_many, on_two, batched = (results[contender].rate for contender in contenders)
     targets = [
-        Target(f"Records/s in batches ÷ by PUT on {count}", batched * BATCH / puts, "at least", 8)
-        for count, puts in (("2 connections", on_two), (CONNECTIONS, on_many))
+        Target(f"Records/s in batches ÷ by PUT on {count}", batched * BATCH / singly, "at least", 8)
+        for count, singly in (("2 connections", on_two), (CONNECTIONS, on_many))
     ]
     return Result([table(lab, results)], targets)
 

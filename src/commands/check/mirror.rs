@@ -13,8 +13,8 @@ use crate::{
     ops::Metrics,
     outbound::Outbound,
     record::UserId,
+    routing::paths::USER_PATH,
     search::Question,
-    server::route::USER_PATH,
     store::Records,
 };
 

@@ -1,7 +1,6 @@
 //! `check`: tries each dependency as `serve` would, and says how to mend what fails.
 
 mod certificate;
-mod features;
 mod identity;
 mod mirror;
 mod policies;
@@ -15,6 +14,7 @@ use anyhow::ensure;
 use http::HeaderMap;
 use report::Report;
 
+use super::process;
 use crate::{
     client::token_file,
     config::{self, AllSettings, Config, Flags},
@@ -53,7 +53,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         .as_deref()
         .map(token_file::read)
         .transpose()?;
-    super::block_on(1, async {
+    process::block_on(1, async {
         let outbound = Outbound::of(&config)?;
         let report = &mut Report::default();
         for doubt in config::doubts(&args.settings.values) {

@@ -1,6 +1,6 @@
 use std::fmt::Display;
 
-use crate::outbound::names_a_bad_certificate;
+use crate::{commands::process, outbound::names_a_bad_certificate};
 
 pub fn trust_advice(error: &str) -> &'static str {
     if error.contains("it is a CA's own") {
@@ -45,5 +45,5 @@ impl Report {
 
 fn print(lines: String) {
     // The exit status still tells the result.
-    let _ = crate::commands::print(lines);
+    let _ = process::print(lines);
 }

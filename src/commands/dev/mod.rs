@@ -7,6 +7,7 @@ use std::{net::Ipv4Addr, time::Duration};
 
 use stand_ins::StandIns;
 
+use super::process;
 use crate::{
     app::App,
     config::{Config, Flags, Selection, parse, settings::*},
@@ -62,14 +63,15 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let config = Config::read(&values)?;
     log::start(config.log);
 
-    super::block_on(config.threads, async {
+    process::block_on(config.threads, async {
         let shutdown = shutdown_signal()?;
         let stand_ins = StandIns::new(url.clone())?;
         let tokens = stand_ins.tokens.clone();
         let _stand_ins =
             Owned::spawn(listener.serve(stand_ins, std::future::pending(), Duration::ZERO));
-        let app = App::start(&config).await?;
-        super::print(tour::commands(&app, &tokens, opa_address, &url))?;
+        let app = App::bind(&config)?;
+        // Before the log's first line.
+        process::print(tour::commands(&app, &tokens, opa_address, &url))?;
         app.run_until(shutdown).await
     })
 }

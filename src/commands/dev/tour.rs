@@ -3,24 +3,26 @@
 use std::{
     env, io,
     net::{Ipv4Addr, SocketAddr, TcpListener},
-    path::{Path, PathBuf},
+    path::PathBuf,
 };
 
 use http::Uri;
 
 use super::stand_ins::{Tokens, USER, policies};
-use crate::app::App;
+use crate::{app::App, text::shell_word};
 
 pub fn commands(app: &App, tokens: &Tokens, opa_address: SocketAddr, stand_ins: &str) -> String {
-    let (sidecar, ops, Tokens { admin, user }) = (app.local_address, app.ops_address, tokens);
+    let (sidecar, ops) = (app.listeners.local.address, app.listeners.ops.address);
+    let Tokens { admin, user } = tokens;
     let (opa, opa_note) = match find_opa() {
-        Some(path) => (quoted(&path), ""),
+        Some(path) => (shell_word(&path), ""),
         None => (
             "opa".into(),
             "\n# There is no opa on the PATH. Install it first: https://www.openpolicyagent.org/docs",
         ),
     };
-    let program = env::current_exe().map_or_else(|_| "policy-sidecar".into(), |path| quoted(&path));
+    let program =
+        env::current_exe().map_or_else(|_| "policy-sidecar".into(), |path| shell_word(&path));
     let modules = policies().map(|(name, _)| name).join(",");
     let record = format!("'http://{sidecar}/api/policy/v1/user/{USER}'");
     let rules = format!("http://{opa_address}/v1/data/osdu/partition/osdu");
@@ -31,9 +33,8 @@ pub fn commands(app: &App, tokens: &Tokens, opa_address: SocketAddr, stand_ins: 
     let search = r#"{"query": "data.osdu.partition.osdu.search.allow == true", "unknowns": ["input.record"], "input": {"operation": "view", "groups": []}}"#;
     let as_admin = r#"-H "Authorization: Bearer $ADMIN_TOKEN" -H 'data-partition-id: osdu'"#;
     format!(
-        r#"
+        r#"# Paste these lines into another terminal.
 # The sidecar is at http://{sidecar}, and its status at http://{ops}/status.
-# Paste these lines into another terminal.
 
 ADMIN_TOKEN={admin}
 USER_TOKEN={user}
@@ -64,6 +65,7 @@ as_storage
 as_search
 
 # When you have finished, stop OPA with: kill $!
+
 "#
     )
 }
@@ -87,15 +89,4 @@ pub fn free_address(wanted: &Uri) -> io::Result<SocketAddr> {
     let bind = |port| TcpListener::bind((Ipv4Addr::LOCALHOST, port));
     let free = bind(wanted.port_u16().unwrap_or(0)).or_else(|_| bind(0));
     free?.local_addr()
-}
-
-fn quoted(path: &Path) -> String {
-    let path = path.to_string_lossy();
-    match path
-        .bytes()
-        .all(|byte| byte.is_ascii_alphanumeric() || b"/._-".contains(&byte))
-    {
-        true => path.into(),
-        false => format!("'{}'", path.replace('\'', r"'\''")),
-    }
 }

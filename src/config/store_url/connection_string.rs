@@ -2,13 +2,16 @@
 
 use super::{
     redis::{Layout, Login, RedisUrl},
-    redis_syntax::{self, SENTINEL},
+    redis_syntax::{self, PORT, SENTINEL},
 };
 use crate::config::{parse, slip};
 
 const AS_A_URL: &str = "expected a connection string such as HOST:PORT,password=PASSWORD,ssl=True, with one host \
     and no other option but user and defaultDatabase; or write rediss://:PASSWORD@HOST:PORT, with \
     rediss-cluster:// for a Cluster";
+
+/// That client's default.
+const TLS_PORT: u16 = 6380;
 
 /// These tune that client's own retries, and say nothing of the server.
 const TUNING: [&str; 7] = [
@@ -55,7 +58,7 @@ pub fn parse(text: &str) -> Result<RedisUrl, &'static str> {
     };
     let tls = tls
         .ok_or("add ,ssl=True to the connection string, or ,ssl=False if the server has no TLS")?;
-    let address = redis_syntax::address(host, if tls { 6380 } else { 6379 }).ok_or(AS_A_URL)?;
+    let address = redis_syntax::address(host, if tls { TLS_PORT } else { PORT }).ok_or(AS_A_URL)?;
     Ok(RedisUrl {
         layout: Layout::Single,
         addresses: vec![address],

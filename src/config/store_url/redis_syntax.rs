@@ -8,6 +8,8 @@ use crate::config::{
     slip::{self, Slip},
 };
 
+pub const PORT: u16 = 6379;
+const SENTINEL_PORT: u16 = 26379;
 pub const SENTINEL: &str =
     "for Sentinels, write redis-sentinel://HOST:PORT,HOST:PORT?sentinelServiceName=NAME";
 const MALFORMED: &str = "expected redis://[[USER]:PASSWORD@]HOST[:PORT][/DATABASE]; percent-encode \
@@ -28,7 +30,11 @@ pub fn parse(rest: &str, tls: bool, layout: &str) -> Result<RedisUrl, &'static s
     if hosts.contains(',') && hosts.contains('=') {
         return Err("a connection string with commas and = takes no scheme; remove the scheme");
     }
-    let port = if layout == "sentinel" { 26379 } else { 6379 };
+    let port = if layout == "sentinel" {
+        SENTINEL_PORT
+    } else {
+        PORT
+    };
     let hosts = hosts
         .split([',', ';'])
         .filter(|host| !host.trim().is_empty());

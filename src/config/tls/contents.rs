@@ -91,21 +91,14 @@ impl Contents {
         let (path, name) = (&self.path, item.content.name());
         let holds = format!("{path} holds {name}{}", place.unwrap_or_default());
         let advice = match item.content {
-            Content::Other(form) => form.advice(wanted, &self.shell_word(), item.line),
+            Content::Other(form) => {
+                form.advice(wanted, &text::shell_word(self.path.as_ref()), item.line)
+            }
             _ => None,
         };
         match advice {
             Some(advice) => format!("{holds}; {advice}"),
             None => holds,
-        }
-    }
-
-    /// The file, as a command names it.
-    fn shell_word(&self) -> String {
-        let is_plain = |c: char| c.is_ascii_alphanumeric() || "/._-".contains(c);
-        match self.path.chars().all(is_plain) {
-            true => self.path.clone(),
-            false => format!("'{}'", self.path.replace('\'', r"'\''")),
         }
     }
 }

@@ -6,9 +6,7 @@ mod write;
 
 use serde_json::Value;
 
-const BYTE_ORDER_MARK: char = '\u{feff}';
-/// Line ends in YAML 1.1, and plain text to the parser, which follows 1.2.
-const OLD_LINE_ENDS: [char; 3] = ['\u{85}', '\u{2028}', '\u{2029}'];
+use self::scalar::{BYTE_ORDER_MARK, OLD_LINE_ENDS};
 
 #[derive(Debug, thiserror::Error)]
 #[error("document {document}, line {line}: {cause}")]

@@ -1,8 +1,11 @@
 //! What a YAML scalar means to Kubernetes: YAML 1.1 with Go's numbers, and no dates or base 60.
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD as BASE64;
+use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
 use serde_json::Value;
+
+pub const BYTE_ORDER_MARK: char = '\u{feff}';
+/// Line ends in YAML 1.1, and plain text to the parser, which follows 1.2.
+pub const OLD_LINE_ENDS: [char; 3] = ['\u{85}', '\u{2028}', '\u{2029}'];
 
 /// A scalar with no quotes and no tag.
 pub fn plain(text: &str) -> Result<Value, String> {

@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value};
 
-use super::{BYTE_ORDER_MARK, OLD_LINE_ENDS, scalar};
+use super::scalar::{self, BYTE_ORDER_MARK, OLD_LINE_ENDS};
 
 /// A longer key needs the `? key` form.
 const MAX_SIMPLE_KEY_BYTES: usize = 1000;

@@ -13,7 +13,6 @@ use http::Request;
 use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::Value;
-use tokio::time::timeout;
 
 use super::{
     credentials::Latest,
@@ -24,29 +23,29 @@ use super::{
 use crate::record::Key;
 
 /// How often the SDK makes a read, and so the longest that a change of credentials goes unseen.
-const TERM: Duration = Duration::from_secs(10);
+const STINT: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub(super) struct Shortcut {
     pub credentials: Latest,
-    term: Mutex<Option<Term>>,
+    stint: Mutex<Option<Stint>>,
 }
 
-struct Term {
+struct Stint {
     ends: Instant,
-    /// Given up for the rest of the term when a read fails, so that few are sent both ways.
+    /// Given up for the rest of the stint when a read fails, so that few are sent both ways.
     way: Option<Arc<(Precedent, Transport)>>,
 }
 
 impl Shortcut {
     /// Told of each `GetItem` of the SDK's that DynamoDB has answered.
     pub fn follow(&self, request: &Request<()>, transport: &Transport) {
-        let (mut term, now) = (self.term.lock(), Instant::now());
-        if term.as_ref().is_none_or(|term| term.ends <= now) {
+        let (mut stint, now) = (self.stint.lock(), Instant::now());
+        if stint.as_ref().is_none_or(|stint| stint.ends <= now) {
             let credentials = self.credentials.get();
             let precedent = credentials.and_then(|latest| Precedent::of(request, latest));
-            *term = Some(Term {
-                ends: now + TERM,
+            *stint = Some(Stint {
+                ends: now + STINT,
                 way: precedent.map(|precedent| Arc::new((precedent, transport.clone()))),
             });
         }
@@ -55,14 +54,13 @@ impl Shortcut {
     /// A consistent read. `None` leaves it to the SDK.
     pub async fn get_item(&self, table: &str, key: &Key) -> Option<Found> {
         let way = {
-            let term = self.term.lock();
-            let current = term.as_ref().filter(|term| Instant::now() < term.ends)?;
+            let stint = self.stint.lock();
+            let current = stint.as_ref().filter(|stint| Instant::now() < stint.ends)?;
             current.way.clone()?
         };
-        // A probe has no deadline of its own.
-        let found = timeout(TERM, read(&way, table, key)).await.ok().flatten();
-        if let (None, Some(term)) = (&found, &mut *self.term.lock()) {
-            term.way = None;
+        let found = read(&way, table, key).await;
+        if let (None, Some(stint)) = (&found, &mut *self.stint.lock()) {
+            stint.way = None;
         }
         found
     }

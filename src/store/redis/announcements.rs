@@ -19,10 +19,13 @@ use tokio::{
 use tokio_rustls::TlsConnector;
 use tokio_util::codec::Framed;
 
-use super::{dialer::Dialer, dns::Target, reply::Refusal, standing::Standing, transport, witness};
+use super::{dialer::Dialer, dns::Target, failure, refusal::Refusal, standing::Standing, witness};
 use crate::{
     config::Address,
-    store::{Cause, Outage, near::NearCache},
+    store::{
+        error::{Cause, Outage},
+        near::NearCache,
+    },
 };
 
 trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -45,7 +48,7 @@ impl<'a> Announcements<'a> {
         let open = async {
             let stream = dial(target, dialer.tls()?)
                 .await
-                .map_err(|e| transport::outage(&format!("{e:?}")).at(address))?;
+                .map_err(|e| failure::outage(&format!("{e:?}")).at(address))?;
             let mut connection = Self {
                 frames: Framed::new(stream, Resp3::default()),
                 address,

@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     config::Address,
-    store::{Cause, Outage},
+    store::error::{Cause, Outage},
     task::Backoff,
 };
 
@@ -41,7 +41,7 @@ pub(super) async fn follow(primaries: Arc<Primaries>, seeds: Vec<Address>) {
             && !seeds.have_moved(dialer).await
         {
             backoff.reset();
-            if tokio::time::timeout(primaries.context.beat, primaries.outdated.notified())
+            if tokio::time::timeout(primaries.context.beat(), primaries.outdated.notified())
                 .await
                 .is_ok()
             {

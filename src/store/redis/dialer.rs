@@ -16,7 +16,7 @@ use super::{
 use crate::{
     config::{self, Address, Login, RedisUrl, TlsFiles},
     outbound::Outbound,
-    store::{Cause, Outage},
+    store::error::{Cause, Outage},
 };
 
 #[derive(Clone)]

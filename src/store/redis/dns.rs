@@ -4,7 +4,7 @@ use std::{net::IpAddr, time::Duration};
 
 use crate::{
     config::Address,
-    store::{Cause, Outage},
+    store::error::{Cause, Outage},
 };
 
 pub(super) const LOOK_UP_EVERY: Duration = Duration::from_secs(10);

@@ -12,10 +12,10 @@ use futures_util::{FutureExt, future::join};
 use tokio::task::AbortHandle;
 use tokio_util::sync::CancellationToken;
 
-use super::{command::Command, dns::Target, reply::Refusal, transport};
+use super::{command::Command, dns::Target, failure, refusal::Refusal};
 use crate::{
     config::Address,
-    store::{Cause, Outage},
+    store::error::{Cause, Outage},
 };
 
 pub(super) type Reply = Result<Value, Refusal>;
@@ -121,7 +121,7 @@ impl Link {
             | ErrorKind::Timeout
             | ErrorKind::Routing => {
                 self.close();
-                Refusal::Lost(transport::outage(error.details()).at(self.address()))
+                Refusal::Lost(failure::outage(error.details()).at(self.address()))
             }
             // fred has dropped the command with its connection.
             ErrorKind::Unknown if error.details() == "channel closed" => {

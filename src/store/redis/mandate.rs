@@ -1,57 +1,45 @@
-//! How long the Sentinels' word on the primary holds. A primary that has been replaced is not told
-//! for some seconds, so its own word is not enough.
+//! A lease on the Sentinels' word on the primary. One that has been replaced is not told for some
+//! seconds, so its own word is not enough.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use tokio::sync::watch;
 
-use crate::store::Outage;
+use crate::store::{error::Outage, lease::Lease};
 
 pub(super) struct Mandate {
-    lasts: Duration,
-    state: watch::Sender<State>,
-}
-
-struct State {
-    until: Instant,
+    lease: Lease,
     /// Set while every Sentinel is failing.
-    outage: Option<Outage>,
+    outage: watch::Sender<Option<Outage>>,
 }
 
 impl Mandate {
-    pub fn new(lasts: Duration) -> Self {
-        let state = watch::Sender::new(State {
-            until: Instant::now(),
-            outage: None,
-        });
-        Self { lasts, state }
+    pub fn new() -> Self {
+        Self {
+            lease: Lease::new(),
+            outage: watch::Sender::new(None),
+        }
     }
 
-    /// `asked` is when the question was sent.
-    pub fn renew(&self, asked: Instant) {
-        self.state.send_modify(|state| {
-            state.until = state.until.max(asked + self.lasts);
-            state.outage = None;
-        });
+    pub fn renew(&self, until: Instant) {
+        self.lease.renew(until);
+        self.outage.send_replace(None);
     }
 
     pub fn cannot_renew(&self, outage: Outage) {
-        self.state.send_modify(|state| state.outage = Some(outage));
+        self.outage.send_replace(Some(outage));
     }
 
     pub fn holds(&self, now: Instant) -> bool {
-        now < self.state.borrow().until
+        self.lease.holds(now)
     }
 
     /// Waits for a late answer, unless every Sentinel has failed.
     pub async fn confirm(&self) -> Result<(), Outage> {
-        let (now, mut state) = (Instant::now(), self.state.subscribe());
-        let settled = state.wait_for(|state| now < state.until || state.outage.is_some());
+        let (now, mut outage) = (Instant::now(), self.outage.subscribe());
+        let settled = outage.wait_for(|outage| self.holds(now) || outage.is_some());
         match settled.await.as_deref() {
-            Ok(State {
-                until,
-                outage: Some(outage),
-            }) if now >= *until => Err(outage.clone()),
+            Ok(Some(outage)) if !self.holds(now) => Err(outage.clone()),
             _ => Ok(()),
         }
     }

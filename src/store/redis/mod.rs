@@ -5,7 +5,8 @@
 //!
 //! Each file imports only from the rows below its own:
 //!
-//! - `client` is the store, and follows redirects. A `scan` lists it, and `records` has what both send.
+//! - `client` is the store. A `scan` lists it, and `format` has what both send.
+//! - The `deployment` takes each command to its primary, and follows redirects.
 //! - `cluster` and `sentinel` say who the `primaries` are.
 //! - A `node` keeps up one primary's connections: for reads, for `tracking`, and its `writer`'s.
 //! - `replicas` waits for a write to reach them.
@@ -17,21 +18,22 @@ mod client;
 mod cluster;
 mod command;
 mod context;
+mod deployment;
 mod dialer;
 mod dns;
+mod failure;
+mod format;
 mod link;
 mod mandate;
 mod node;
 mod primaries;
-mod records;
+mod refusal;
 mod replicas;
-mod reply;
 mod role;
 mod scan;
 mod sentinel;
 mod standing;
 mod tracking;
-mod transport;
 mod witness;
 mod writer;
 
@@ -39,6 +41,6 @@ pub use client::Redis;
 pub use command::Command;
 pub use dialer::Dialer;
 pub use link::Link;
-pub use reply::Refusal;
+pub use refusal::Refusal;
 pub use scan::pattern;
 pub use tracking::try_tracking;

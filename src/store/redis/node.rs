@@ -16,7 +16,10 @@ use super::{
 };
 use crate::{
     config::Address,
-    store::{Cause, Outage, lease::Lease},
+    store::{
+        error::{Cause, Outage},
+        lease::Lease,
+    },
     task::{Backoff, Owned},
 };
 
@@ -130,7 +133,7 @@ async fn serve(
     }));
     let heartbeats = async {
         loop {
-            tokio::time::sleep(context.beat).await;
+            tokio::time::sleep(context.beat()).await;
             let beat = async { Ok(probe.confirm_primary(&reads).await?) };
             if let Err(outage) = context.dialer.within_timeout(reads.address(), beat).await {
                 return outage;

@@ -17,7 +17,7 @@ use super::{context::Context, link::Link, node::Node};
 use crate::{
     config::Address,
     record::Key,
-    store::{Cause, Outage},
+    store::error::{Cause, Outage},
 };
 
 /// A node that is importing its first slot is named only by redirects.

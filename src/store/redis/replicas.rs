@@ -12,11 +12,11 @@ use super::{
     command::Command,
     context::Context,
     link::{Link, Reply},
-    reply::Refusal,
+    refusal::Refusal,
 };
 use crate::{
     record::Key,
-    store::{Cause, Outage},
+    store::error::{Cause, Outage},
 };
 
 pub(super) type Keyed<'a> = (&'a Key, Command);

@@ -6,9 +6,9 @@ use super::{
     command::Command,
     context::Context,
     link::{Link, field},
-    reply::Refusal,
+    refusal::Refusal,
 };
-use crate::store::{Cause, Outage};
+use crate::store::error::{Cause, Outage};
 
 #[derive(Clone)]
 pub(super) enum Probe {

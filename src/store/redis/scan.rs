@@ -16,12 +16,12 @@ use futures_util::future::try_join_all;
 
 use super::{
     command::Command,
+    format::{self, Found, MAX_READS},
     link::Link,
     mandate::Mandate,
     node::{Node, Session},
     primaries::Primaries,
-    records::{self, Found},
-    reply::Refusal,
+    refusal::Refusal,
     standing::{SLOTS, Standing},
 };
 use crate::{
@@ -38,7 +38,6 @@ const MAX_PAGE_RECORDS: usize = 128;
 const PAGE_BYTES: usize = 1 << 20;
 /// On one primary. Each takes some 12 bytes, as `SCAN` may give a key again at any time.
 const MAX_RECORDS: usize = 3_000_000;
-const MAX_READS: usize = 8;
 
 pub(super) struct KeyScan {
     start: String,
@@ -249,7 +248,7 @@ impl Pass {
         page: &mut Vec<Listed>,
     ) -> Result<Vec<Value>, Refusal> {
         let names = keys.iter().map(|key| key.as_bytes().unwrap_or_default());
-        let reads: Vec<_> = names.flat_map(records::read).collect();
+        let reads: Vec<_> = names.flat_map(format::read).collect();
         let (sent, mut again) = (Instant::now(), Vec::new());
         let mut replies = self.link.run_each(&reads, false).await?.into_iter();
         for key in keys {

@@ -16,11 +16,11 @@ use super::{
     link::{Link, field},
     mandate::Mandate,
     primaries::Primaries,
-    reply::Refusal,
+    refusal::Refusal,
 };
 use crate::{
     config::{Address, Login},
-    store::{Cause, Outage},
+    store::error::{Cause, Outage},
     task::Backoff,
 };
 
@@ -97,7 +97,7 @@ impl Council {
                 let view = self.dialer.within_timeout(address, self.ask(&link)).await?;
                 self.record(seat, view);
                 backoff.reset();
-                tokio::time::sleep(self.primaries.context.beat).await;
+                tokio::time::sleep(self.primaries.context.beat()).await;
             }
         };
         tokio::select! {
@@ -151,7 +151,8 @@ impl Council {
         if let Some((newest, _)) = recent.max_by_key(|(view, failed)| (view.epoch, !failed)) {
             self.primaries.set_only(newest.primary.clone());
             if newest.primary == view.primary {
-                self.mandate.renew(view.asked);
+                self.mandate
+                    .renew(view.asked + self.primaries.context.mandate_life());
             }
         }
     }

@@ -17,7 +17,11 @@ use super::{
     writer::Writer,
 };
 use crate::{
-    store::{Cause, Outage, lease::Lease, near::NearCache},
+    store::{
+        error::{Cause, Outage},
+        lease::Lease,
+        near::NearCache,
+    },
     task::Backoff,
 };
 
@@ -67,7 +71,7 @@ async fn track(
     let (dialer, address) = (&context.dialer, reads.address());
     let mut connection =
         Announcements::open(&reads.target, dialer, &context.key_prefix, Some(cache)).await?;
-    let mut term: Option<Term> = None;
+    let mut tenure: Option<Tenure> = None;
     loop {
         let sent = Instant::now();
         let standing = dialer
@@ -79,7 +83,7 @@ async fn track(
                 "it is one of a Cluster's several primaries, and announces only its own keys";
             return Err(Outage::new(Cause::WrongLayout, detail).at(address));
         }
-        if term.is_none() {
+        if tenure.is_none() {
             let is_read =
                 is_the_one_read(&mut connection, standing.as_ref(), reads, writer, context);
             if !dialer.within_timeout(address, is_read).await? {
@@ -88,20 +92,20 @@ async fn track(
                 return Err(Outage::new(Cause::WrongLayout, detail).at(address));
             }
         }
-        // The old term ends first, so that its flush takes nothing read under the new one.
-        let continued = term.take().filter(|term| term.standing == standing);
+        // The old tenure ends first, so that its flush takes nothing read under the new one.
+        let continued = tenure.take().filter(|tenure| tenure.standing == standing);
         let is_new = continued.is_none();
-        let term = term.insert(continued.unwrap_or_else(|| Term {
+        let tenure = tenure.insert(continued.unwrap_or_else(|| Tenure {
             lease: Arc::new(Lease::new()),
             standing,
             cache,
         }));
-        term.lease.renew(sent + cache.bound);
+        tenure.lease.renew(sent + cache.bound);
         if is_new {
-            publish(term.lease.clone());
+            publish(tenure.lease.clone());
         }
         if let Ok(unasked) =
-            tokio::time::timeout_at((sent + context.beat).into(), connection.reply()).await
+            tokio::time::timeout_at((sent + context.beat()).into(), connection.reply()).await
         {
             unasked?;
             return Err(Outage::new(Cause::Refused, "it sent a reply to no command").at(address));
@@ -145,14 +149,14 @@ pub async fn try_tracking(link: &Link, dialer: &Dialer, key_prefix: &str) -> Res
 
 /// A lease, for as long as one connection and one standing last. Its end may have lost an
 /// invalidation, so it empties the cache.
-struct Term<'a> {
+struct Tenure<'a> {
     lease: Arc<Lease>,
     /// Only in a Cluster.
     standing: Option<Standing>,
     cache: &'a NearCache,
 }
 
-impl Drop for Term<'_> {
+impl Drop for Tenure<'_> {
     fn drop(&mut self) {
         self.lease.revoke();
         self.cache.invalidate_all();

@@ -2,8 +2,8 @@
 
 use fred::types::Value;
 
-use super::{command::Command, context::Context, link::Link, reply::Refusal};
-use crate::store::Cause;
+use super::{command::Command, context::Context, link::Link, refusal::Refusal};
+use crate::store::error::Cause;
 
 /// Outlasts any look for it, and clears up after a connection that was lost meanwhile.
 const MARK_LIFE_SECONDS: &str = "60";

@@ -10,11 +10,11 @@ use tokio::sync::Mutex;
 use super::{
     context::Context,
     link::{Link, Reply},
+    refusal::Refusal,
     replicas::{Keyed, Replication},
-    reply::Refusal,
     witness::{self, Reached},
 };
-use crate::store::{Cause, Outage};
+use crate::store::error::{Cause, Outage};
 
 /// It has no heartbeat, so it is closed before anything on the way can drop it in silence.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);

@@ -217,6 +217,9 @@ fn a_body_means_the_same_however_it_was_saved() {
         (Some("application/json"), &utf16(u16::to_le_bytes)),
         (None, &utf16(u16::to_be_bytes)),
         (Some("text/plain;Charset=\"ISO-8859-1\""), &latin1),
+        // Typed by hand, and no media types to a strict parser.
+        (Some("application/json; charset = latin1"), &latin1),
+        (Some("json; charset='latin1'"), &latin1),
     ]
     .into_iter()
     .enumerate()

@@ -80,6 +80,21 @@ fn pasting_what_dev_prints_leads_to_real_opa_decisions() {
 }
 
 #[test]
+fn what_to_paste_comes_before_the_log() {
+    let mut dev = Command::new("sh");
+    dev.args(["-c", r#"exec "$@" 2>&1"#, "sh"])
+        .arg(binary().get_program())
+        .arg("dev")
+        .args(FREE_PORTS);
+    let mut dev = Process::spawn(dev.env_clear());
+    dev.wait_until("it listens", |dev| dev.output().contains("listening"));
+    let output = dev.output();
+    assert!(output.starts_with("# Paste these lines"), "{output}");
+    let (tour, _log) = output.split_once("kill $!").unwrap();
+    assert!(!tour.contains("listening"), "{output}");
+}
+
+#[test]
 fn dev_proxies_to_its_stand_in_and_stays_on_loopback() {
     let sidecar = Sidecar::spawn(binary().arg("dev").args(FREE_PORTS), "");
     assert_eq!(

@@ -8,7 +8,7 @@ use std::{
 use http::Method;
 use jsonschema::Validator;
 use parking_lot::Mutex;
-use policy_sidecar::server::route::Route;
+use policy_sidecar::routing::paths::{AdminRoute, Route};
 use serde_json::Value;
 
 use super::Answer;
@@ -28,8 +28,8 @@ pub(super) fn assert_documented(method: &Method, path: &str, answer: &Answer) {
         // It is upstream's.
         _ if answer.headers.contains_key("via") => return,
         Route::OwnRecord => "/api/policy/v1/user",
-        Route::RecordOf(_) => "/api/policy/v1/user/{user_id}",
-        Route::AllUsers => path,
+        Route::Admin(AdminRoute::RecordOf(_)) => "/api/policy/v1/user/{user_id}",
+        Route::Admin(_) => path,
         Route::Translate if answer.status == 200 => path,
         _ => return,
     };

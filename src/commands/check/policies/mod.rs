@@ -1,10 +1,12 @@
 //! Checks of what the pod's OPA makes of one token. No attribute's value is shown.
 
+mod partition;
 mod search;
 mod storage;
 
 use serde_json::Value;
 
+use self::partition::Policies;
 use super::report::Report;
 use crate::{
     config::Config,
@@ -13,13 +15,6 @@ use crate::{
     record::UserId,
     search::{Clause, Opa, OpaError, Question},
 };
-
-struct Policies<'a> {
-    opa: Opa,
-    question: Question<'a>,
-    user: Option<&'a UserId>,
-    config: &'a Config,
-}
 
 pub async fn check(
     question: Question<'_>,
@@ -33,11 +28,10 @@ pub async fn check(
         opa: Opa::new(&config.opa_url, outbound, health),
         question,
         user,
-        config,
     };
     let advice = "Run this in OPA's pod, once OPA has started, with its address in SIDECAR_OPA_URL. \
         If OPA has --authorization, its policy must let a call with no token POST to /v1/data/osdu/partition.";
-    match policies.check(report).await {
+    match check_each(&policies, config, report).await {
         Ok(()) => {}
         Err(error @ OpaError::Evaluation { .. }) => report.fault(
             "policy",
@@ -54,126 +48,116 @@ pub async fn check(
     }
 }
 
-impl Policies<'_> {
-    async fn check(&self, report: &mut Report) -> Result<(), OpaError> {
-        // With no token yet, in case something other than OPA has the port.
-        let helper = self
-            .value("userattributes", &[("token", Value::Null)])
-            .await?;
-        let clause = match &self.config.search_rule {
-            Some(rule) => Some((rule, Clause::of(&self.opa, rule, self.question).await)),
-            None => None,
-        };
-        let needs_no_helper = matches!(clause, Some((_, Ok(_))));
-        match helper {
-            Some(_) => self.check_lookup(report).await?,
-            None if needs_no_helper => report.warn(
-                "helper",
-                self.no_helper(),
-                format_args!(
-                    "Unless this partition restricts nothing: {}",
-                    self.load("userattributes")
-                ),
-            ),
-            None => report.fault("helper", self.no_helper(), self.load("userattributes")),
-        }
-        self.check_rule(report).await?;
-        self.check_storage(report).await?;
-        match clause {
-            Some((rule, clause)) => self.check_search(rule, clause, report).await?,
-            None => report.warn(
-                "Search",
-                "SIDECAR_SEARCH_RULE is not set, so Search lists records whatever the user's attributes",
-                format_args!("{} Set SIDECAR_SEARCH_RULE=searchfilter.clause, and point Search at the sidecars.", self.load("searchfilter")),
-            ),
-        }
-        Ok(())
-    }
-
-    async fn check_lookup(&self, report: &mut Report) -> Result<(), OpaError> {
-        let state = self.value("userattributes.state", &[]).await?;
-        let Some(state) = state.as_ref().and_then(Value::as_str) else {
-            report.warn(
-                "helper",
-                "userattributes has no `state`, so it is not this sidecar's helper",
-                self.load("userattributes"),
-            );
-            return Ok(());
-        };
-        report.ok(
+async fn check_each(
+    policies: &Policies<'_>,
+    config: &Config,
+    report: &mut Report,
+) -> Result<(), OpaError> {
+    // With no token yet, in case something other than OPA has the port.
+    let helper = policies
+        .value("userattributes", &[("token", Value::Null)])
+        .await?;
+    let clause = match &config.search_rule {
+        Some(rule) => Some((
+            rule,
+            Clause::of(&policies.opa, rule, policies.question).await,
+        )),
+        None => None,
+    };
+    let needs_no_helper = matches!(clause, Some((_, Ok(_))));
+    let no_helper = format!(
+        "{} is not loaded",
+        policies.question.full_name("userattributes")
+    );
+    match helper {
+        Some(_) => check_lookup(policies, config, report).await?,
+        None if needs_no_helper => report.warn(
             "helper",
-            format_args!("{} is loaded", self.question.full_name("userattributes")),
+            no_helper,
+            format_args!(
+                "Unless this partition restricts nothing: {}",
+                policies.load("userattributes")
+            ),
+        ),
+        None => report.fault("helper", no_helper, policies.load("userattributes")),
+    }
+    check_rule(policies, report).await?;
+    storage::check(policies, report).await?;
+    match clause {
+        Some((rule, clause)) => search::check(policies, rule, clause, report).await?,
+        None => report.warn(
+            "Search",
+            "SIDECAR_SEARCH_RULE is not set, so Search lists records whatever the user's attributes",
+            format_args!("{} Set SIDECAR_SEARCH_RULE=searchfilter.clause, and point Search at the sidecars.", policies.load("searchfilter")),
+        ),
+    }
+    Ok(())
+}
+
+async fn check_lookup(
+    policies: &Policies<'_>,
+    config: &Config,
+    report: &mut Report,
+) -> Result<(), OpaError> {
+    let state = policies.value("userattributes.state", &[]).await?;
+    let Some(state) = state.as_ref().and_then(Value::as_str) else {
+        report.warn(
+            "helper",
+            "userattributes has no `state`, so it is not this sidecar's helper",
+            policies.load("userattributes"),
         );
-        match state {
-            "found" => report.ok("lookup", r#"OPA sees the state "found""#),
-            "absent" => report.warn(
+        return Ok(());
+    };
+    report.ok(
+        "helper",
+        format_args!(
+            "{} is loaded",
+            policies.question.full_name("userattributes")
+        ),
+    );
+    match state {
+        "found" => report.ok("lookup", r#"OPA sees the state "found""#),
+        "absent" => report.warn(
+            "lookup",
+            r#"OPA sees the state "absent": the user has no record"#,
+            "PUT one under the user id above, through a sidecar and not the Policy Service.",
+        ),
+        _ => {
+            let cause = policies.opa.lookup_failure(policies.question).await;
+            report.fault(
                 "lookup",
-                r#"OPA sees the state "absent": the user has no record"#,
-                "PUT one under the user id above, through a sidecar and not the Policy Service.",
-            ),
-            _ => {
-                let cause = self.opa.lookup_failure(self.question).await;
-                report.fault(
-                    "lookup",
-                    format_args!(r#"OPA sees the state "error": {}"#, cause.as_deref().unwrap_or("its helper gives no reason")),
-                    format_args!(
-                        "Mend any fault above. Then give OPA POLICY_BASE_URL=http://{0}, or print the helper with --url http://{0}.",
-                        self.config.local_address
-                    ),
-                );
-            }
+                format_args!(r#"OPA sees the state "error": {}"#, cause.as_deref().unwrap_or("its helper gives no reason")),
+                format_args!(
+                    "Mend any fault above. Then give OPA POLICY_BASE_URL=http://{0}, or print the helper with --url http://{0}.",
+                    config.local_address
+                ),
+            );
         }
-        Ok(())
     }
+    Ok(())
+}
 
-    /// The by-record modules have no such rule, and need none.
-    async fn check_rule(&self, report: &mut Report) -> Result<(), OpaError> {
-        const RULE: &str = "locationrestriction.allow";
-        match self.value(RULE, &[]).await? {
-            Some(Value::Bool(allow)) => report.ok("rule", format_args!("{RULE} is {allow}")),
-            Some(_) => report.fault(
-                "rule",
-                format_args!("{RULE} is neither true nor false, so it allows nobody"),
-                "Make it one of them.",
-            ),
-            None if self.is_defined("locationrestriction").await? => report.warn(
-                "rule",
-                format_args!("{RULE} is undefined, so the user is refused"),
-                "Check its spelling, and add `default allow := false`.",
-            ),
-            None if self.is_defined("dataauthz.country_errors").await? => report.fault(
-                "rule",
-                "locationrestriction is not loaded, so everyone is refused",
-                self.load("locationrestriction"),
-            ),
-            None => {}
-        }
-        Ok(())
+/// The by-record modules have no such rule, and need none.
+async fn check_rule(policies: &Policies<'_>, report: &mut Report) -> Result<(), OpaError> {
+    const RULE: &str = "locationrestriction.allow";
+    match policies.value(RULE, &[]).await? {
+        Some(Value::Bool(allow)) => report.ok("rule", format_args!("{RULE} is {allow}")),
+        Some(_) => report.fault(
+            "rule",
+            format_args!("{RULE} is neither true nor false, so it allows nobody"),
+            "Make it one of them.",
+        ),
+        None if policies.is_defined("locationrestriction").await? => report.warn(
+            "rule",
+            format_args!("{RULE} is undefined, so the user is refused"),
+            "Check its spelling, and add `default allow := false`.",
+        ),
+        None if policies.is_defined("dataauthz.country_errors").await? => report.fault(
+            "rule",
+            "locationrestriction is not loaded, so everyone is refused",
+            policies.load("locationrestriction"),
+        ),
+        None => {}
     }
-
-    async fn is_defined(&self, rule: &str) -> Result<bool, OpaError> {
-        Ok(self.value(rule, &[]).await?.is_some())
-    }
-
-    async fn value(&self, rule: &str, more: &[(&str, Value)]) -> Result<Option<Value>, OpaError> {
-        // The helper in OSDU's guide needs it.
-        let user = self.user.map(|user| ("xuserid", user.as_str().into()));
-        let more: Vec<_> = more.iter().cloned().chain(user).collect();
-        let value = self.opa.evaluate(rule, self.question, &more).await?;
-        Ok(value.map(|json| serde_json::from_str(json.get()).unwrap_or_default()))
-    }
-
-    fn no_helper(&self) -> String {
-        format!(
-            "{} is not loaded",
-            self.question.full_name("userattributes")
-        )
-    }
-
-    fn load(&self, module: &str) -> String {
-        format!(
-            "Load what `policy-sidecar rego --partition={} --module {module}` prints.",
-            self.question.partition
-        )
-    }
+    Ok(())
 }

@@ -1,7 +1,8 @@
 //! What Search's rule gives, and why if it gives nothing.
 
-use super::{Policies, Report};
+use super::partition::Policies;
 use crate::{
+    commands::check::report::Report,
     config::Rule,
     search::{Clause, NoClause, OpaError},
 };
@@ -13,48 +14,46 @@ const QUERY_TYPES: &str = "bool constant_score exists geo_bounding_box geo_dista
 
 const GIVE_ONE_QUERY: &str = r#"Have it give one query, such as {"match_all": {}}, and name the rule itself in SIDECAR_SEARCH_RULE, not its package."#;
 
-impl Policies<'_> {
-    pub(super) async fn check_search(
-        &self,
-        rule: &Rule,
-        clause: Result<Clause, NoClause>,
-        report: &mut Report,
-    ) -> Result<(), OpaError> {
-        match clause {
-            Ok(clause) => match describe(clause.query_type()) {
-                Some(meaning) => report.ok("Search", format_args!("{rule} gives {meaning}")),
-                None => report.warn(
-                    "Search",
-                    format_args!("{rule} gives none of Elasticsearch's usual queries"),
-                    GIVE_ONE_QUERY,
-                ),
-            },
-            Err(error @ NoClause::NotAQuery(_)) => report.fault("Search", error, GIVE_ONE_QUERY),
-            Err(NoClause::LookupFailed(..)) => report.fault(
+pub async fn check(
+    policies: &Policies<'_>,
+    rule: &Rule,
+    clause: Result<Clause, NoClause>,
+    report: &mut Report,
+) -> Result<(), OpaError> {
+    match clause {
+        Ok(clause) => match describe(clause.query_type()) {
+            Some(meaning) => report.ok("Search", format_args!("{rule} gives {meaning}")),
+            None => report.warn(
                 "Search",
-                format_args!("{rule} is undefined while the lookup fails"),
-                "Mend the lookup.",
+                format_args!("{rule} gives none of Elasticsearch's usual queries"),
+                GIVE_ONE_QUERY,
             ),
-            Err(NoClause::Undefined(name)) => {
-                let advice = self.why_undefined(rule).await?;
-                report.fault("Search", format_args!("{name} is undefined"), advice);
-            }
-            Err(NoClause::Opa(error)) => return Err(error),
+        },
+        Err(error @ NoClause::NotAQuery(_)) => report.fault("Search", error, GIVE_ONE_QUERY),
+        Err(NoClause::LookupFailed(..)) => report.fault(
+            "Search",
+            format_args!("{rule} is undefined while the lookup fails"),
+            "Mend the lookup.",
+        ),
+        Err(NoClause::Undefined(name)) => {
+            let advice = why_undefined(policies, rule).await?;
+            report.fault("Search", format_args!("{name} is undefined"), advice);
         }
-        Ok(())
+        Err(NoClause::Opa(error)) => return Err(error),
     }
+    Ok(())
+}
 
-    async fn why_undefined(&self, rule: &Rule) -> Result<String, OpaError> {
-        const SPELLING: &str = "Check the spelling of SIDECAR_SEARCH_RULE.";
-        let package = rule.as_str().split('.').next().unwrap_or_default();
-        Ok(match self.is_defined(package).await? {
-            true => format!("Mend the helper and the rule above, which it needs. {SPELLING}"),
-            false => format!(
-                "Its package is not loaded. {} {SPELLING}",
-                self.load("searchfilter")
-            ),
-        })
-    }
+async fn why_undefined(policies: &Policies<'_>, rule: &Rule) -> Result<String, OpaError> {
+    const SPELLING: &str = "Check the spelling of SIDECAR_SEARCH_RULE.";
+    let package = rule.as_str().split('.').next().unwrap_or_default();
+    Ok(match policies.is_defined(package).await? {
+        true => format!("Mend the helper and the rule above, which it needs. {SPELLING}"),
+        false => format!(
+            "Its package is not loaded. {} {SPELLING}",
+            policies.load("searchfilter")
+        ),
+    })
 }
 
 fn describe(query_type: &str) -> Option<String> {

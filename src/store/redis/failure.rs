@@ -2,7 +2,7 @@
 
 use crate::{
     outbound::certificate_fault,
-    store::{Cause, Outage},
+    store::error::{Cause, Outage},
 };
 
 /// By the name that rustls has for each.

@@ -1,4 +1,4 @@
-//! A listener's open connections: counted, swept, and shed when there is no room.
+//! A listener's open connections, each in a seat: counted, swept, and shed when there is no room.
 
 use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
@@ -8,7 +8,7 @@ use tokio::task::AbortHandle;
 use super::{activity::Activity, shedding::least_missed};
 use crate::ops::ListenerMetrics;
 
-pub(super) struct Connections {
+pub(super) struct Seats {
     open: Mutex<Open>,
     metrics: ListenerMetrics,
 }
@@ -19,7 +19,7 @@ struct Open {
     by_id: BTreeMap<u64, (Arc<Activity>, AbortHandle)>,
 }
 
-impl Connections {
+impl Seats {
     pub fn new(metrics: ListenerMetrics) -> Arc<Self> {
         Arc::new(Self {
             open: Mutex::default(),
@@ -40,7 +40,7 @@ impl Connections {
         let task = tokio::spawn(serve(Seat {
             activity: activity.clone(),
             id,
-            connections: self.clone(),
+            seats: self.clone(),
         }));
         open.by_id.insert(id, (activity, task.abort_handle()));
         self.metrics.open.inc();
@@ -79,12 +79,12 @@ impl Connections {
 pub(super) struct Seat {
     pub activity: Arc<Activity>,
     id: u64,
-    connections: Arc<Connections>,
+    seats: Arc<Seats>,
 }
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        self.connections.open.lock().by_id.remove(&self.id);
-        self.connections.metrics.open.dec();
+        self.seats.open.lock().by_id.remove(&self.id);
+        self.seats.metrics.open.dec();
     }
 }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 pub const USER_PATH: &str = "/api/policy/v1/user";
-pub const USERS_PATH: &str = "/api/policy/v1/users";
+const USERS_PATH: &str = "/api/policy/v1/users";
 const TRANSLATE_PATH: &str = "/api/policy/v1/translate";
 
 /// More layers of percent-coding than this are taken for a disguise.
@@ -12,9 +12,7 @@ const MAX_DECODINGS: usize = 8;
 #[derive(Debug, PartialEq, Eq)]
 pub enum Route<'a> {
     OwnRecord,
-    /// Holds the user id's segment, still percent-coded.
-    RecordOf(&'a str),
-    AllUsers,
+    Admin(AdminRoute<'a>),
     /// Upstream, or a hop on the way, might take it for a user route and write to a second store.
     Disguised,
     Translate,
@@ -23,15 +21,24 @@ pub enum Route<'a> {
     Upstream,
 }
 
+#[derive(Debug, PartialEq, Eq)]
+pub enum AdminRoute<'a> {
+    /// Holds the user id's segment, still percent-coded.
+    RecordOf(&'a str),
+    AllUsers,
+}
+
 impl<'a> Route<'a> {
     pub fn of(path: &'a str) -> Self {
-        match path
+        let below_user = path
             .strip_prefix(USER_PATH)
-            .map(|rest| (rest, rest.strip_prefix('/')))
-        {
-            Some(("", _)) => Self::OwnRecord,
-            Some(("s", _)) => Self::AllUsers,
-            Some((_, Some(id))) if !id.is_empty() && !id.contains('/') => Self::RecordOf(id),
+            .and_then(|it| it.strip_prefix('/'));
+        match (path, below_user) {
+            (USER_PATH, _) => Self::OwnRecord,
+            (USERS_PATH, _) => Self::Admin(AdminRoute::AllUsers),
+            (_, Some(id)) if !id.is_empty() && !id.contains('/') => {
+                Self::Admin(AdminRoute::RecordOf(id))
+            }
             _ if may_become(path, USER_PATH) => Self::Disguised,
             _ => Self::Upstream,
         }
@@ -91,10 +98,13 @@ mod tests {
     #[test]
     fn only_the_exact_spelling_is_ours() {
         assert_eq!(Route::of("/api/policy/v1/user"), Route::OwnRecord);
-        assert_eq!(Route::of("/api/policy/v1/users"), Route::AllUsers);
+        assert_eq!(
+            Route::of("/api/policy/v1/users"),
+            Route::Admin(AdminRoute::AllUsers)
+        );
         assert_eq!(
             Route::of("/api/policy/v1/user/a%2Fb"),
-            Route::RecordOf("a%2Fb")
+            Route::Admin(AdminRoute::RecordOf("a%2Fb"))
         );
     }
 

@@ -7,10 +7,10 @@ use hyper::body::Incoming;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
-use super::{Handler, Peer};
 use crate::{
     api::{self, Failure, reply, reply::Reply},
     ops::{CacheReport, Metrics},
+    server::{Handler, Peer},
     store::Records,
 };
 

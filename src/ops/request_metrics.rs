@@ -5,8 +5,8 @@ use std::{sync::OnceLock, time::Instant};
 use prometheus_client::metrics::{counter::Counter, family::Family, histogram::Histogram};
 
 use super::{
-    Trust,
     labels::{CallerKind, Labels, Operation, Outcome},
+    trust::Trust,
 };
 
 #[derive(Clone)]

@@ -1,4 +1,4 @@
-//! A record's commands, and what their replies mean.
+//! Stored format 1 in Redis: a record's commands, and what their replies mean.
 
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
@@ -16,6 +16,8 @@ use crate::{
     },
 };
 
+/// Of one record that keeps [`Found::Changing`].
+pub(super) const MAX_READS: usize = 8;
 /// A clock that is a little behind ours must not push an `expires_at` later.
 const CLOCK_SLACK: Duration = Duration::from_millis(250);
 

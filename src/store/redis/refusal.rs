@@ -2,7 +2,7 @@
 
 use crate::{
     config::Address,
-    store::{Cause, Outage},
+    store::error::{Cause, Outage},
 };
 
 #[derive(Debug)]

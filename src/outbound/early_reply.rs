@@ -1,7 +1,8 @@
-//! A connection on which a failed write does not hide the reply.
+//! Lets a reply be read after its server has stopped reading.
 //!
 //! A server that refuses a large upload answers and closes while we are still sending. hyper would
-//! report the broken pipe and never read the 413. If there is no reply, the read fails instead.
+//! report the broken pipe and never read the 413. So what is written to a closed connection is
+//! discarded, and the read alone says how the call ended.
 
 use std::{
     io,
@@ -11,16 +12,16 @@ use std::{
 
 use hyper::rt::{Read, ReadBufCursor, Write};
 
-pub(super) struct Socket<S>(pub S);
+pub(super) struct KeepReading<S>(pub S);
 
-fn unless_closed<T>(written: Poll<io::Result<T>>, pretended: T) -> Poll<io::Result<T>> {
+fn unless_closed<T>(written: Poll<io::Result<T>>, discarded: T) -> Poll<io::Result<T>> {
     written.map(|result| match result.as_ref().map_err(io::Error::kind) {
-        Err(io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset) => Ok(pretended),
+        Err(io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset) => Ok(discarded),
         _ => result,
     })
 }
 
-impl<S: Write + Unpin> Write for Socket<S> {
+impl<S: Write + Unpin> Write for KeepReading<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -38,7 +39,7 @@ impl<S: Write + Unpin> Write for Socket<S> {
     }
 }
 
-impl<S: Read + Unpin> Read for Socket<S> {
+impl<S: Read + Unpin> Read for KeepReading<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

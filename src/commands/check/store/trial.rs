@@ -1,0 +1,99 @@
+//! Tries the store's calls on a record that belongs to no user.
+
+use std::time::{Duration, Instant};
+
+use serde_json::json;
+
+use crate::{
+    record::{Attributes, Key, Life, Record, Rules, Update},
+    store::{Change, Error, Records, Write},
+    task::Backoff,
+};
+
+const ROUND_TRIPS: usize = 4;
+
+pub struct Trial {
+    records: Records,
+    key: Key,
+    attributes: Attributes,
+    life: Life,
+    timeout: Duration,
+}
+
+impl Trial {
+    pub fn new(records: Records, key: Key, timeout: Duration) -> anyhow::Result<Self> {
+        let body = json!({"user_detail": {"check": fastrand::u64(..)}, "ttl": 60});
+        let Update { attributes, ttl } = Update::parse(&body.to_string(), &Rules::default())?;
+        Ok(Self {
+            records,
+            key,
+            attributes,
+            life: Life::For(ttl.expect("the body has a ttl")),
+            timeout,
+        })
+    }
+
+    /// Whether the store gave back what was written, and nothing once that was deleted.
+    pub async fn round_trip(&self) -> Result<bool, Error> {
+        // Another pod's `check` may be using the key.
+        let mut backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(1));
+        for _ in 1..ROUND_TRIPS {
+            if self.one_round_trip().await? {
+                return Ok(true);
+            }
+            backoff.pause().await;
+        }
+        self.one_round_trip().await
+    }
+
+    async fn one_round_trip(&self) -> Result<bool, Error> {
+        self.put().await?;
+        let (read, was_there) = (self.get().await?, self.delete().await?);
+        let left = self.get().await?;
+        Ok(read.is_some_and(|it| it.attributes == self.attributes) && was_there && left.is_none())
+    }
+
+    pub async fn list(&self) -> Result<(), Error> {
+        let mut listing = self
+            .records
+            .list(self.key.as_str(), self.deadline())
+            .await?;
+        listing.next_page(self.deadline()).await.map(drop)
+    }
+
+    /// As PATCH and the conditions make one.
+    pub async fn change(&self) -> Result<(), Error> {
+        self.put().await?;
+        let delete = |_: Option<&Record>| Ok::<_, Error>(Change::Delete);
+        let changed = self
+            .records
+            .writes
+            .change(&self.key, self.deadline(), delete)
+            .await;
+        self.delete().await?;
+        changed.map(drop)
+    }
+
+    async fn put(&self) -> Result<(), Error> {
+        let write = Write {
+            key: self.key.clone(),
+            attributes: self.attributes.clone(),
+            life: self.life,
+        };
+        self.records.writes.put(&[write], self.deadline()).await
+    }
+
+    async fn get(&self) -> Result<Option<Record>, Error> {
+        Ok(self.records.get(&self.key, self.deadline()).await?.0)
+    }
+
+    async fn delete(&self) -> Result<bool, Error> {
+        let keys = std::slice::from_ref(&self.key);
+        Ok(self.records.writes.delete(keys, self.deadline()).await? == [true])
+    }
+
+    /// Later than the clients' own timeouts, whose errors say more.
+    fn deadline(&self) -> Instant {
+        Instant::now() + self.timeout * 3
+    }
+}

@@ -1,0 +1,141 @@
+//! What `users` is asked to do, and the words and files that go with it.
+
+use std::{
+    io::{self, Read},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, ensure};
+use encoding_rs::Encoding;
+use serde_json::json;
+
+use crate::{
+    client::{Condition, input},
+    config::parse,
+    record::{Ttl, UserId},
+    text,
+};
+
+#[derive(clap::Subcommand)]
+pub enum Action {
+    /// Show every record of the partition
+    List,
+    /// Show one user's record, and its ETag
+    Get {
+        #[arg(value_name = "USER_ID")]
+        user: String,
+    },
+    /// Replace a user's whole record, and its expiry
+    Put {
+        #[command(flatten)]
+        change: Change,
+        /// Only if the user has no record
+        #[arg(long, conflicts_with = "if_match")]
+        if_absent: bool,
+    },
+    /// Change some attributes, and keep the others and the expiry. NAME:json=null removes one
+    Patch(Change),
+    /// Delete a user's record
+    Delete(Target),
+    /// Print every record as JSON Lines, which import reads
+    Export,
+    /// Replace the record of each user in a file. All of it is checked before the first write
+    Import {
+        /// JSON Lines, or CSV with a user_id column; - reads standard input
+        file: PathBuf,
+        /// Check the file, and write nothing
+        #[arg(long)]
+        dry_run: bool,
+        /// For a file that is not in Unicode, such as windows-1250
+        #[arg(long, value_name = "NAME", value_parser = input::named_encoding)]
+        encoding: Option<&'static Encoding>,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Target {
+    #[arg(value_name = "USER_ID")]
+    pub user: String,
+    /// Only if the record still has this ETag, which get shows
+    #[arg(long, value_name = "ETAG", allow_hyphen_values = true)]
+    if_match: Option<String>,
+}
+
+#[derive(clap::Args)]
+pub struct Change {
+    #[command(flatten)]
+    pub target: Target,
+    /// Each NAME=TEXT or NAME:json=VALUE; or one JSON object; or - to read that from standard input
+    #[arg(required = true)]
+    attributes: Vec<String>,
+    /// The record's life from now, in seconds or such as 10m
+    #[arg(long, value_name = "TIME", value_parser = parse::ttl)]
+    ttl: Option<Ttl>,
+}
+
+impl Action {
+    pub fn reads_standard_input(&self) -> bool {
+        match self {
+            Self::Import { file, .. } => is_standard_input(file),
+            Self::Put { change, .. } | Self::Patch(change) => change.attributes == ["-"],
+            _ => false,
+        }
+    }
+}
+
+impl Target {
+    pub fn condition(&self) -> Condition {
+        self.if_match
+            .clone()
+            .map_or(Condition::None, Condition::Matches)
+    }
+}
+
+impl Change {
+    pub fn body(&self) -> anyhow::Result<String> {
+        ensure!(
+            !input::is_an_assignment(&self.target.user),
+            "expected a user id before the attributes"
+        );
+        let detail = match self.attributes == ["-"] {
+            true => {
+                let json = text::decode(&read_file("-".as_ref())?)?.into_owned();
+                ensure!(
+                    json.trim_start().starts_with('{'),
+                    "expected a JSON object on standard input"
+                );
+                input::user_detail(&[json])?
+            }
+            false => input::user_detail(&self.attributes)?,
+        };
+        Ok(format!(
+            r#"{{"user_detail":{detail},"ttl":{}}}"#,
+            json!(self.ttl.map(Ttl::seconds))
+        ))
+    }
+}
+
+/// An empty id would make another route's path.
+pub fn checked(user: &str) -> anyhow::Result<&str> {
+    Ok(UserId::new(user).map(|_| user)?)
+}
+
+pub fn is_standard_input(path: &Path) -> bool {
+    ["-", "/dev/stdin"]
+        .iter()
+        .any(|name| path == Path::new(name))
+}
+
+pub fn read_file(file: &Path) -> anyhow::Result<Vec<u8>> {
+    if !is_standard_input(file) {
+        // The name may be a token that was given in the wrong place.
+        let name = file.to_string_lossy();
+        let shown = if name.len() > 200 { "the file" } else { &name };
+        return std::fs::read(file).with_context(|| format!("cannot read {shown}"));
+    }
+    let mut bytes = Vec::new();
+    io::stdin()
+        .read_to_end(&mut bytes)
+        .context("cannot read standard input")?;
+    Ok(bytes)
+}
