@@ -8,18 +8,16 @@ use std::{
 
 use syn::{UseTree, visit::Visit};
 
+use crate::support::project_file;
+
 /// Such as `["store", "redis", "link"]`.
 type Module = Vec<String>;
-
-fn in_checkout(path: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
-}
 
 fn file_of(module: &[String]) -> Option<PathBuf> {
     let name = module.join("/");
     [format!("src/{name}.rs"), format!("src/{name}/mod.rs")]
         .into_iter()
-        .map(|path| in_checkout(&path))
+        .map(|path| project_file(&path))
         .find(|path| path.is_file())
 }
 
@@ -103,7 +101,7 @@ impl Visit<'_> for Imports {
 }
 
 fn imports_by_module() -> BTreeMap<Module, BTreeSet<Module>> {
-    let mut unread = Imports::of(Vec::new(), &in_checkout("src/lib.rs")).children;
+    let mut unread = Imports::of(Vec::new(), &project_file("src/lib.rs")).children;
     let mut all = BTreeMap::new();
     while let Some(module) = unread.pop() {
         let imports = Imports::of(module.clone(), &file_of(&module).unwrap());
@@ -138,7 +136,7 @@ fn no_file_imports_itself_by_way_of_others() {
 
 #[test]
 fn each_module_imports_only_from_the_rows_below_its_own() {
-    let page = fs::read_to_string(in_checkout("docs/architecture.md")).unwrap();
+    let page = fs::read_to_string(project_file("docs/architecture.md")).unwrap();
     let table = page.split("\n## ").find(|it| it.starts_with("Modules"));
     let rows = table.unwrap().lines().filter(|it| it.starts_with("| `"));
     let mut row_of = BTreeMap::new();

@@ -6,6 +6,7 @@ mod api;
 mod chart;
 mod commands;
 mod dashboard;
+mod docs;
 mod faults;
 mod identity;
 mod inject;

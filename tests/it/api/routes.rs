@@ -6,6 +6,15 @@ use crate::support::*;
 const BODY: &str = r#"{"user_detail": {"country_code": "US"}}"#;
 
 #[test]
+fn a_user_reads_what_an_admin_wrote() {
+    let platform = Platform::start(); // an issuer and Entitlements
+    let sidecar = platform.settings().set("CACHE_EXPIRE_TIME", "1h").start();
+    sidecar.put_country("ana@example.com", "NO");
+    let answer = sidecar.read_own(&platform.token("ana@example.com"));
+    assert_eq!(answer.country(), "NO");
+}
+
+#[test]
 fn a_record_is_written_read_replaced_and_deleted() {
     let platform = Platform::start();
     let sidecar = platform.settings().start();

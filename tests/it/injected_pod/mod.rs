@@ -53,7 +53,7 @@ fn put_country(service: &str, platform: &Platform, country: &str) -> Call {
         .body(json!({"user_detail": {"country_code": country}}).to_string())
 }
 
-/// Starts k8s/redis, and creates its Secret as docs/deploying.md says to.
+/// Starts k8s/redis, and creates its Secret as docs/kubernetes.md says to.
 fn start_redis(kubelet: &mut Kubelet) -> Process {
     let port = free_port();
     let url = format!("redis://:0a1b2c@127.0.0.1:{port}");

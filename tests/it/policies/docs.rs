@@ -8,16 +8,9 @@ use super::*;
 
 const DOCS_PARTITION: &str = "opendes";
 
-fn pages() -> Vec<String> {
-    let docs = project_file("docs")
-        .read_dir()
-        .unwrap()
-        .map(|entry| entry.unwrap().path());
-    let pages = docs.filter(|path| path.extension() == Some("md".as_ref()));
-    pages
-        .chain([project_file("README.md")])
-        .map(|page| fs::read_to_string(page).unwrap())
-        .collect()
+fn texts() -> Vec<String> {
+    let read = |page| fs::read_to_string(page).unwrap();
+    pages().into_iter().map(read).collect()
 }
 
 fn blocks(language: &str) -> Vec<String> {
@@ -28,7 +21,7 @@ fn blocks(language: &str) -> Vec<String> {
             .map(|rest| rest.split("```").next().unwrap().into())
             .collect()
     };
-    pages().iter().flat_map(in_page).collect()
+    texts().iter().flat_map(in_page).collect()
 }
 
 #[track_caller]
@@ -212,7 +205,7 @@ fn a_partitions_own_checks_are_kept_and_needed() {
     const PACKAGE: &str = "osdu.partition.opendes.checks";
     const IMPORT: &str = "import data.osdu.partition.opendes.checks as instance";
     assert!(
-        pages()
+        texts()
             .iter()
             .any(|page| page.contains(&format!("`{PACKAGE}`")) && page.contains(IMPORT))
     );

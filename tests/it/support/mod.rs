@@ -101,3 +101,12 @@ pub fn block_of_page(page: &str, words: &str) -> String {
     let block = blocks.find(|block| block.contains(words)).unwrap();
     block.split_once('\n').unwrap().1.into()
 }
+
+/// Every page of the manual.
+pub fn pages() -> Vec<std::path::PathBuf> {
+    let docs = project_file("docs").read_dir().unwrap();
+    docs.map(|entry| entry.unwrap().path())
+        .filter(|path| path.extension() == Some("md".as_ref()))
+        .chain(["README.md", "CONTRIBUTING.md"].map(project_file))
+        .collect()
+}
