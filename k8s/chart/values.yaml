@@ -54,7 +54,7 @@ webhook:
   nodeSelector: {}
   tolerations: []
 
-# Sends the user routes to the sidecars. While moving in, switch one on only at the second step.
+# Sends the user routes to the sidecars. While moving in, switch one on only at step 4 of docs/deploying.md.
 routes:
   hosts: []
   gatewayApi:

@@ -37,4 +37,28 @@ impl Action {
             Self::Read | Self::Delete | Self::List => false,
         }
     }
+
+    /// Whether it may leave a record under a user's id.
+    pub fn stores(self) -> bool {
+        match self {
+            Self::Write | Self::Patch | Self::Batch => true,
+            Self::Read | Self::Delete | Self::List => false,
+        }
+    }
+
+    /// Such a call may have conditions, and has no dry run.
+    pub fn changes_one_record(self) -> bool {
+        match self {
+            Self::Write | Self::Patch | Self::Delete => true,
+            Self::Read | Self::List | Self::Batch => false,
+        }
+    }
+
+    /// Not a change that upstream cannot be given, since the two stores would then disagree.
+    pub fn works_while_mirroring(self) -> bool {
+        match self {
+            Self::Read | Self::List | Self::Write | Self::Delete => true,
+            Self::Patch | Self::Batch => false,
+        }
+    }
 }

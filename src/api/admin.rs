@@ -12,6 +12,7 @@ use tokio::{
 use super::{
     action::{Action, NamedUser},
     call::{Answer, Call},
+    conditions::Conditions,
     failure::Failure,
     partitions,
     reply::Reply,
@@ -138,7 +139,7 @@ impl UserApi {
         rights?;
 
         let user = user.transpose()?;
-        if let (Action::Write | Action::Patch, Some(user)) = (call.action, &user) {
+        if let Some(user) = user.as_ref().filter(|_| call.action.stores()) {
             user.check_writable()?;
         }
         let turn = timeout_at(call.deadline.into(), self.quotas.turn(call.action)).await;
@@ -148,6 +149,20 @@ impl UserApi {
         }
         call.facts.is_admitted = true;
         call.key = user.map(|user| self.prefix.key(&partition, &user));
+        self.check_feasible(call)?;
         Ok((partition, turn))
+    }
+
+    /// What cannot be honoured is refused, and never passed over.
+    fn check_feasible(&self, call: &Call) -> Result<(), Failure> {
+        let changes_one = call.action.changes_one_record();
+        if changes_one && call.is_dry_run()? {
+            return Err(Failure::DryRun);
+        }
+        let has_conditions = changes_one && Conditions::are_in(&call.head.headers);
+        if self.mirror.is_some() && (has_conditions || !call.action.works_while_mirroring()) {
+            return Err(Failure::NotWhileMirroring);
+        }
+        Ok(())
     }
 }

@@ -44,9 +44,6 @@ impl UserApi {
         body: Incoming,
         client_has_left: &(dyn Fn() -> bool + Sync),
     ) -> Result<Reply, Failure> {
-        if self.mirror.is_some() {
-            return Err(Failure::NotWhileMirroring);
-        }
         if Conditions::are_in(&call.head.headers) {
             return Err(Failure::UnknownCondition);
         }

@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 use super::{action::Action, body, failure::Failure, reply::Reply};
 use crate::{
     ops::{Outcome, RequestIds, audit},
-    record::{BadUserId, Key},
+    record::Key,
 };
 
 /// The way back to the client, who may have left.
@@ -28,8 +28,9 @@ pub(super) struct Call {
 }
 
 impl Call {
-    pub fn key(&self) -> Result<Key, BadUserId> {
-        self.key.clone().ok_or(BadUserId::Empty)
+    /// Only for an action whose path names a user.
+    pub fn key(&self) -> Key {
+        self.key.clone().expect("the route names a user")
     }
 
     /// The time that the client takes to send it is not ours.

@@ -5,6 +5,7 @@ use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use http::{
     HeaderMap, HeaderValue, Method,
     header::{ETAG, IF_MATCH, IF_NONE_MATCH},
+    request,
 };
 
 use super::{failure::Failure, reply::Reply};
@@ -35,7 +36,8 @@ impl Conditions {
         headers.contains_key(IF_MATCH) || headers.contains_key(IF_NONE_MATCH)
     }
 
-    pub fn of(method: &Method, headers: &HeaderMap) -> Result<Self, Failure> {
+    pub fn of(head: &request::Parts) -> Result<Self, Failure> {
+        let (method, headers) = (&head.method, &head.headers);
         let items = |name| {
             let values = headers
                 .get_all(&name)

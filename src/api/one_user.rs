@@ -6,7 +6,6 @@ use http::StatusCode;
 use hyper::body::Incoming;
 
 use super::{
-    action::Action,
     call::Call,
     conditions::{Conditions, tagged},
     failure::Failure,
@@ -30,7 +29,7 @@ fn original(call: &Call) -> Original<'_> {
 
 impl UserApi {
     pub(super) async fn get(&self, call: &Call) -> Result<Reply, Failure> {
-        let found = self.records.get(&call.key()?, call.deadline).await?;
+        let found = self.records.get(&call.key(), call.deadline).await?;
         match (found, &self.mirror) {
             ((Some(record), now), _) => Ok(tagged(reply::record(&record, now), &record.attributes)),
             (_, Some(mirror)) => {
@@ -42,7 +41,7 @@ impl UserApi {
     }
 
     pub(super) async fn put(&self, call: &mut Call, body: Incoming) -> Result<Reply, Failure> {
-        let (key, conditions) = (call.key()?, self.conditions_of(call)?);
+        let (key, conditions) = (call.key(), Conditions::of(&call.head)?);
         let text = call.read_text(body, MAX_BODY_BYTES).await?;
         let Update { attributes, ttl } = Update::parse(&text, &self.rules)?;
         let ttl = ttl.unwrap_or(self.default_ttl);
@@ -76,7 +75,7 @@ impl UserApi {
     }
 
     pub(super) async fn patch(&self, call: &mut Call, body: Incoming) -> Result<Reply, Failure> {
-        let (key, conditions) = (call.key()?, self.conditions_of(call)?);
+        let (key, conditions) = (call.key(), Conditions::of(&call.head)?);
         let patch = Patch::parse(&call.read_text(body, MAX_BODY_BYTES).await?)?;
         call.facts.names = patch.names.clone().into();
         call.facts.ttl = patch.ttl.map(|ttl| ttl.seconds());
@@ -99,7 +98,7 @@ impl UserApi {
 
     /// A revocation applies here even if upstream fails, unless upstream refuses it.
     pub(super) async fn delete(&self, call: &Call) -> Result<Reply, Failure> {
-        let (key, conditions) = (call.key()?, self.conditions_of(call)?);
+        let (key, conditions) = (call.key(), Conditions::of(&call.head)?);
         let upstream_held = match &self.mirror {
             Some(mirror) => mirror.delete(original(call)).await,
             None => Ok(false),
@@ -121,18 +120,5 @@ impl UserApi {
             true => Ok(reply::detail(StatusCode::OK, "User details deleted")),
             false => Err(Failure::NoRecord),
         }
-    }
-
-    /// For a change. What cannot be honoured is refused, and never passed over.
-    fn conditions_of(&self, call: &Call) -> Result<Conditions, Failure> {
-        if call.is_dry_run()? {
-            return Err(Failure::DryRun);
-        }
-        if self.mirror.is_some()
-            && (call.action == Action::Patch || Conditions::are_in(&call.head.headers))
-        {
-            return Err(Failure::NotWhileMirroring);
-        }
-        Conditions::of(&call.head.method, &call.head.headers)
     }
 }

@@ -39,6 +39,7 @@ impl Quotas {
         quota.acquire().await.ok()
     }
 
+    /// A shutdown waits for this, so a write must not take its turn with the lists.
     pub async fn until_no_write_runs(&self) {
         let _singles = self.one_user.acquire_many(ON_ONE_USER).await;
         let _batches = self.batches.acquire_many(BATCHES).await;

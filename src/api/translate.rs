@@ -14,7 +14,7 @@ use super::{
 use crate::{
     auth::{self, Token},
     ops::{RequestIds, Trust},
-    proxy::{Origin, Proxy},
+    proxy::{Proxy, Remote},
     search::Narrowing,
 };
 
@@ -28,7 +28,7 @@ impl Translator {
     pub async fn translate(
         &self,
         mut request: Request<Incoming>,
-        origin: Origin,
+        remote: Remote,
         trust: &Trust,
         ids: &RequestIds,
         received: Instant,
@@ -42,7 +42,7 @@ impl Translator {
 
         let plain = HeaderValue::from_static("identity");
         request.headers_mut().insert(header::ACCEPT_ENCODING, plain);
-        let translation = self.proxy.forward(request, origin, ids).await?;
+        let translation = self.proxy.forward(request, remote, ids).await?;
         if translation.status().as_u16() >= 300 {
             return Ok(translation.map(Into::into));
         }

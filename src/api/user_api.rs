@@ -22,6 +22,9 @@ use crate::{
     store::Records,
 };
 
+/// To send a 503 in. A short timeout spares a twentieth of itself.
+const TIME_TO_REFUSE: Duration = Duration::from_millis(50);
+
 pub struct UserApi {
     pub(super) auth: Auth,
     pub(super) records: Arc<Records>,
@@ -30,7 +33,7 @@ pub struct UserApi {
     pub(super) prefix: KeyPrefix,
     pub(super) default_ttl: Ttl,
     pub(super) rules: Arc<Rules>,
-    /// A little under `SIDECAR_TIMEOUT`, which leaves time to send the 503.
+    /// A little under `SIDECAR_TIMEOUT`.
     pub(super) patience: Duration,
     pub(super) quotas: Quotas,
 }
@@ -50,7 +53,7 @@ impl UserApi {
             prefix: config.store.prefix.clone(),
             default_ttl: config.default_ttl,
             rules: config.rules.clone().into(),
-            patience: timeout - (timeout / 20).min(Duration::from_millis(50)),
+            patience: timeout - TIME_TO_REFUSE.min(timeout / 20),
             quotas: Quotas::new(),
         }
     }

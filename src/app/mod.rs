@@ -24,6 +24,8 @@ pub struct App<'a> {
     config: &'a Config,
     metrics: Arc<Metrics>,
     pub listeners: Listeners,
+    /// Whether the log opens with the addresses and the settings.
+    pub announces_itself: bool,
 }
 
 impl<'a> App<'a> {
@@ -34,6 +36,7 @@ impl<'a> App<'a> {
             listeners: Listeners::bind(config, &metrics)?,
             config,
             metrics,
+            announces_itself: true,
         })
     }
 
@@ -44,7 +47,9 @@ impl<'a> App<'a> {
         let outbound = Outbound::of(config)?;
         let shared = Shared::start(config, &outbound, metrics).await?;
         let _collector = Collector::connect(&outbound);
-        announcement::write(config, &self.listeners);
+        if self.announces_itself {
+            announcement::write(config, &self.listeners);
+        }
 
         let mut serving = Serving::new(config);
         let Listeners {
@@ -64,9 +69,9 @@ impl<'a> App<'a> {
         let pages = OpsPages {
             metrics: metrics.clone(),
             records: shared.records(),
-            draining: serving.stopping.clone(),
+            stopping: serving.stopping.clone(),
         };
-        serving.to_the_very_end(OPS.name, ops, pages)?;
+        serving.on_own_thread_until_exit(OPS.name, ops, pages)?;
 
         serving.until(shutdown).await
     }

@@ -55,8 +55,8 @@ impl Serving {
         Ok(())
     }
 
-    /// On its own thread too. It is not drained, and nothing waits for it.
-    pub fn to_the_very_end(
+    /// It is not drained, and nothing waits for it.
+    pub fn on_own_thread_until_exit(
         &self,
         name: &str,
         listener: Listener,

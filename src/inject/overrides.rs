@@ -91,9 +91,9 @@ impl Overrides {
             secret: object("secret")?.unwrap_or_else(|| NAME.into()),
             mount_secrets: objects("mount-secrets")?.unwrap_or_default(),
             mount_config_maps: objects("mount-config-maps")?.unwrap_or_default(),
-            local_port: port("local-port")?.unwrap_or(default_port(SIDECAR_LOCAL_ADDR)),
+            local_port: port("local-port")?.unwrap_or(port_in_default_of(SIDECAR_LOCAL_ADDR)),
             service_port: port("service-port")?.unwrap_or(SERVICE_PORT),
-            ops_port: port("ops-port")?.unwrap_or(default_port(SIDECAR_OPS_ADDR)),
+            ops_port: port("ops-port")?.unwrap_or(port_in_default_of(SIDECAR_OPS_ADDR)),
             cpu_request: amount("cpu-request")?.unwrap_or_else(|| "50m".into()),
             cpu_limit: amount("cpu-limit")?,
             memory_request: amount("memory-request")?.unwrap_or_else(|| "32Mi".into()),
@@ -160,7 +160,7 @@ impl Annotations {
     }
 }
 
-fn default_port(setting: &Setting) -> u16 {
+fn port_in_default_of(setting: &Setting) -> u16 {
     let address = parse::address(setting.default.unwrap_or_default());
     address.expect("its default is an address").port()
 }

@@ -14,7 +14,7 @@ use opentelemetry_sdk::{
 };
 use tokio::runtime::Runtime;
 
-use super::{failure::Unreachable, fetch::Fetcher, ways::Outbound};
+use super::{failure::Unreachable, fetch::Fetcher, setup::Outbound};
 use crate::{
     config::parse,
     ops::{Ration, Span},

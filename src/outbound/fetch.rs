@@ -14,7 +14,7 @@ use super::{
     idle::IDLE_TIMEOUT,
     pool::Pool,
     room::{Room, Share},
-    ways::Outbound,
+    setup::Outbound,
 };
 
 /// Some firewalls refuse a call that has none.

@@ -12,7 +12,7 @@ mod no_proxy;
 mod pool;
 mod port;
 mod room;
-mod ways;
+mod setup;
 
 pub use collector::Collector;
 pub use failure::{NoReply, Unreachable, certificate_fault, in_words, names_a_bad_certificate};
@@ -20,4 +20,4 @@ pub use fetch::Fetcher;
 pub use idle::IDLE_TIMEOUT;
 pub use pool::Pool;
 pub use port::default_port;
-pub use ways::Outbound;
+pub use setup::Outbound;

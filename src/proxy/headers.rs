@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use http::{HeaderMap, HeaderName, HeaderValue, Uri, header::*, request};
 
-use super::origin::Origin;
+use super::remote::Remote;
 use crate::{
     ops::{CORRELATION_ID, RequestIds},
     outbound,
@@ -44,7 +44,7 @@ impl Rewriter {
         &self,
         head: &mut request::Parts,
         is_streamed: bool,
-        origin: Origin,
+        remote: Remote,
         ids: &RequestIds,
     ) {
         let headers = &mut head.headers;
@@ -62,9 +62,9 @@ impl Rewriter {
         };
         headers.insert(
             X_FORWARDED_PROTO,
-            HeaderValue::from_static(if origin.tls { "https" } else { "http" }),
+            HeaderValue::from_static(if remote.tls { "https" } else { "http" }),
         );
-        if let Ok(ip) = HeaderValue::try_from(origin.ip.to_canonical().to_string()) {
+        if let Ok(ip) = HeaderValue::try_from(remote.ip.to_canonical().to_string()) {
             extend_list(headers, X_FORWARDED_FOR, ip);
         }
         extend_list(headers, VIA, self.via.clone());

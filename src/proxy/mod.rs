@@ -1,7 +1,7 @@
 //! Forwards every path that is not ours to the Policy Service, streaming both ways.
 
 mod headers;
-mod origin;
+mod remote;
 mod streams;
 
 use std::{
@@ -12,7 +12,7 @@ use std::{
 
 use http::{HeaderValue, Method, Request, Response, Uri, Version, header, request};
 use hyper::body::{Body, Incoming};
-pub use origin::Origin;
+pub use remote::Remote;
 pub use streams::{Download, OpenUpload};
 use streams::{Progress, Upload};
 
@@ -64,7 +64,7 @@ impl Proxy {
     pub async fn forward(
         &self,
         request: Request<Incoming>,
-        origin: Origin,
+        remote: Remote,
         ids: &RequestIds,
     ) -> Result<Response<Download>, Error> {
         let (mut head, body) = request.into_parts();
@@ -76,7 +76,7 @@ impl Proxy {
             return Err(Error::NotAPath);
         }
         self.rewriter
-            .prepare_request(&mut head, body.size_hint().exact().is_none(), origin, ids);
+            .prepare_request(&mut head, body.size_hint().exact().is_none(), remote, ids);
         head.uri = path_and_query(&head.uri).ok_or(Error::NotAPath)?;
         head.version = Version::HTTP_11;
         let span = Span::of_call("upstream");

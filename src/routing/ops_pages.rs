@@ -17,7 +17,7 @@ use crate::{
 pub struct OpsPages {
     pub metrics: Arc<Metrics>,
     pub records: Option<Arc<Records>>,
-    pub draining: CancellationToken,
+    pub stopping: CancellationToken,
 }
 
 impl OpsPages {
@@ -26,7 +26,7 @@ impl OpsPages {
             return Err(Failure::Method("GET, HEAD"));
         }
         match path {
-            "/readyz" if self.draining.is_cancelled() => Err(Failure::Draining),
+            "/readyz" if self.stopping.is_cancelled() => Err(Failure::Draining),
             // Readiness ignores dependencies: an unready sidecar would take OPA out of service.
             "/livez" | "/readyz" => Ok(reply::detail(StatusCode::OK, "ok")),
             "/status" => Ok(reply::json(StatusCode::OK, self.status())),
@@ -61,7 +61,7 @@ impl OpsPages {
         let status = json!({
             "version": env!("CARGO_PKG_VERSION"),
             "user_api": self.records.is_some(),
-            "draining": self.draining.is_cancelled(),
+            "draining": self.stopping.is_cancelled(),
             "cache": {"mode": mode.name(), "reason": why_timed, "entries": entries, "bytes": bytes},
             "dependencies": self.metrics.dependency_statuses(),
         });

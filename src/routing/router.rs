@@ -52,11 +52,11 @@ impl Router {
                 Box::pin(api.administer(action, user, request, trust.clone(), &ids, received)).await
             }
             Ok(Destination::Translate(translator)) => {
-                Box::pin(translator.translate(request, peer.origin, trust, &ids, received)).await
+                Box::pin(translator.translate(request, peer.remote, trust, &ids, received)).await
             }
             Ok(Destination::Upstream(proxy)) => {
                 trust.settle();
-                match Box::pin(proxy.forward(request, peer.origin, &ids)).await {
+                match Box::pin(proxy.forward(request, peer.remote, &ids)).await {
                     Ok(reply) => Ok(reply.map(Into::into)),
                     Err(error) => Err(error.into()),
                 }

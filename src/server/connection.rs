@@ -34,16 +34,17 @@ use super::{
 use crate::{
     api::{Failure, reply},
     ops::RequestIds,
-    proxy::Origin,
+    proxy::Remote,
     task::give_way,
 };
 
 const MAX_HEAD_BYTES: usize = 64 * 1024;
+const LINGER_BUFFER_BYTES: usize = 16 * 1024;
 const LINGER_SILENCE: Duration = Duration::from_secs(5);
 const LINGER_TOTAL: Duration = Duration::from_secs(30);
 
-/// What a listener's connections share.
-pub(super) struct Service<H> {
+/// Carries all of one listener's connections.
+pub(super) struct Carrier<H> {
     pub handler: H,
     http: http1::Builder,
     tls: Option<TlsAcceptor>,
@@ -52,7 +53,7 @@ pub(super) struct Service<H> {
     pub crowded: AtomicBool,
 }
 
-impl<H: Handler> Service<H> {
+impl<H: Handler> Carrier<H> {
     pub fn new(handler: H, tls: Option<TlsAcceptor>) -> Self {
         let mut http = http1::Builder::new();
         // The buffers are no larger than a head needs, since every stalled stream fills them.
@@ -71,7 +72,7 @@ impl<H: Handler> Service<H> {
     pub async fn serve(&self, socket: TcpStream, ip: IpAddr, activity: &Arc<Activity>) {
         let Some(tls) = &self.tls else {
             return self
-                .speak_http(socket, Origin { ip, tls: false }, activity)
+                .speak_http(socket, Remote { ip, tls: false }, activity)
                 .await;
         };
         // Boxed, so that plain connections do not pay for its size.
@@ -80,7 +81,7 @@ impl<H: Handler> Service<H> {
             match tls.accept(socket).await {
                 Ok(socket) => {
                     activity.handshake_ended();
-                    self.speak_http(socket, Origin { ip, tls: true }, activity)
+                    self.speak_http(socket, Remote { ip, tls: true }, activity)
                         .await;
                 }
                 Err(error) => {
@@ -98,14 +99,14 @@ impl<H: Handler> Service<H> {
     async fn speak_http<S: AsyncRead + AsyncWrite + Unpin>(
         &self,
         mut socket: S,
-        origin: Origin,
+        remote: Remote,
         activity: &Arc<Activity>,
     ) {
         let had_body = AtomicBool::new(false);
         let service = service_fn(|request: Request<Incoming>| {
             activity.request_began();
             had_body.store(!request.body().is_end_stream(), Relaxed);
-            self.answer(request, origin, activity)
+            self.answer(request, remote, activity)
         });
         let watched = TokioIo::new(WatchedSocket {
             socket: &mut socket,
@@ -119,7 +120,7 @@ impl<H: Handler> Service<H> {
                     None => return,
                 },
                 // If we close early, the unread bytes may be a pipelined request.
-                Ok(()) if origin.tls || had_body.load(Relaxed) || self.is_closing_early() => None,
+                Ok(()) if remote.tls || had_body.load(Relaxed) || self.is_closing_early() => None,
                 Ok(()) => return,
             }
         };
@@ -143,12 +144,12 @@ impl<H: Handler> Service<H> {
     async fn answer(
         &self,
         request: Request<Incoming>,
-        origin: Origin,
+        remote: Remote,
         activity: &Arc<Activity>,
     ) -> Result<Response<WatchedBody<reply::Body>>, Infallible> {
         give_way().await;
         let trust = activity.trust.clone();
-        let mut reply = self.handler.handle(request, Peer { origin, trust }).await;
+        let mut reply = self.handler.handle(request, Peer { remote, trust }).await;
         if let reply::Body::Proxied(download) = reply.body()
             && let Some(upload) = download.open_upload()
         {
@@ -176,7 +177,7 @@ async fn close_gently<S: AsyncRead + AsyncWrite + Unpin>(
         socket.write_all(reply.as_bytes()).await?;
     }
     socket.shutdown().await?;
-    let mut discarded = vec![0; 16 * 1024];
+    let mut discarded = vec![0; LINGER_BUFFER_BYTES];
     while timeout(LINGER_SILENCE, socket.read(&mut discarded)).await?? > 0 {}
     Ok(())
 }

@@ -8,7 +8,7 @@ use hyper::body::Incoming;
 use crate::{
     api::{Failure, reply::Reply},
     ops::{RequestIds, Trust},
-    proxy::Origin,
+    proxy::Remote,
 };
 
 pub trait Handler: Send + Sync + 'static {
@@ -25,6 +25,6 @@ pub trait Handler: Send + Sync + 'static {
 
 /// Who is at the other end of a connection.
 pub struct Peer {
-    pub origin: Origin,
+    pub remote: Remote,
     pub trust: Arc<Trust>,
 }

@@ -15,7 +15,7 @@ use tokio::{
 };
 
 use super::{
-    connection::Service, handler::Handler, seats::Seats, tls::Tls, wakefulness::Wakefulness,
+    connection::Carrier, handler::Handler, seats::Seats, tls::Tls, wakefulness::Wakefulness,
 };
 use crate::{
     ops::{ListenerMetrics, Ration},
@@ -66,7 +66,7 @@ impl Listener {
     ) -> io::Result<()> {
         let (acceptor, _reloader) = self.tls.map(Tls::start).unzip();
         let acceptor = Acceptor {
-            service: Arc::new(Service::new(handler, acceptor)),
+            carrier: Arc::new(Carrier::new(handler, acceptor)),
             seats: Seats::new(self.metrics),
             max_connections: self.max_connections,
         };
@@ -77,7 +77,7 @@ impl Listener {
             () = acceptor.accept_from(&socket) => {}
             () = shutdown => {}
         }
-        acceptor.service.draining.store(true, Ordering::Relaxed);
+        acceptor.carrier.draining.store(true, Ordering::Relaxed);
         acceptor.take_backlog(socket.into_std()?);
         if tokio::time::timeout(drain_timeout, acceptor.drain())
             .await
@@ -90,7 +90,7 @@ impl Listener {
             );
             acceptor.seats.close_where(|_| true);
         }
-        acceptor.service.handler.finish().await;
+        acceptor.carrier.handler.finish().await;
         Ok(())
     }
 }
@@ -106,7 +106,7 @@ async fn sweep(seats: Arc<Seats>) {
 }
 
 struct Acceptor<H> {
-    service: Arc<Service<H>>,
+    carrier: Arc<Carrier<H>>,
     seats: Arc<Seats>,
     max_connections: usize,
 }
@@ -155,17 +155,17 @@ impl<H: Handler> Acceptor<H> {
             // The yield lets those just admitted read their requests, and the one shed free its socket.
             tokio::task::yield_now().await;
             if self.is_overfull() && !self.seats.shed_one(queue_since) {
-                self.service.crowded.store(true, Ordering::Relaxed);
+                self.carrier.crowded.store(true, Ordering::Relaxed);
                 sleep(RETRY_AFTER).await;
             }
         }
-        self.service.crowded.store(false, Ordering::Relaxed);
+        self.carrier.crowded.store(false, Ordering::Relaxed);
     }
 
     fn admit(&self, stream: TcpStream, peer: SocketAddr) {
-        let service = self.service.clone();
+        let carrier = self.carrier.clone();
         self.seats.spawn(|seat| async move {
-            service.serve(stream, peer.ip(), &seat.activity).await;
+            carrier.serve(stream, peer.ip(), &seat.activity).await;
             drop(seat);
         });
     }

@@ -2,6 +2,9 @@
 //!
 //! hyper would send a bare status, and has no setting against that. So its write fails with the
 //! reason, which ends its part, and the reply is written here.
+//!
+//! This takes two things of hyper on trust, and the tests in `server::framing` hold it to both: it
+//! writes nothing else between requests, and it keeps a write's error as the source of its own.
 
 use std::{error::Error, io};
 

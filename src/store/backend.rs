@@ -13,6 +13,9 @@ use super::{
 };
 use crate::record::{Attributes, Key, Life, Record, Ttl, stored::Unreadable};
 
+/// For a call that must first fetch credentials. Requests stop waiting at their own deadline.
+pub(super) const TIME_TO_LOG_IN: Duration = Duration::from_secs(10);
+
 /// No method has a timeout of its own: its caller drops the future at a deadline, and a dropped
 /// write must never be sent afterwards.
 #[async_trait]

@@ -8,7 +8,7 @@ use std::{
 use tokio::time::{timeout, timeout_at};
 
 use super::{
-    backend::Store,
+    backend::{Store, TIME_TO_LOG_IN},
     error::{Cause, Error, Outage},
 };
 use crate::{
@@ -16,9 +16,6 @@ use crate::{
     record::Key,
     task::Backoff,
 };
-
-/// A probe may have to fetch credentials, and no caller waits for it.
-const PROBE_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub(super) struct Health {
@@ -83,7 +80,7 @@ pub(super) async fn keep_probing(
     let mut is_first = true;
     loop {
         // Later than a store's own timeouts, whose errors say more.
-        let probe = timeout(PROBE_TIMEOUT + call_timeout, store.probe(&key)).await;
+        let probe = timeout(TIME_TO_LOG_IN + call_timeout, store.probe(&key)).await;
         match probe.unwrap_or_else(|_| Err(Outage::late().into())) {
             // A probe can outlast the outage that it fell into, and must not start another.
             Err(Error::Unavailable(outage)) if is_first || health.is_down() => {

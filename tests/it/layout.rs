@@ -30,6 +30,8 @@ struct Imports {
     module: Module,
     children: Vec<Module>,
     named: BTreeSet<Module>,
+    /// The modules that it has brought in under their own names.
+    imported: BTreeMap<String, Module>,
 }
 
 impl Imports {
@@ -38,14 +40,19 @@ impl Imports {
             module,
             children: Vec::new(),
             named: BTreeSet::new(),
+            imported: BTreeMap::new(),
         };
         imports.visit_file(&parsed(file));
         imports.named.remove(&imports.module);
         imports
     }
 
-    fn note(&mut self, path: &[String]) {
-        let mut module = self.module.clone();
+    fn note(&mut self, path: &[String]) -> Module {
+        let imported = path.first().and_then(|name| self.imported.get(name));
+        let (mut module, path) = match imported {
+            Some(module) => (module.clone(), &path[1..]),
+            None => (self.module.clone(), path),
+        };
         for step in path {
             match step.as_str() {
                 "crate" => module.clear(),
@@ -57,7 +64,8 @@ impl Imports {
                 _ => module.push(step.clone()),
             }
         }
-        self.named.insert(module);
+        self.named.insert(module.clone());
+        module
     }
 
     fn note_tree(&mut self, start: &[String], tree: &UseTree) {
@@ -65,9 +73,15 @@ impl Imports {
         match tree {
             UseTree::Path(path) => self.note_tree(&and(&path.ident), &path.tree),
             UseTree::Group(group) => group.items.iter().for_each(|it| self.note_tree(start, it)),
-            UseTree::Name(name) => self.note(&and(&name.ident)),
-            UseTree::Rename(rename) => self.note(&and(&rename.ident)),
-            UseTree::Glob(_) => self.note(start),
+            UseTree::Name(name) => {
+                let path = and(&name.ident);
+                let (module, name) = (self.note(&path), path.iter().rfind(|it| *it != "self"));
+                if let Some(name) = name.filter(|name| module.last() == Some(name)) {
+                    self.imported.insert(name.clone(), module);
+                }
+            }
+            UseTree::Rename(rename) => drop(self.note(&and(&rename.ident))),
+            UseTree::Glob(_) => drop(self.note(start)),
         }
     }
 }
@@ -89,8 +103,18 @@ impl Visit<'_> for Imports {
         syn::visit::visit_path(self, path);
     }
 
-    /// A module with a body holds unit tests, which may import anything.
+    /// syn leaves a macro's arguments as tokens.
+    fn visit_macro(&mut self, call: &syn::Macro) {
+        let text = call.tokens.to_string().replace(" :: ", "::");
+        let words = text.split(|c: char| !c.is_alphanumeric() && !"_:".contains(c));
+        for path in words.filter(|word| word.contains("::")) {
+            self.note(&Vec::from_iter(path.split("::").map(String::from)));
+        }
+    }
+
+    /// Only unit tests are in a module with a body, and they may import anything.
     fn visit_item_mod(&mut self, item: &syn::ItemMod) {
+        assert!(item.content.is_none() || item.ident == "tests");
         if item.content.is_none() {
             let child = [&self.module[..], &[item.ident.to_string()]].concat();
             self.children.push(child);
@@ -114,6 +138,8 @@ fn imports_by_module() -> BTreeMap<Module, BTreeSet<Module>> {
 #[test]
 fn no_file_imports_itself_by_way_of_others() {
     let all = imports_by_module();
+    let module = |name: &str| Vec::from_iter(name.split("::").map(String::from));
+    assert!(all[&module("server::listener")].contains(&module("server::seats")));
     let mut circles = Vec::new();
     for start in all.keys() {
         let (mut ways, mut reached) = (vec![vec![start]], BTreeSet::new());

@@ -73,7 +73,7 @@ def measure(lab: Lab) -> Result:
                 "Calls come": pattern,
                 "Lookups that wait": f"{shares[-1]:.2%}",
                 "With no renewal": f"{unrenewed / lookups:.2%}",
-                "Load ÷ that": figure(loads[-1]),
+                "Reads ÷ with none": figure(loads[-1]),
             }
         )
     caption = (

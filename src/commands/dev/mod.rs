@@ -3,7 +3,11 @@
 mod stand_ins;
 mod tour;
 
-use std::{net::Ipv4Addr, time::Duration};
+use std::{
+    io::{IsTerminal, stderr},
+    net::Ipv4Addr,
+    time::Duration,
+};
 
 use stand_ins::StandIns;
 
@@ -69,8 +73,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         let tokens = stand_ins.tokens.clone();
         let _stand_ins =
             Owned::spawn(listener.serve(stand_ins, std::future::pending(), Duration::ZERO));
-        let app = App::bind(&config)?;
-        // Before the log's first line.
+        let mut app = App::bind(&config)?;
+        // A person has the tour, and would paste log lines along with it.
+        app.announces_itself = config.log.json || !stderr().is_terminal();
         process::print(tour::commands(&app, &tokens, opa_address, &url))?;
         app.run_until(shutdown).await
     })

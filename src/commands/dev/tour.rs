@@ -66,6 +66,7 @@ as_search
 
 # When you have finished, stop OPA with: kill $!
 
+# Paste all of the above into another terminal, from the line that sets ADMIN_TOKEN. Ctrl-C here stops the sidecar.
 "#
     )
 }

@@ -16,6 +16,9 @@ use crate::{
     text,
 };
 
+/// A longer file name may be a token that was given in the wrong place.
+const MAX_SHOWN_NAME_BYTES: usize = 200;
+
 #[derive(clap::Subcommand)]
 pub enum Action {
     /// Show every record of the partition
@@ -99,7 +102,7 @@ impl Change {
         );
         let detail = match self.attributes == ["-"] {
             true => {
-                let json = text::decode(&read_file("-".as_ref())?)?.into_owned();
+                let json = text::decode(&read_input("-".as_ref())?)?.into_owned();
                 ensure!(
                     json.trim_start().starts_with('{'),
                     "expected a JSON object on standard input"
@@ -126,11 +129,14 @@ pub fn is_standard_input(path: &Path) -> bool {
         .any(|name| path == Path::new(name))
 }
 
-pub fn read_file(file: &Path) -> anyhow::Result<Vec<u8>> {
+pub fn read_input(file: &Path) -> anyhow::Result<Vec<u8>> {
     if !is_standard_input(file) {
-        // The name may be a token that was given in the wrong place.
         let name = file.to_string_lossy();
-        let shown = if name.len() > 200 { "the file" } else { &name };
+        let shown = if name.len() > MAX_SHOWN_NAME_BYTES {
+            "the file"
+        } else {
+            &name
+        };
         return std::fs::read(file).with_context(|| format!("cannot read {shown}"));
     }
     let mut bytes = Vec::new();

@@ -5,7 +5,7 @@ use std::io::{self, BufWriter, IsTerminal, Write};
 use anyhow::{anyhow, ensure};
 use serde_json::json;
 
-use super::action::{Action, checked, read_file};
+use super::action::{Action, checked, read_input};
 use crate::{
     client::{
         Condition, Done, Found, Progress, Sidecar, import,
@@ -53,7 +53,7 @@ impl Session {
                 file,
                 dry_run,
                 encoding,
-            } => self.import(input::read(&read_file(&file)?, encoding)?, dry_run),
+            } => self.import(input::read(&read_input(&file)?, encoding)?, dry_run),
         }
     }
 

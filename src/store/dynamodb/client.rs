@@ -7,7 +7,10 @@ use std::{
 
 use anyhow::ensure;
 use async_trait::async_trait;
-use aws_config::{retry::RetryConfig, timeout::TimeoutConfig};
+use aws_config::{
+    retry::RetryConfig, stalled_stream_protection::StalledStreamProtectionConfig,
+    timeout::TimeoutConfig,
+};
 use aws_sdk_dynamodb::{
     Client,
     error::{ProvideErrorMetadata, SdkError},
@@ -27,7 +30,7 @@ use crate::{
     outbound::Outbound,
     record::{Key, Record},
     store::{
-        backend::{Attempt, Change, Decide, Read, Scan, Store, Write},
+        backend::{Attempt, Change, Decide, Read, Scan, Store, TIME_TO_LOG_IN, Write},
         error::{Cause, Error, Outage},
     },
     task::finish_all,
@@ -43,8 +46,7 @@ pub struct DynamoDb {
 
 impl DynamoDb {
     pub async fn open(table: &str, outbound: &Outbound) -> anyhow::Result<Self> {
-        // A first call may have to fetch credentials. Requests stop waiting at their own deadline.
-        let longest_call = outbound.timeout.max(Duration::from_secs(10));
+        let longest_call = outbound.timeout.max(TIME_TO_LOG_IN);
         let timeouts = TimeoutConfig::builder()
             .connect_timeout(outbound.timeout / 2)
             .operation_timeout(longest_call);
@@ -60,6 +62,8 @@ impl DynamoDb {
             .http_client(http)
             .timeout_config(timeouts.build())
             .retry_config(retries)
+            // Our transport takes a body whole, which that guard would take for a stalled upload.
+            .stalled_stream_protection(StalledStreamProtectionConfig::disabled())
             .load()
             .await;
         ensure!(

@@ -4,3 +4,4 @@ mod audit;
 mod bodies;
 mod properties;
 mod routes;
+mod surroundings;

@@ -60,7 +60,11 @@ fn the_schema_knows_each_setting_that_injection_leaves_open() {
         let is_injected = named(&sidecar_of(&pod)["env"], setting.variable).is_object();
         let is_listed =
             schema["properties"]["settings"]["properties"][setting.variable].is_object();
-        assert_ne!(is_listed, is_injected, "{}", setting.variable);
+        assert!(
+            is_listed != is_injected,
+            "{} belongs under `settings` in k8s/chart/values.schema.json, unless `inject` sets it",
+            setting.variable
+        );
     }
 }
 

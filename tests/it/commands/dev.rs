@@ -95,6 +95,27 @@ fn what_to_paste_comes_before_the_log() {
 }
 
 #[test]
+fn on_a_terminal_the_log_is_quiet_until_there_is_a_request() {
+    let local = format!("127.0.0.1:{}", free_port());
+    let line = format!("exec \"$PROGRAM\" dev --local-addr {local} --ops-addr 127.0.0.1:0");
+    let mut script = tool("script");
+    script.env_clear().env("PROGRAM", binary().get_program());
+    let mut dev = Process::spawn(script.args(["--quiet", "--command", &line, "/dev/null"]));
+    let last_line = "Ctrl-C here stops the sidecar.";
+    dev.wait_until("it has printed", |dev| dev.output().contains(last_line));
+
+    let url = format!("http://{local}{USER_PATH}");
+    call("PUT", &url).send().expect(405);
+    dev.wait_until("it has logged", |dev| dev.output().contains("status=405"));
+    let output = dev.output();
+    let log = output.split_once(last_line).unwrap().1.trim_start();
+    assert!(log.lines().next().unwrap().contains("status=405"), "{log}");
+    // `script` passes it on.
+    dev.signal(Signal::TERM);
+    dev.wait_for_exit();
+}
+
+#[test]
 fn dev_proxies_to_its_stand_in_and_stays_on_loopback() {
     let sidecar = Sidecar::spawn(binary().arg("dev").args(FREE_PORTS), "");
     assert_eq!(

@@ -162,7 +162,7 @@ fn the_settings_page_has_every_setting_and_its_default() {
                 .collect::<Vec<_>>()
                 .join(" ")
         });
-    let mut documented: Vec<_> = rows.collect();
+    let documented: Vec<_> = rows.collect();
     let row = |setting: &&settings::Setting| {
         format!(
             "`{}` {}",
@@ -172,10 +172,14 @@ fn the_settings_page_has_every_setting_and_its_default() {
                 .map_or("none".into(), |value| format!("`{value}`"))
         )
     };
-    let mut expected: Vec<_> = settings::ALL.iter().map(row).collect();
-    documented.sort();
-    expected.sort();
-    assert_eq!(documented, expected);
+    let expected: Vec<_> = settings::ALL.iter().map(row).collect();
+    for row in &expected {
+        let count = documented.iter().filter(|it| *it == row).count();
+        assert!(count == 1, "docs/settings.md needs one row for {row}");
+    }
+    for row in &documented {
+        assert!(expected.contains(row), "docs/settings.md has a stale {row}");
+    }
 }
 
 #[test]

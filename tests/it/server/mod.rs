@@ -1,11 +1,11 @@
 //! The listeners: HTTP on raw sockets, TLS, overload and the drain.
 
 mod drain;
+mod early_refusals;
 mod framing;
 mod overload;
 mod strangers;
 mod tls;
-mod traces;
 
 use std::{net::SocketAddr, process::Command};
 

@@ -70,6 +70,18 @@ fn a_silent_redis_is_a_fault() {
 }
 
 #[test]
+fn a_silent_dynamodb_is_not_taken_for_a_bad_url() {
+    let platform = Platform::start();
+    let never_answers = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let endpoint = format!("http://{}", never_answers.local_addr().unwrap());
+    let settings = platform.settings().on_dynamodb(&endpoint);
+    // `check` waits three times this, and the SDK would call an upload stalled after six seconds.
+    let settings = settings.set("SIDECAR_TIMEOUT", "3s");
+    let finding = assert_finds(&settings, "FAULT", &["store", "firewall"]);
+    assert!(!finding.contains("valid URL"), "{finding}");
+}
+
+#[test]
 fn an_untrusted_certificate_is_mended_by_the_ca_file() {
     let (platform, authority, dynamodb) = (Platform::start(), Authority::new(), DynamoDb::start());
     let certificate = authority.issue();

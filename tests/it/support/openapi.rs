@@ -29,9 +29,9 @@ pub(super) fn assert_documented(method: &Method, path: &str, answer: &Answer) {
         _ if answer.headers.contains_key("via") => return,
         Route::OwnRecord => "/api/policy/v1/user",
         Route::Admin(AdminRoute::RecordOf(_)) => "/api/policy/v1/user/{user_id}",
-        Route::Admin(_) => path,
+        Route::Admin(AdminRoute::AllUsers) => path,
         Route::Translate if answer.status == 200 => path,
-        _ => return,
+        Route::Translate | Route::Disguised | Route::DisguisedTranslate | Route::Upstream => return,
     };
     let (status, operation) = (
         answer.status,

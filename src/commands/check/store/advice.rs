@@ -11,28 +11,39 @@ use crate::{
 };
 
 pub fn advice(outage: &Outage, config: &config::Store) -> String {
-    let is_redis = matches!(config.url, StoreUrl::Redis(_));
+    let by_store = |on_redis: &str, on_dynamodb: &str| match config.url {
+        StoreUrl::Redis(_) => on_redis.into(),
+        StoreUrl::DynamoDb { .. } => on_dynamodb.into(),
+        // It has no outages.
+        StoreUrl::Memory => String::new(),
+    };
     match outage.cause {
         Cause::Untrusted => trust_advice(&outage.to_string()).into(),
-        Cause::Unreachable if is_redis => "Check the host and port in SIDECAR_STORE_URL, any NetworkPolicy or firewall on \
-            the way, and whether the server needs TLS (rediss://), lacks it (redis://), or wants a client certificate \
-            (SIDECAR_STORE_TLS_CERT).".into(),
-        Cause::Unreachable => "Check AWS_REGION and AWS_ENDPOINT_URL, and any NetworkPolicy or firewall on the way.".into(),
+        Cause::Unreachable => by_store(
+            "Check the host and port in SIDECAR_STORE_URL, any NetworkPolicy or firewall on the way, and whether the \
+            server needs TLS (rediss://), lacks it (redis://), or wants a client certificate (SIDECAR_STORE_TLS_CERT).",
+            "Check AWS_REGION and AWS_ENDPOINT_URL, and any NetworkPolicy or firewall on the way.",
+        ),
         Cause::Login if outage.to_string().starts_with("Sentinel") => "The Sentinels have a login of their own. Add \
             &sentinelPassword=PASSWORD to SIDECAR_STORE_URL, and &sentinelUsername=USER if they have users.".into(),
-        Cause::Login if is_redis => format!(
-            "Check the user in SIDECAR_STORE_URL, and the password there or in SIDECAR_STORE_PASSWORD_FILE.{}",
-            doubt_about_login(config).unwrap_or_default()
+        Cause::Login => by_store(
+            &format!(
+                "Check the user in SIDECAR_STORE_URL, and the password there or in SIDECAR_STORE_PASSWORD_FILE.{}",
+                doubt_about_login(config).unwrap_or_default()
+            ),
+            "Give the pod AWS credentials, such as through its service account's IAM role.",
         ),
-        Cause::Login => "Give the pod AWS credentials, such as through its service account's IAM role.".into(),
         Cause::ClientCertificate => "Put a certificate from the CA in the server's tls-ca-cert-file, and its key, in the PEM \
             files that SIDECAR_STORE_TLS_CERT and SIDECAR_STORE_TLS_KEY name.".into(),
         Cause::MissingRight(right) => format!("Grant the user {right}, which SIDECAR_REPLICA_ACKS needs."),
-        Cause::Permission if is_redis => format!(
-            "Grant the user: ~{} +get +set +del +pttl +client|tracking; for a database other than 0, +select; and on a Cluster +cluster|slots +cluster|nodes +asking.",
-            redis::pattern(config.prefix.as_str())
+        Cause::Permission => by_store(
+            &format!(
+                "Grant the user: ~{} +get +set +del +pttl +client|tracking; for a database other than 0, +select; and on a \
+                Cluster +cluster|slots +cluster|nodes +asking.",
+                redis::pattern(config.prefix.as_str())
+            ),
+            "Allow the pod's role dynamodb:GetItem, dynamodb:PutItem and dynamodb:DeleteItem on the table.",
         ),
-        Cause::Permission => "Allow the pod's role dynamodb:GetItem, dynamodb:PutItem and dynamodb:DeleteItem on the table.".into(),
         Cause::NotPrimary => "Point SIDECAR_STORE_URL at the primary, or use redis-sentinel://. A replica's answers may be old.".into(),
         Cause::WrongLayout => "Match the scheme to the server: redis:// for one server, redis-cluster:// for a Cluster, and \
             redis-sentinel:// with the right sentinelServiceName for Sentinels.".into(),
@@ -45,8 +56,10 @@ pub fn advice(outage: &Outage, config: &config::Store) -> String {
             SIDECAR_REPLICA_ACKS, which must be 0 on a server that has no WAIT.".into(),
         Cause::ClusterDown | Cause::ListCut => "Give every slot a primary that is up: start or fail over the lost one, or run `redis-cli --cluster fix`.".into(),
         Cause::Failing => "The store is starting, busy or in trouble, and no setting here is at fault. Try again, and see its own log or status page.".into(),
-        Cause::Refused if is_redis => "Check the database number in SIDECAR_STORE_URL, and the server's log.".into(),
-        Cause::Refused => format!("Check that the table's only key is the string hash key {HASH_KEY}."),
+        Cause::Refused => by_store(
+            "Check the database number in SIDECAR_STORE_URL, and the server's log.",
+            &format!("Check that the table's only key is the string hash key {HASH_KEY}."),
+        ),
     }
 }
 

@@ -1,4 +1,4 @@
-//! What every outgoing connection goes by: whom it trusts, and whether through a proxy.
+//! Turns the settings for outgoing connections into the roots and the proxy that connectors share.
 
 use std::{sync::Arc, time::Duration};
 
