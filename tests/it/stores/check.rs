@@ -82,6 +82,16 @@ fn a_silent_dynamodb_is_not_taken_for_a_bad_url() {
 }
 
 #[test]
+fn a_silent_sts_is_among_the_causes_to_check() {
+    let (platform, dynamodb) = (Platform::start(), DynamoDb::start());
+    let never_answers = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let sts = format!("http://{}", never_answers.local_addr().unwrap());
+    let settings = platform.settings().on_dynamodb(&dynamodb.endpoint());
+    let settings = settings.set("SIDECAR_TIMEOUT", "300ms");
+    assert_finds(&settings.assuming_a_role(&sts), "FAULT", &["store", "STS"]);
+}
+
+#[test]
 fn an_untrusted_certificate_is_mended_by_the_ca_file() {
     let (platform, authority, dynamodb) = (Platform::start(), Authority::new(), DynamoDb::start());
     let certificate = authority.issue();

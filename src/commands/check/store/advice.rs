@@ -14,7 +14,7 @@ pub fn advice(outage: &Outage, config: &config::Store) -> String {
     let by_store = |on_redis: &str, on_dynamodb: &str| match config.url {
         StoreUrl::Redis(_) => on_redis.into(),
         StoreUrl::DynamoDb { .. } => on_dynamodb.into(),
-        // It has no outages.
+        // It has none of these outages.
         StoreUrl::Memory => String::new(),
     };
     match outage.cause {
@@ -22,7 +22,8 @@ pub fn advice(outage: &Outage, config: &config::Store) -> String {
         Cause::Unreachable => by_store(
             "Check the host and port in SIDECAR_STORE_URL, any NetworkPolicy or firewall on the way, and whether the \
             server needs TLS (rediss://), lacks it (redis://), or wants a client certificate (SIDECAR_STORE_TLS_CERT).",
-            "Check AWS_REGION and AWS_ENDPOINT_URL, and any NetworkPolicy or firewall on the way.",
+            "Check AWS_REGION and AWS_ENDPOINT_URL, and any NetworkPolicy or firewall on the way to DynamoDB or to the \
+            source of the credentials, such as STS.",
         ),
         Cause::Login if outage.to_string().starts_with("Sentinel") => "The Sentinels have a login of their own. Add \
             &sentinelPassword=PASSWORD to SIDECAR_STORE_URL, and &sentinelUsername=USER if they have users.".into(),
