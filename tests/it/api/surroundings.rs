@@ -1,7 +1,5 @@
 //! The gateways, the monitoring and the manual each know every admin operation in the OpenAPI document.
 
-use serde_json::Value;
-
 use crate::{
     inject::objects,
     injected_pod::{
@@ -14,9 +12,8 @@ use crate::{
 
 /// Each as a method and a path.
 fn admin_operations() -> Vec<(String, String)> {
-    let document: Value = serde_json::from_str(policy_sidecar::api::OPENAPI).unwrap();
     let mut operations = Vec::new();
-    for (path, item) in document["paths"].as_object().unwrap() {
+    for (path, item) in openapi::DOCUMENT["paths"].as_object().unwrap() {
         let methods = item.as_object().unwrap().keys();
         for method in methods.filter(|key| *key != "parameters") {
             operations.push((method.to_uppercase(), path.replace("{user_id}", "ana")));

@@ -9,7 +9,7 @@ mod dynamodb;
 mod keys;
 mod mock;
 mod opa;
-mod openapi;
+pub mod openapi;
 mod platform;
 mod process;
 mod redis;
