@@ -6,7 +6,9 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{case, pattern::assert_fits, recorded, scene::Scene, world::World};
+use super::{
+    case, environment::Environment, pattern::assert_matches, recorded, scenario::Scenario,
+};
 use crate::support::*;
 
 #[derive(Deserialize)]
@@ -58,7 +60,7 @@ fn inject_obeys_the_released_label_and_annotations() {
                 Some(1) if output.stdout.is_empty() => "refused".into(),
                 _ => panic!("{name}: {output:?}"),
             };
-            assert_fits(&name, &one.result, Some(&result));
+            assert_matches(&name, &one.result, Some(&result));
         }
     }
 }
@@ -73,13 +75,13 @@ fn the_webhook_obeys_the_released_label_and_annotations() {
             ["--tls-key", "${key_file}"],
         ];
         let words = ["webhook"].iter().chain(arguments.as_flattened());
-        let scene = Scene {
+        let scenario = Scenario {
             name: "the webhook".into(),
             arguments: words.map(|&word| word.into()).collect(),
-            ..Scene::default()
+            ..Scenario::default()
         };
-        let world = World::new(&release);
-        let mut running = scene.play(&release, &world);
+        let environment = Environment::new(&release);
+        let mut running = scenario.play(&release, &environment);
         let url = format!("https://{}/inject", running.listener("webhook"));
         for one in &injection.cases {
             let pod = injection.pod_for(one);
@@ -93,13 +95,13 @@ fn the_webhook_obeys_the_released_label_and_annotations() {
                     "object": pod,
                 },
             });
-            let request = call("POST", &url).trusting(&world.authority);
+            let request = call("POST", &url).trusting(&environment.authority);
             let answer = request.body(review.to_string()).send().expect(200).json();
             let result = match answer["response"]["allowed"].as_bool().unwrap() {
                 true => outcome(&pod, &patched(&pod, &answer["response"])),
                 false => "refused".into(),
             };
-            assert_fits(&case(&release, &one.name), &one.result, Some(&result));
+            assert_matches(&case(&release, &one.name), &one.result, Some(&result));
         }
     }
 }

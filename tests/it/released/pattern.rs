@@ -1,9 +1,9 @@
-//! Compares a value with what was recorded of it, and lets it have gained fields.
+//! Compares a value with its recorded pattern. The value may have additional fields.
 
 use serde_json::{Value, json};
 
 #[track_caller]
-pub fn assert_fits(case: &str, pattern: &Value, actual: Option<&Value>) {
+pub fn assert_matches(case: &str, pattern: &Value, actual: Option<&Value>) {
     if let Err(difference) = compare("result", pattern, actual) {
         panic!("{case}: {difference}");
     }
@@ -11,9 +11,11 @@ pub fn assert_fits(case: &str, pattern: &Value, actual: Option<&Value>) {
 
 /// `actual` is `None` where there is no value, which is not the same as `null`.
 pub fn compare(at: &str, pattern: &Value, actual: Option<&Value>) -> Result<(), String> {
-    let fits = match (pattern, actual) {
+    let is_match = match (pattern, actual) {
         (_, None) => pattern == "<absent>",
-        (Value::String(text), Some(actual)) if text.starts_with('<') => is_of_kind(text, actual),
+        (Value::String(text), Some(actual)) if text.starts_with('<') => {
+            matches_placeholder(text, actual)
+        }
         (_, Some(actual)) if pattern["<includes>"].is_array() => {
             let items = items(actual);
             let is_there = |wanted| {
@@ -52,11 +54,12 @@ pub fn compare(at: &str, pattern: &Value, actual: Option<&Value>) -> Result<(), 
         (_, Some(actual)) => pattern == actual,
     };
     let found = || actual.map_or("nothing".into(), Value::to_string);
-    fits.then_some(())
+    is_match
+        .then_some(())
         .ok_or_else(|| format!("{at}: expected {pattern}, found {:.2000}", found()))
 }
 
-fn is_of_kind(kind: &str, actual: &Value) -> bool {
+fn matches_placeholder(kind: &str, actual: &Value) -> bool {
     match kind.trim_matches(['<', '>']) {
         "absent" => false,
         "string" => actual.is_string(),
@@ -73,7 +76,11 @@ fn is_of_kind(kind: &str, actual: &Value) -> bool {
     }
 }
 
-/// Of an array, or of a header such as `Allow`.
+pub fn json_or_text(text: &str) -> Value {
+    serde_json::from_str(text).unwrap_or_else(|_| text.into())
+}
+
+/// Returns the items of an array, or of a comma-separated header such as `Allow`.
 fn items(list: &Value) -> Vec<Value> {
     match list {
         Value::String(text) => text.split(',').map(|item| item.trim().into()).collect(),

@@ -1,6 +1,6 @@
 //! What the listeners answer, count and log.
 
-use super::scene::play_all;
+use super::scenario::play_all;
 
 #[test]
 fn the_user_routes_answer_as_released() {

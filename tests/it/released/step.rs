@@ -1,17 +1,25 @@
-//! The things that a scene can do and expect.
+//! The things that a scenario can do and expect.
 
 use std::collections::BTreeMap;
 
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use super::{pattern::compare, scene::Running, world::headers_as_json};
+use super::{
+    environment::{headers_as_json, request_as_json},
+    pattern::{compare, json_or_text},
+    run::Run,
+    scenario::Running,
+};
 use crate::support::*;
 
 #[derive(Clone, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Step {
-    Call(Box<Exchange>),
+    Call(Box<HttpCall>),
+    Run(Box<Run>),
+    /// A pattern for the array of requests that `${upstream}` has received.
+    UpstreamReceived(Value),
     /// Repeats a step until it holds.
     WaitFor(Box<Step>),
     Logged(Value),
@@ -27,7 +35,7 @@ pub enum Step {
 
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Exchange {
+pub struct HttpCall {
     request: String,
     on: Option<String>,
     #[serde(default)]
@@ -45,7 +53,18 @@ pub struct Exchange {
 impl Step {
     pub fn take(&self, running: &mut Running) -> Result<(), String> {
         match self {
-            Self::Call(exchange) => return exchange.make(running),
+            Self::Call(http_call) => return http_call.make(running),
+            Self::Run(run) => return run.check(running.environment, running.set.clone()),
+            Self::UpstreamReceived(pattern) => {
+                let received = running.environment.upstream.asked();
+                let received = received.iter().map(|request| {
+                    let mut request = request_as_json(request);
+                    request["body"] = json_or_text(request["body"].as_str().unwrap());
+                    request
+                });
+                let pattern = running.environment.expand_json(pattern);
+                return compare("upstream", &pattern, Some(&received.collect()));
+            }
             Self::WaitFor(step) => {
                 let mut last = Ok(());
                 eventually("a recorded step holds", || {
@@ -60,12 +79,13 @@ impl Step {
                 });
             }
             Self::Logged(pattern) => {
-                let pattern = running.world.fill_json(pattern);
+                let pattern = running.environment.expand_json(pattern);
                 running
                     .process
                     .wait_until(&format!("it logs {pattern}"), |process| {
-                        let fits = |line| compare("", &pattern, Some(&json_or_text(line))).is_ok();
-                        process.output().lines().any(fits)
+                        let is_match =
+                            |line| compare("", &pattern, Some(&json_or_text(line))).is_ok();
+                        process.output().lines().any(is_match)
                     });
             }
             Self::Metrics(series) => {
@@ -81,15 +101,19 @@ impl Step {
                     .filter_map(|line| line.strip_prefix("# TYPE ")?.split_once(' '));
                 return compare("types", pattern, Some(&types.collect()));
             }
-            Self::Redis(command) => running.world.redis.ok(&running.world.fill(command)),
+            Self::Redis(command) => running
+                .environment
+                .redis
+                .ok(&running.environment.expand(command)),
             Self::Hang(line) => {
                 let mut client = Wire::connect(running.listener("local"));
                 client.send(format!("{line} HTTP/1.1\r\nHost: sidecar\r\n\r\n"));
-                let mut upstream = running.world.silent.accept();
+                let mut upstream = running.environment.silent.accept();
                 upstream.head();
                 running.hanging = Some((client, upstream));
             }
-            // Upstream stays until the sidecar hangs up, or the call could end as its failure.
+            // Upstream stays connected until the sidecar disconnects. Otherwise the call could be
+            // counted as an upstream failure.
             Self::Leave => {
                 let (client, mut upstream) = running.hanging.take().unwrap();
                 drop(client);
@@ -105,22 +129,22 @@ impl Step {
     }
 }
 
-impl Exchange {
+impl HttpCall {
     fn make(&self, running: &mut Running) -> Result<(), String> {
-        let world = running.world;
+        let environment = running.environment;
         let (method, target) = self.request.split_once(' ').unwrap();
         let address = running.listener(self.on.as_deref().unwrap_or("local"));
         let mut request = call(method, &format!("http://{address}{target}"));
         if self.tls {
-            request = request.trusting(&world.authority);
+            request = request.trusting(&environment.authority);
         }
         if let Some(caller) = &self.caller {
             request = request.bearer(&token(caller, running)).partition(PARTITION);
         }
         for (name, value) in &self.headers {
-            request = request.header(name, world.fill(value));
+            request = request.header(name, environment.expand(value));
         }
-        let answer = match self.body.as_ref().map(|body| world.fill_json(body)) {
+        let answer = match self.body.as_ref().map(|body| environment.expand_json(body)) {
             Some(Value::String(text)) => request.body(text).send(),
             Some(json) => request.body(json.to_string()).send(),
             None => request.send(),
@@ -136,7 +160,7 @@ impl Exchange {
         ]
         .into_iter()
         .try_for_each(|(part, pattern, actual)| match pattern {
-            Some(pattern) => compare(part, &world.fill_json(&pattern), Some(&actual)),
+            Some(pattern) => compare(part, &environment.expand_json(&pattern), Some(&actual)),
             None => Ok(()),
         })
         .map_err(|difference| format!("{}: {difference}", self.request))
@@ -146,7 +170,7 @@ impl Exchange {
 /// `$NAME` is a token that the command prints, as `dev` does.
 fn token(caller: &str, running: &mut Running) -> String {
     let Some(name) = caller.strip_prefix('$') else {
-        return running.world.get(caller);
+        return running.environment.get(caller);
     };
     let printed = |process: &Process| {
         let output = process.output();
@@ -161,16 +185,12 @@ fn token(caller: &str, running: &mut Running) -> String {
     printed(&running.process).unwrap()
 }
 
-pub fn json_or_text(text: &str) -> Value {
-    serde_json::from_str(text).unwrap_or_else(|_| text.into())
-}
-
 fn metrics_page(running: &mut Running) -> String {
     let url = format!("http://{}/metrics", running.listener("ops"));
     call("GET", &url).send().expect(200).text()
 }
 
-/// As PromQL's `sum(name{label=value})`, so a series may gain labels.
+/// Works like PromQL's `sum(name{label=value})`, so a series may gain labels.
 fn sum(page: &str, selector: &str) -> Option<Value> {
     fn parts(series: &str) -> (&str, Vec<&str>) {
         let mut parts = series

@@ -3,17 +3,18 @@
 use serde::Deserialize;
 
 use super::{
+    environment::{Environment, Variables},
     recorded,
-    scene::Scene,
+    scenario::Scenario,
     step::Step,
-    world::{Variables, World},
 };
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Stores {
     urls: Vec<String>,
-    beside: Variables,
+    #[serde(default, alias = "beside")]
+    other_variables: Variables,
     steps: Vec<Step>,
     /// Shows that the record was in the store, and not only in the process.
     after_a_restart: Vec<Step>,
@@ -22,19 +23,19 @@ struct Stores {
 #[test]
 fn each_released_store_url_keeps_records() {
     for (release, stores) in recorded::<Stores>("stores.json") {
-        let world = World::new(&release);
+        let environment = Environment::new(&release);
         for url in &stores.urls {
-            let mut scene = Scene {
+            let mut scenario = Scenario {
                 name: url.clone(),
-                set: stores.beside.clone(),
+                set: stores.other_variables.clone(),
                 steps: stores.steps.clone(),
-                ..Scene::default()
+                ..Scenario::default()
             };
-            scene.set.insert("SIDECAR_STORE_URL".into(), url.clone());
-            scene.play(&release, &world);
+            scenario.set.insert("SIDECAR_STORE_URL".into(), url.clone());
+            scenario.play(&release, &environment);
             if url != "memory://" {
-                scene.steps = stores.after_a_restart.clone();
-                scene.play(&release, &world);
+                scenario.steps = stores.after_a_restart.clone();
+                scenario.play(&release, &environment);
             }
         }
     }

@@ -6,10 +6,11 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{
-    case, recorded,
-    scene::Scene,
+    case,
+    environment::{Environment, Variables},
+    recorded,
+    scenario::Scenario,
     step::Step,
-    world::{Variables, World},
 };
 use crate::support::*;
 
@@ -25,8 +26,8 @@ struct Setting {
     #[serde(default)]
     also_accepted: Vec<String>,
     /// The other variables that its effect needs.
-    #[serde(default)]
-    beside: Variables,
+    #[serde(default, alias = "beside")]
+    other_variables: Variables,
     when_accepted: Vec<Step>,
     #[serde(default)]
     when_unset: Vec<Step>,
@@ -39,13 +40,13 @@ fn settings() -> impl Iterator<Item = (PathBuf, Setting)> {
 
 impl Setting {
     fn variables(&self, value: &str) -> Variables {
-        let mut set = self.beside.clone();
+        let mut set = self.other_variables.clone();
         set.insert(self.variable.clone(), value.into());
         set
     }
 
     fn serve(&self, release: &Path, value: &str, flags: &[&str], steps: &[Step]) {
-        let scene = Scene {
+        let scenario = Scenario {
             name: format!("{}={value} {}", self.variable, flags.join(" ")),
             arguments: ["serve"]
                 .iter()
@@ -55,7 +56,7 @@ impl Setting {
             set: self.variables(value),
             steps: steps.into(),
         };
-        scene.play(release, &World::new(release));
+        scenario.play(release, &Environment::new(release));
     }
 }
 
@@ -67,7 +68,7 @@ fn each_variable_has_its_effect() {
 }
 
 #[test]
-fn each_flag_has_its_effect_and_outranks_its_variable() {
+fn each_flag_has_its_effect_and_overrides_its_variable() {
     for (release, setting) in settings() {
         let flags = [&*setting.flag, &setting.accepted];
         setting.serve(&release, &setting.refused, &flags, &setting.when_accepted);
@@ -112,8 +113,8 @@ fn each_default_is_the_released_one() {
 #[test]
 fn each_command_that_took_a_setting_refuses_a_bad_value_by_name() {
     for (release, setting) in settings() {
-        let world = World::new(&release);
-        let refused = world.fill(&setting.refused);
+        let environment = Environment::new(&release);
+        let refused = environment.expand(&setting.refused);
         for command in &setting.commands {
             for (value, flags) in [(&*refused, &[][..]), ("", &[&*setting.flag, &refused])] {
                 let (mut set, mut arguments) = (setting.variables(value), flags.to_vec());
@@ -129,7 +130,7 @@ fn each_command_that_took_a_setting_refuses_a_bad_value_by_name() {
                     &format!("{}={value} {command} {flags:?}", setting.variable),
                 );
                 eprintln!("{name}");
-                let (code, output) = world.settings(&set).run(command, &arguments);
+                let (code, output) = environment.settings(&set).run(command, &arguments);
                 assert!(
                     code == 1 && output.contains(&setting.variable),
                     "{name} gave {code}: {output}"

@@ -7,6 +7,7 @@ use std::{
     io::Write,
     net::Ipv4Addr,
     path::{Path, PathBuf},
+    time::{Duration, SystemTime},
 };
 
 use bytes::Bytes;
@@ -20,19 +21,21 @@ const PASSWORD: &str = "secret";
 
 pub type Variables = BTreeMap<String, String>;
 
-pub struct World {
+pub struct Environment {
     pub platform: Platform,
     pub authority: Authority,
     pub redis: LazyCell<Redis>,
-    /// Takes calls and never answers.
+    /// Answers each request with a description of it.
+    pub upstream: LazyCell<Mock>,
+    /// Accepts calls and never answers.
     pub silent: Upstream,
     certificate: Certificate,
-    release: PathBuf,
+    pub release: PathBuf,
     known: RefCell<HashMap<String, String>>,
     kept: RefCell<Vec<Box<dyn Any>>>,
 }
 
-impl World {
+impl Environment {
     pub fn new(release: &Path) -> Self {
         let authority = Authority::new();
         Self {
@@ -40,6 +43,7 @@ impl World {
             certificate: authority.issue(),
             authority,
             redis: LazyCell::new(Redis::start),
+            upstream: LazyCell::new(|| Mock::start(None, echo)),
             silent: Upstream::listen(None),
             release: release.into(),
             known: RefCell::default(),
@@ -50,25 +54,25 @@ impl World {
     pub fn settings(&self, set: &Variables) -> Settings {
         let usual = self.platform.settings();
         set.iter().fold(usual, |settings, (variable, value)| {
-            settings.set(variable, self.fill(value))
+            settings.set(variable, self.expand(value))
         })
     }
 
-    pub fn fill(&self, text: &str) -> String {
+    pub fn expand(&self, text: &str) -> String {
         let Some((before, rest)) = text.split_once("${") else {
             return text.into();
         };
         let (name, after) = rest.split_once('}').unwrap();
-        format!("{before}{}{}", self.get(name), self.fill(after))
+        format!("{before}{}{}", self.get(name), self.expand(after))
     }
 
-    pub fn fill_json(&self, value: &Value) -> Value {
+    pub fn expand_json(&self, value: &Value) -> Value {
         match value {
-            Value::String(text) => self.fill(text).into(),
-            Value::Array(items) => items.iter().map(|item| self.fill_json(item)).collect(),
+            Value::String(text) => self.expand(text).into(),
+            Value::Array(items) => items.iter().map(|item| self.expand_json(item)).collect(),
             Value::Object(fields) => fields
                 .iter()
-                .map(|(name, field)| (name, self.fill_json(field)))
+                .map(|(name, field)| (name, self.expand_json(field)))
                 .collect(),
             other => other.clone(),
         }
@@ -93,9 +97,17 @@ impl World {
             "password" => PASSWORD.into(),
             "password_file" => self.file(PASSWORD),
             "user_token_file" => self.file(&self.get("user")),
-            "stranger_token_file" => self.file(&self.get("stranger")),
+            "admin_token_file" => self.file(&self.get("admin")),
+            // The first recording calls an invalid token `stranger`.
+            "invalid_token_file" | "stranger_token_file" => self.file(&self.get("invalid_token")),
+            "scratch_file" => self.file(""),
+            "in_an_hour" => {
+                let time = SystemTime::now() + Duration::from_secs(3600);
+                humantime::format_rfc3339_seconds(time).to_string()
+            }
 
-            // Chosen here, since a text log or a quiet level hides the line that gives port 0's.
+            // The ports are chosen here, because a text log or a quiet log level hides the line that
+            // reports the bound addresses.
             "local" | "service" | "ops" | "webhook" | "spare" => {
                 format!("127.0.0.1:{}", free_port())
             }
@@ -107,7 +119,13 @@ impl World {
             "issuer" => platform.issuer.url.clone(),
             "entitlements" => platform.entitlements.url.clone(),
             "silent" => self.silent.url.clone(),
-            "upstream" => self.keep(Mock::start(None, echo), |mock| mock.url.clone()),
+            "upstream" => self.upstream.url.clone(),
+            "opa" => {
+                let (port, sidecar) = (free_port(), self.expand("http://${local}"));
+                let modules = ["rego", "files/opa"].map(|folder| self.release.join(folder));
+                let opa = OpaVersion::V0.start(port, &sidecar, &modules);
+                self.keep(opa, |_| format!("http://127.0.0.1:{port}"))
+            }
             "tls_upstream" => self.keep(Mock::start(Some(&self.certificate), echo), |mock| {
                 mock.url.clone()
             }),
@@ -121,7 +139,7 @@ impl World {
                 claims["sub"] = "subject-1".into();
                 self.member(&claims, "users")
             }
-            "stranger" => "not-a-token".into(),
+            "invalid_token" | "stranger" => "not-a-token".into(),
 
             "redis" => self.redis.address(),
             "locked_redis" => self.keep(
@@ -130,6 +148,10 @@ impl World {
             ),
             "tls_redis" => {
                 let (redis, port) = self.tls_redis(&[]);
+                self.keep(redis, |_| format!("127.0.0.1:{port}"))
+            }
+            "mutual_tls_redis" => {
+                let (redis, port) = self.tls_redis(&["--tls-auth-clients", "yes"]);
                 self.keep(redis, |_| format!("127.0.0.1:{port}"))
             }
             "cluster" => self.cluster(false),
@@ -153,6 +175,12 @@ impl World {
             }
             "dynamodb" => self.keep(DynamoDb::start(), DynamoDb::endpoint),
 
+            _ if name.starts_with("answers ") => {
+                let status = name["answers ".len()..].parse().unwrap();
+                let body = json!({"query": {"term": {"from": "upstream"}}});
+                let mock = Mock::start(None, move |_| json_response(status, &body));
+                self.keep(mock, |mock| mock.url.clone())
+            }
             _ => match name.strip_suffix(" bytes") {
                 Some(count) => "x".repeat(count.parse().unwrap()),
                 None => panic!("a fixture names ${{{name}}}, which is unknown"),
@@ -196,7 +224,7 @@ impl World {
         )
     }
 
-    /// One node that owns every slot, which is quicker to form than three.
+    /// Starts one node that owns every slot, which is quicker to form than three.
     fn cluster(&self, tls: bool) -> String {
         let bus = free_port().to_string();
         let options = [
@@ -224,13 +252,16 @@ impl World {
 
 /// Its status is one that the sidecar never gives by itself.
 fn echo(request: &Request<Bytes>) -> Response<Bytes> {
-    let seen = json!({
+    json_response(202, &request_as_json(request))
+}
+
+pub fn request_as_json(request: &Request<Bytes>) -> Value {
+    json!({
         "method": request.method().as_str(),
         "target": request.uri().to_string(),
         "headers": headers_as_json(request.headers()),
         "body": String::from_utf8_lossy(request.body()),
-    });
-    json_response(202, &seen)
+    })
 }
 
 pub fn headers_as_json(headers: &http::HeaderMap) -> Value {
