@@ -11,6 +11,7 @@ use crate::{
     ops::{CORRELATION_ID, Dependency, Span},
     outbound::{Fetcher, Outbound, Unreachable},
     record::{Attributes, Ttl},
+    timeouts,
 };
 
 /// On each mirrored call, so that a sidecar which is handed one can refuse it.
@@ -35,7 +36,7 @@ pub enum Error {
 
 /// An admin's request, as it came.
 #[derive(Clone, Copy)]
-pub struct Original<'a> {
+pub struct AdminRequest<'a> {
     pub path: &'a str,
     pub headers: &'a HeaderMap,
     pub correlation_id: &'a HeaderValue,
@@ -60,7 +61,7 @@ impl Mirror {
     /// The life is spelt out, as upstream's default may not be ours.
     pub async fn put(
         &self,
-        original: Original<'_>,
+        original: AdminRequest<'_>,
         attributes: &Attributes,
         ttl: Ttl,
     ) -> Result<(), Error> {
@@ -70,30 +71,29 @@ impl Mirror {
     }
 
     /// Whether upstream held a record.
-    pub async fn delete(&self, original: Original<'_>) -> Result<bool, Error> {
+    pub async fn delete(&self, original: AdminRequest<'_>) -> Result<bool, Error> {
         let deleted = self.call(Method::DELETE, original, String::new()).await;
         Ok(unless_absent(deleted)?.is_some())
     }
 
-    pub async fn get(&self, original: Original<'_>) -> Result<Option<Response<Bytes>>, Error> {
+    pub async fn get(&self, original: AdminRequest<'_>) -> Result<Option<Response<Bytes>>, Error> {
         unless_absent(self.call(Method::GET, original, String::new()).await)
     }
 
     async fn call(
         &self,
         method: Method,
-        original: Original<'_>,
+        original: AdminRequest<'_>,
         body: String,
     ) -> Result<Response<Bytes>, Error> {
-        let span = Span::of_call("upstream");
-        // Our own store's turn comes next.
-        let patience = original.deadline.saturating_duration_since(Instant::now()) * 3 / 4;
+        let span = Span::for_dependency("upstream");
+        let patience = timeouts::mirrored_call(original.deadline);
         let exchange = tokio::time::timeout(patience, self.exchange(method, original, body, &span));
         let late = |_| Unreachable("no answer within three quarters of SIDECAR_TIMEOUT".into());
         let (error, cause) = match exchange.await.map_err(late).flatten() {
             Ok(answer) if answer.status().is_success() || answer.status().is_client_error() => {
                 self.health.call_succeeded();
-                span.answered(answer.status());
+                span.end_with_status(answer.status());
                 return match answer.status().is_success() {
                     true => Ok(answer),
                     false => Err(Error::Refused(answer.into())),
@@ -115,14 +115,14 @@ impl Mirror {
     async fn exchange(
         &self,
         method: Method,
-        original: Original<'_>,
+        original: AdminRequest<'_>,
         body: String,
         span: &Span,
     ) -> Result<Response<Bytes>, Unreachable> {
         let mut headers = picked(original.headers, PASSED_UP);
         headers.insert(MIRRORED, HeaderValue::from_static("true"));
         headers.insert(CORRELATION_ID, original.correlation_id.clone());
-        span.pass_on(&mut headers);
+        span.inject_headers(&mut headers);
         let url = format!("{}{}", self.upstream, &original.path[1..]).parse();
 
         let mut request = Request::new(Bytes::from(body));

@@ -4,7 +4,7 @@
 pub mod input;
 #[path = "../../src/record/mod.rs"]
 pub mod record;
-#[path = "../../src/routing/paths.rs"]
+#[path = "../../src/api/paths.rs"]
 pub mod paths;
 #[path = "../../src/text.rs"]
 pub mod text;

@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     auth::{self, Caller, Token},
-    ops::{Operation, RequestIds, Span, Trust, audit, stderr},
+    ops::{AuthState, Operation, RequestIds, Span, audit, stderr},
     record::Partition,
 };
 
@@ -50,7 +50,7 @@ impl UserApi {
         action: Action,
         user: NamedUser,
         request: Request<Incoming>,
-        trust: Arc<Trust>,
+        auth_state: Arc<AuthState>,
         ids: &RequestIds,
         received: Instant,
     ) -> Result<Reply, Failure> {
@@ -65,7 +65,9 @@ impl UserApi {
             is_audited: false,
         };
         let (answer, answered) = oneshot::channel();
-        let work = self.clone().see_through(call, user, body, trust, answer);
+        let work = self
+            .clone()
+            .see_through(call, user, body, auth_state, answer);
         tokio::spawn(Span::carried_into(work));
         answered.await.unwrap_or(Err(Failure::Overloaded))
     }
@@ -75,12 +77,12 @@ impl UserApi {
         mut call: Call,
         user: NamedUser,
         body: Incoming,
-        trust: Arc<Trust>,
+        auth_state: Arc<AuthState>,
         mut answer: Answer,
     ) {
         let admitted = tokio::select! {
             biased;
-            admitted = self.admit(&mut call, user, &trust) => admitted,
+            admitted = self.admit(&mut call, user, &auth_state) => admitted,
             () = self.give_up_on_check(answer.closed()) => Err(Failure::Overloaded),
         };
         let (partition, _turn) = match admitted {
@@ -118,7 +120,7 @@ impl UserApi {
         &self,
         call: &mut Call,
         user: NamedUser,
-        trust: &Trust,
+        auth_state: &AuthState,
     ) -> Result<(Partition, SemaphorePermit<'_>), Failure> {
         let partition = partitions::one(&call.head.headers)?;
         call.facts.partition = Some(partition.to_string());
@@ -133,7 +135,7 @@ impl UserApi {
         let mut actor = None;
         let rights = self.auth.admin(caller, &mut actor).await;
         if let Some(actor) = actor {
-            trust.verify();
+            auth_state.set_verified();
             call.facts.actor = Some(actor.as_str().into());
         }
         rights?;

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     ops::{Operation, Outcome, audit, stderr},
-    record::{Batch, Entry, Life, MAX_BATCH_BYTES, Partition, UserId},
+    record::{Batch, Entry, Expiry, MAX_BATCH_BYTES, Partition, UserId},
     store::{self, Write},
 };
 
@@ -115,10 +115,10 @@ impl Run<'_> {
     }
 
     async fn write(&mut self, entries: Vec<Entry>) {
-        let default = Life::For(self.api.default_ttl);
+        let default = Expiry::After(self.api.default_ttl);
         let lives: Vec<_> = entries
             .iter()
-            .map(|entry| entry.life.unwrap_or(default).left())
+            .map(|entry| entry.expiry.unwrap_or(default).remaining())
             .collect();
         let live = entries
             .iter()
@@ -128,7 +128,7 @@ impl Run<'_> {
             .map(|(entry, _)| Write {
                 key: self.api.prefix.key(self.partition, &entry.user),
                 attributes: entry.update.attributes.clone(),
-                life: entry.life.unwrap_or(default),
+                expiry: entry.expiry.unwrap_or(default),
             })
             .collect();
         let puts = self.api.records.writes.put(&writes, self.deadline());

@@ -10,7 +10,7 @@ use crate::{
     ops::Outcome,
     proxy,
     record::{BadPartition, BadUserId, Problem},
-    search::{self, NoClause, NoTranslation, OpaError},
+    search::{self, ClauseError, OpaError, TranslationError},
     store,
 };
 
@@ -161,7 +161,7 @@ impl Failure {
             | Store(_)
             | Mirror(_)
             | Search(
-                search::Error::Clause(_) | search::Error::Translation(NoTranslation::Overloaded),
+                search::Error::Clause(_) | search::Error::Translation(TranslationError::Overloaded),
             )
             | Overloaded
             | AuditStalled
@@ -181,7 +181,7 @@ impl Failure {
             Self::Auth(auth::Error::IssuerUnavailable | auth::Error::EntitlementsUnavailable) => {
                 false
             }
-            Self::Search(search::Error::Clause(NoClause::Opa(error))) => {
+            Self::Search(search::Error::Clause(ClauseError::Opa(error))) => {
                 matches!(error, OpaError::Evaluation { .. })
             }
             Self::Auth(_)

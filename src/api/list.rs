@@ -20,7 +20,7 @@ use crate::{
     ops::{Outcome, audit},
     record::{Partition, UserId, as_ttl},
     store::{Listed, Listing},
-    task::give_way,
+    task::yield_to_ready_tasks,
 };
 
 /// A list that ends or fails within its first part gets a true status.
@@ -97,7 +97,7 @@ impl Text {
             };
             let now = SystemTime::now();
             page.into_iter().for_each(|listed| self.add(listed, now));
-            give_way().await;
+            yield_to_ready_tasks().await;
         }
         Ok(())
     }

@@ -13,13 +13,13 @@ use super::{
     user_api::UserApi,
 };
 use crate::{
-    mirror::{self, Original},
-    record::{Life, MAX_BODY_BYTES, Patch, Record, Update},
+    mirror::{self, AdminRequest},
+    record::{Expiry, MAX_BODY_BYTES, Patch, Record, Update},
     store::{Change, Write},
 };
 
-fn original(call: &Call) -> Original<'_> {
-    Original {
+fn original(call: &Call) -> AdminRequest<'_> {
+    AdminRequest {
         path: call.head.uri.path(),
         headers: &call.head.headers,
         correlation_id: call.ids.correlation_header(),
@@ -57,7 +57,7 @@ impl UserApi {
             let write = Write {
                 key,
                 attributes,
-                life: Life::For(ttl),
+                expiry: Expiry::After(ttl),
             };
             self.records.writes.put(&[write], call.deadline).await?;
         } else {

@@ -13,15 +13,15 @@ use super::{
 };
 use crate::{
     auth::{self, Token},
-    ops::{RequestIds, Trust},
+    ops::{AuthState, RequestIds},
     proxy::{Proxy, Remote},
-    search::Narrowing,
+    search::SearchFilter,
 };
 
 pub struct Translator {
     pub user_api: Arc<UserApi>,
     pub proxy: Arc<Proxy>,
-    pub narrowing: Narrowing,
+    pub narrowing: SearchFilter,
 }
 
 impl Translator {
@@ -29,7 +29,7 @@ impl Translator {
         &self,
         mut request: Request<Incoming>,
         remote: Remote,
-        trust: &Trust,
+        auth_state: &AuthState,
         ids: &RequestIds,
         received: Instant,
     ) -> Result<Reply, Failure> {
@@ -37,7 +37,7 @@ impl Translator {
         let token = Token::of(request.headers()).map_err(auth::Error::from)?;
         let caller = self.user_api.caller(&token, &partitions[0], ids, received);
         self.user_api.auth.reader(caller).await?;
-        trust.verify();
+        auth_state.set_verified();
         let token = token.as_text().map_err(auth::Error::from)?.to_owned();
 
         let plain = HeaderValue::from_static("identity");

@@ -17,13 +17,11 @@ use crate::{
     auth::{self, Auth, Caller, Token},
     config,
     mirror::Mirror,
-    ops::{RequestIds, Trust},
+    ops::{AuthState, RequestIds},
     record::{KeyPrefix, Partition, Rules, Ttl},
     store::Records,
+    timeouts,
 };
-
-/// To send a 503 in. A short timeout spares a twentieth of itself.
-const TIME_TO_REFUSE: Duration = Duration::from_millis(50);
 
 pub struct UserApi {
     pub(super) auth: Auth,
@@ -53,7 +51,7 @@ impl UserApi {
             prefix: config.store.prefix.clone(),
             default_ttl: config.default_ttl,
             rules: config.rules.clone().into(),
-            patience: timeout - TIME_TO_REFUSE.min(timeout / 20),
+            patience: timeouts::request(timeout),
             quotas: Quotas::new(),
         }
     }
@@ -62,7 +60,7 @@ impl UserApi {
     pub async fn read_own(
         &self,
         headers: &HeaderMap,
-        trust: &Trust,
+        auth_state: &AuthState,
         ids: &RequestIds,
         received: Instant,
     ) -> Result<Reply, Failure> {
@@ -70,7 +68,7 @@ impl UserApi {
         let token = &Token::of(headers).map_err(auth::Error::from)?;
         let caller = self.caller(token, partition, ids, received);
         let user = self.auth.reader(caller).await?;
-        trust.verify();
+        auth_state.set_verified();
         let key = self.prefix.key(partition, &user);
         let (record, now) = self.records.get(&key, caller.deadline).await?;
         Ok(reply::record(&record.ok_or(Failure::NoRecord)?, now))

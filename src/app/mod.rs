@@ -14,10 +14,10 @@ use self::{
     shared::Shared,
 };
 use crate::{
+    api::{OpsPages, Router},
     config::{BadSetting, Config},
     ops::Metrics,
     outbound::{Collector, Outbound},
-    routing::{OpsPages, Router},
 };
 
 pub struct App<'a> {

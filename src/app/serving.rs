@@ -7,11 +7,7 @@ use futures_util::future::try_join_all;
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
-use crate::{
-    config::Config,
-    server::{Handler, Listener},
-    task::new_runtime,
-};
+use crate::{api::Handler, config::Config, server::Listener, task::new_runtime};
 
 /// How a listener's work ended.
 type End = oneshot::Receiver<io::Result<()>>;

@@ -3,15 +3,14 @@
 use std::sync::Arc;
 
 use crate::{
-    api::{Translator, UserApi},
+    api::{Destinations, Translator, UserApi},
     auth::{Auth, Entitlements, Verifier},
     config::{self, Config},
     mirror::Mirror,
     ops::{Dependency, Metrics},
     outbound::Outbound,
     proxy::Proxy,
-    routing::Destinations,
-    search::{Narrowing, Opa},
+    search::{Opa, SearchFilter},
     store::Records,
 };
 
@@ -77,7 +76,7 @@ impl<'a> Shared<'a> {
     fn user_api(&self) -> Option<Arc<UserApi>> {
         let users = self.users.as_ref()?;
         let auth = Auth {
-            verifier: users.verifier.as_ref().map(Verifier::for_a_listener),
+            verifier: users.verifier.as_ref().map(Verifier::for_listener),
             entitlements: Entitlements::new(
                 &users.config.entitlements,
                 self.outbound,
@@ -105,7 +104,7 @@ impl<'a> Shared<'a> {
         Some(Translator {
             user_api: user_api?,
             proxy: proxy?,
-            narrowing: Narrowing::new(rule, opa, self.config.timeout, self.metrics),
+            narrowing: SearchFilter::new(rule, opa, self.config.timeout, self.metrics),
         })
     }
 

@@ -17,7 +17,7 @@ pub use caller::{Caller, PARTITION_HEADER};
 pub use claims::Claims;
 pub use entitlements::{Entitlements, Member};
 pub use error::{BadToken, Error};
-pub use issuer::{KeySet, NoKeys, Publisher};
+pub use issuer::{KeyFetcher, KeySet, KeysError};
 pub use jwt::Jwt;
 pub use token::Token;
 pub use verifier::Verifier;

@@ -11,12 +11,12 @@ use super::{
     token::{Digest, Token},
 };
 use crate::{
-    bounded::{self, Cache},
+    cache::{self, Cache},
     config::Oidc,
-    ops::{Metrics, Ration},
+    ops::{Metrics, RateLimiter},
     outbound::{Fetcher, Outbound},
     record::UserId,
-    task::Owned,
+    task::AbortOnDrop,
 };
 
 /// Some 85,000 tokens.
@@ -24,9 +24,9 @@ const REMEMBERED_BYTES: u64 = 16 << 20;
 
 pub struct Verifier {
     rules: Oidc,
-    issuers: Vec<(Arc<Issuer>, Ration)>,
+    issuers: Vec<(Arc<Issuer>, RateLimiter)>,
     remembered: Arc<Cache<Digest, Verified>>,
-    refreshers: Arc<[Owned]>,
+    refreshers: Arc<[AbortOnDrop]>,
 }
 
 #[derive(Clone)]
@@ -48,13 +48,13 @@ impl Verifier {
             rules: rules.clone(),
             refreshers: issuers
                 .iter()
-                .map(|issuer| Owned::spawn(issuer.clone().keep_current()))
+                .map(|issuer| AbortOnDrop::spawn(issuer.clone().keep_current()))
                 .collect(),
             issuers: issuers
                 .into_iter()
                 .map(|it| (it, Issuer::new_demands()))
                 .collect(),
-            remembered: Arc::new(bounded::cache(
+            remembered: Arc::new(cache::bounded(
                 REMEMBERED_BYTES,
                 |_, verified: &Verified| verified.user.as_str().len(),
             )),
@@ -62,7 +62,7 @@ impl Verifier {
     }
 
     /// With the same keys and tokens. Strangers on one listener cannot use up another's refreshes.
-    pub fn for_a_listener(&self) -> Self {
+    pub fn for_listener(&self) -> Self {
         let issuers = self.issuers.iter();
         Self {
             rules: self.rules.clone(),
@@ -108,7 +108,7 @@ impl Verifier {
         Ok(user)
     }
 
-    fn issuer(&self, name: &str) -> Option<&(Arc<Issuer>, Ration)> {
+    fn issuer(&self, name: &str) -> Option<&(Arc<Issuer>, RateLimiter)> {
         let named = |name| {
             self.issuers
                 .iter()

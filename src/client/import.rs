@@ -12,7 +12,7 @@ use super::{
     refusal::Refusal,
     sidecar::Sidecar,
 };
-use crate::record::{Life, MAX_BATCH_USERS};
+use crate::record::{Expiry, MAX_BATCH_USERS};
 
 /// Well under what a batch may hold, as many gateways stop at 1 MiB.
 const BATCH_BYTES: usize = 1000 * 1000;
@@ -53,8 +53,8 @@ pub fn lapsed_lines(entries: &[Entry]) -> Vec<usize> {
     }
     let has_lapsed = |entry: &&Entry| {
         let ending = serde_json::from_str::<Ending>(&entry.json).ok();
-        let life = ending.and_then(|it| Life::from_json(it.expires_at).ok()?);
-        life.is_some_and(|life| life.left().is_zero())
+        let life = ending.and_then(|it| Expiry::from_json(it.expires_at).ok()?);
+        life.is_some_and(|life| life.remaining().is_zero())
     };
     entries
         .iter()

@@ -8,7 +8,7 @@ use std::{
 use anyhow::{Context, anyhow, ensure};
 use serde_json::Value;
 
-use crate::{config::why_unreadable, text};
+use crate::{config::describe_read_error, text};
 
 /// A long import outlasts a token, so a file is read again for each call. A pipe cannot be.
 pub(super) struct TokenFile {
@@ -43,7 +43,7 @@ pub fn read(path: &Path) -> anyhow::Result<String> {
     } else {
         path
     };
-    let saved = text::read_file(path).map_err(|error| anyhow!(why_unreadable(path, &error)));
+    let saved = text::read_file(path).map_err(|error| anyhow!(describe_read_error(path, &error)));
     saved
         .and_then(|saved| token_in(&saved))
         .context("--token-file")

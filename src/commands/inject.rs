@@ -10,7 +10,7 @@ use anyhow::{Context, ensure};
 
 use super::process;
 use crate::{
-    config::shown_path,
+    config::redacted_path,
     inject::{
         Annotation, Injector,
         filter::{self, OptIn},
@@ -62,7 +62,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         ("standard input".to_owned(), bytes)
     } else {
         let bytes = File::open(&args.file).and_then(|it| text::read_at_most(it, MAX_INPUT_MIB));
-        (shown_path(&args.file), bytes)
+        (redacted_path(&args.file), bytes)
     };
     let unreadable = || format!("cannot read {source}");
     let bytes = bytes.with_context(unreadable)?;

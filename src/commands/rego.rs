@@ -3,7 +3,7 @@
 use http::{Uri, uri::Scheme};
 
 use super::process;
-use crate::{config::parse, record::Partition, routing::paths::USER_PATH};
+use crate::{api::USER_PATH, config::parse, record::Partition};
 
 /// As the files have them. `policies::printed` fails if one is reworded there.
 const SHIPPED_ROOT: &str = "osdu.partition.osdu.";

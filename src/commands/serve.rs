@@ -25,7 +25,7 @@ pub struct Args {
 pub fn run(args: Args) -> anyhow::Result<()> {
     let config = Config::read(&args.settings.values)?;
     log::start(config.log);
-    config::log_doubts(&args.settings.values);
+    config::log_warnings(&args.settings.values);
     process::block_on(config.threads, async {
         let shutdown = shutdown_signal()?;
         App::bind(&config)?.run_until(shutdown).await

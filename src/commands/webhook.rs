@@ -8,11 +8,11 @@ use hyper::body::Incoming;
 
 use super::process;
 use crate::{
-    api::{Failure, read_body, reply, reply::Reply},
+    api::{Failure, Handler, Peer, read_body, reply, reply::Reply},
     config::{self, BadSetting, Flags, Log, Selection, TlsFiles, settings::*},
     inject::{Annotation, Injector, admission},
     ops::log,
-    server::{Handler, Listener, Peer, Tls, shutdown_signal},
+    server::{Listener, Tls, shutdown_signal},
 };
 
 /// The API server takes objects of up to 3 MiB, and a review may hold two.
@@ -66,7 +66,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     })?;
     let (tls, drain_timeout) = (Tls::load(files)?, config::drain_timeout(values)?);
     log::start(Log::read(values)?);
-    config::log_doubts(values);
+    config::log_warnings(values);
     process::block_on(1, async {
         let shutdown = shutdown_signal()?;
         let mut listener = Listener::bind(args.addr)

@@ -10,7 +10,7 @@ const EXTENSIONS: [&str; 14] = [
 ];
 
 /// The path, if it leads somewhere or reads like one that a person typed.
-pub fn shown_path(path: &Path) -> String {
+pub fn redacted_path(path: &Path) -> String {
     match path.symlink_metadata().is_ok() || path.to_str().is_some_and(is_typed) {
         true => path.display().to_string(),
         false => "the file".into(),
@@ -30,7 +30,7 @@ fn is_typed(text: &str) -> bool {
 }
 
 /// Why `path` could not be read, with no part of it.
-pub fn why_unreadable(path: &Path, error: &io::Error) -> String {
+pub fn describe_read_error(path: &Path, error: &io::Error) -> String {
     use io::ErrorKind::*;
     match error.kind() {
         NotFound | NotADirectory | InvalidFilename => {

@@ -2,7 +2,6 @@
 
 mod client;
 mod command_line;
-mod doubts;
 mod environment;
 mod file;
 mod identity;
@@ -15,6 +14,7 @@ mod store;
 mod store_url;
 mod tls;
 mod values;
+mod warnings;
 
 use std::{io::IsTerminal, net::SocketAddr, path::Path, time::Duration};
 
@@ -24,16 +24,16 @@ use self::settings::*;
 pub use self::{
     client::Client,
     command_line::without_values,
-    doubts::{doubts, log_doubts},
-    file::{shown_path, why_unreadable},
+    file::{describe_read_error, redacted_path},
     identity::{Audiences, Entitlements, Issuer, KeySource, Oidc},
     outgoing::Outgoing,
     rule::Rule,
-    slip::{doubt_about_password, shown_word},
+    slip::{password_warning, redacted_word},
     store::{Store, read_password},
     store_url::{Address, Layout, Login, RedisUrl, StoreUrl},
     tls::TlsFiles,
     values::{BadSetting, Flags, Selection, Values},
+    warnings::{log_warnings, warnings},
 };
 use crate::{
     record::{Countries, Rules, Schema, Ttl},
@@ -168,12 +168,12 @@ impl UserApi {
 }
 
 fn schema(file: &Path) -> Result<Schema, BadSetting> {
-    let text = text::read_file(file).map_err(|error| why_unreadable(file, &error));
+    let text = text::read_file(file).map_err(|error| describe_read_error(file, &error));
     text.and_then(|text| Schema::parse(&text))
         .map_err(|problem| {
             BadSetting::new(
                 SIDECAR_SCHEMA_FILE,
-                format_args!("cannot use {}: {problem}", shown_path(file)),
+                format_args!("cannot use {}: {problem}", redacted_path(file)),
             )
         })
 }

@@ -98,7 +98,7 @@ impl Slip {
 }
 
 /// A command-line word for a message, unless it is a secret in the wrong place.
-pub fn shown_word(text: &str) -> String {
+pub fn redacted_word(text: &str) -> String {
     match Slip::find(text) {
         Some(slip) if slip.is_a_secret() => "(not shown)".into(),
         _ => format!("{text:?}"),
@@ -106,7 +106,7 @@ pub fn shown_word(text: &str) -> String {
 }
 
 /// What may be wrong with a password that was refused. It says nothing of the password itself.
-pub fn doubt_about_password(password: &str) -> Option<String> {
+pub fn password_warning(password: &str) -> Option<String> {
     let name = password.split_once('=').map(|(name, _)| name);
     Some(match Slip::suspect(password) {
         _ if password.contains('\n') => "it has more than one line".into(),

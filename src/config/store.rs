@@ -7,7 +7,7 @@ use std::{
 
 use super::{
     environment,
-    file::why_unreadable,
+    file::describe_read_error,
     parse,
     settings::*,
     slip::Slip,
@@ -101,7 +101,7 @@ pub fn read_password(file: &Path) -> Result<String, String> {
     let text = text::read_file(file).map_err(|error| {
         format!(
             "cannot read the password file: {}",
-            why_unreadable(file, &error)
+            describe_read_error(file, &error)
         )
     })?;
     match text.trim_matches(['\r', '\n']) {

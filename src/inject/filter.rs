@@ -10,7 +10,7 @@ use super::{
     refusal::Refusal,
     warning, workload,
 };
-use crate::config::shown_word;
+use crate::config::redacted_word;
 
 /// Workloads to opt in from outside, for a chart that cannot be edited.
 #[derive(Debug, Default)]
@@ -37,7 +37,7 @@ pub enum Error {
         workload: String,
         refusal: Refusal,
     },
-    #[error("no workload is named {}. {}", shown_word(name), listing(seen))]
+    #[error("no workload is named {}. {}", redacted_word(name), listing(seen))]
     NoSuchWorkload { name: String, seen: Vec<String> },
     #[error(
         "nothing opted in. Give OPA's pod template (in a Deployment, spec.template.metadata.labels) \

@@ -1,6 +1,6 @@
 use std::str::FromStr;
 
-use crate::config::shown_word;
+use crate::config::redacted_word;
 
 #[derive(Debug, thiserror::Error)]
 #[error("--image must be an image reference, such as policy-sidecar:0.2.0, not {0}")]
@@ -32,6 +32,6 @@ impl FromStr for Image {
     type Err = InvalidImage;
 
     fn from_str(text: &str) -> Result<Self, InvalidImage> {
-        Self::parse(text).ok_or_else(|| InvalidImage(shown_word(text)))
+        Self::parse(text).ok_or_else(|| InvalidImage(redacted_word(text)))
     }
 }

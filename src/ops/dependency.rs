@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use serde_json::{Value, json};
 
-use super::ration::Ration;
+use super::rate_limiter::RateLimiter;
 
 pub struct Dependency {
     pub(super) kind: &'static str,
@@ -20,7 +20,7 @@ pub struct Dependency {
     failures: Counter,
     state: Mutex<State>,
     /// A dependency that fails every other call must not log every call.
-    announcements: Ration,
+    announcements: RateLimiter,
 }
 
 #[derive(Default)]
@@ -38,7 +38,7 @@ impl Dependency {
         successes: Counter,
         failures: Counter,
     ) -> Self {
-        let announcements = Ration::new(10, Duration::from_secs(60));
+        let announcements = RateLimiter::new(10, Duration::from_secs(60));
         Self {
             kind,
             target,
@@ -72,7 +72,7 @@ impl Dependency {
         if state.latest.as_ref().map(Result::is_ok) != Some(latest.is_ok()) {
             state.since = Some(SystemTime::now());
         }
-        if state.announced_down != latest.is_err() && self.announcements.take() {
+        if state.announced_down != latest.is_err() && self.announcements.try_acquire() {
             state.announced_down = latest.is_err();
             let (dependency, url) = (self.kind, self.target.as_str());
             match &latest {

@@ -15,7 +15,7 @@ use super::{
     request_metrics::{RequestFamilies, RequestMetrics},
     stderr,
 };
-use crate::task::RenewalCounts;
+use crate::task::RefreshCounts;
 
 /// From a cache hit, through `SIDECAR_TIMEOUT`, to a slow upstream.
 const LATENCY_BUCKETS: [f64; 12] = [
@@ -66,7 +66,7 @@ pub struct ListenerMetrics {
 pub struct CacheCounts {
     pub hits: Counter,
     pub misses: Counter,
-    pub renewals: RenewalCounts,
+    pub refreshes: RefreshCounts,
 }
 
 pub struct ClauseCounts(Vec<Counter>);
@@ -162,7 +162,7 @@ impl Metrics {
             self.renewals
                 .get_or_create_owned(&[("dependency", dependency), ("outcome", outcome)])
         });
-        let renewals = RenewalCounts {
+        let refreshes = RefreshCounts {
             done,
             failed,
             skipped,
@@ -170,7 +170,7 @@ impl Metrics {
         CacheCounts {
             hits,
             misses,
-            renewals,
+            refreshes,
         }
     }
 

@@ -5,8 +5,8 @@ use std::{sync::OnceLock, time::Instant};
 use prometheus_client::metrics::{counter::Counter, family::Family, histogram::Histogram};
 
 use super::{
+    auth_state::AuthState,
     labels::{CallerKind, Labels, Operation, Outcome},
-    trust::Trust,
 };
 
 #[derive(Clone)]
@@ -47,14 +47,14 @@ impl RequestMetrics {
     pub fn time<'a>(
         &'a self,
         operation: Operation,
-        trust: &'a Trust,
+        auth_state: &'a AuthState,
         began: Instant,
     ) -> RequestTimer<'a> {
         RequestTimer {
             metrics: self,
             operation,
             outcome: Outcome::Cancelled,
-            trust,
+            auth_state,
             began,
         }
     }
@@ -95,7 +95,7 @@ pub struct RequestTimer<'a> {
     metrics: &'a RequestMetrics,
     operation: Operation,
     outcome: Outcome,
-    trust: &'a Trust,
+    auth_state: &'a AuthState,
     began: Instant,
 }
 
@@ -107,7 +107,7 @@ impl RequestTimer<'_> {
 
 impl Drop for RequestTimer<'_> {
     fn drop(&mut self) {
-        let caller = match self.trust.is_verified() {
+        let caller = match self.auth_state.is_verified() {
             true => CallerKind::Verified,
             false => CallerKind::Unverified,
         };

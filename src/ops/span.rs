@@ -25,12 +25,12 @@ impl Span {
     /// For a call that is no part of a request.
     pub const NONE: Self = Self(None);
 
-    pub fn record_with(tracer: SdkTracer) {
+    pub fn set_tracer(tracer: SdkTracer) {
         let _ = TRACER.set(tracer);
     }
 
     /// Continues the caller's `traceparent`. `None` while traces are off.
-    pub fn of_request(
+    pub fn for_request(
         listener: &'static str,
         method: &Method,
         headers: &HeaderMap,
@@ -57,7 +57,7 @@ impl Span {
     }
 
     /// Within the request that is being answered, if there is one.
-    pub fn of_call(dependency: &'static str) -> Self {
+    pub fn for_dependency(dependency: &'static str) -> Self {
         Self(TRACER.get().and_then(|tracer| {
             let parent = Some(Context::current()).filter(Context::has_active_span)?;
             let span = tracer.span_builder(dependency).with_kind(SpanKind::Client);
@@ -90,7 +90,7 @@ impl Span {
     }
 
     /// Makes the server that is called continue this span.
-    pub fn pass_on(&self, headers: &mut HeaderMap) {
+    pub fn inject_headers(&self, headers: &mut HeaderMap) {
         if let Some(context) = &self.0 {
             let mut fields = HashMap::new();
             TraceContextPropagator::new().inject_context(context, &mut fields);
@@ -100,7 +100,7 @@ impl Span {
         }
     }
 
-    pub fn answered(self, status: StatusCode) {
+    pub fn end_with_status(self, status: StatusCode) {
         if let Some(context) = &self.0 {
             let code = KeyValue::new("http.response.status_code", i64::from(status.as_u16()));
             context.span().set_attribute(code);

@@ -17,7 +17,7 @@ use tokio::runtime::Runtime;
 use super::{failure::Unreachable, fetch::Fetcher, setup::Outbound};
 use crate::{
     config::parse,
-    ops::{Ration, Span},
+    ops::{RateLimiter, Span},
     task::new_runtime,
 };
 
@@ -68,7 +68,7 @@ impl Collector {
         let batches = BatchSpanProcessor::builder(exporter).with_batch_config(batch_config());
         let provider = SdkTracerProvider::builder().with_resource(resource());
         let provider = provider.with_span_processor(batches.build()).build();
-        Span::record_with(provider.tracer(NAME));
+        Span::set_tracer(provider.tracer(NAME));
         tracing::info!("traces are on");
         Some(Self(provider))
     }
@@ -137,7 +137,7 @@ struct Courier {
     /// Made on the exporter's thread, which has none.
     runtime: OnceLock<std::io::Result<Runtime>>,
     timeout: Duration,
-    warnings: Ration,
+    warnings: RateLimiter,
 }
 
 impl Courier {
@@ -149,7 +149,7 @@ impl Courier {
             timeout: millis
                 .filter(|&it| it > 0)
                 .map_or(Fetcher::TIMEOUT, Duration::from_millis),
-            warnings: Ration::new(1, Duration::from_secs(300)),
+            warnings: RateLimiter::new(1, Duration::from_secs(300)),
         }
     }
 
@@ -185,7 +185,7 @@ impl HttpClient for Courier {
             Ok(answer) => Some(format!("it answered {}", answer.status())),
             Err(error) => Some(error.to_string()),
         };
-        if let Some(cause) = cause.filter(|_| self.warnings.take()) {
+        if let Some(cause) = cause.filter(|_| self.warnings.try_acquire()) {
             tracing::warn!(cause, "the collector takes no spans, so they are dropped");
         }
         Ok(answer?)

@@ -12,7 +12,7 @@ use tokio_rustls::TlsConnector;
 use tower_service::Service;
 
 use super::{
-    failure::{Unreachable, in_words},
+    failure::{Unreachable, describe_error},
     https_proxy::HttpsProxy,
 };
 
@@ -86,7 +86,7 @@ impl Connector {
         let mut dialer = HttpsConnector::from((self.tcp.clone(), self.tls.clone()));
         match dialer.call(server.clone()).await {
             Ok(stream) => Ok(Box::new(stream)),
-            Err(error) => Err(Unreachable(in_words(&*error))),
+            Err(error) => Err(Unreachable(describe_error(&*error))),
         }
     }
 
@@ -106,7 +106,7 @@ impl Connector {
         let tls = TlsConnector::from(self.tls.clone());
         match tls.connect(name, tunnel).await {
             Ok(stream) => Ok(Box::new(TokioIo::new(stream))),
-            Err(error) => Err(Unreachable(in_words(&error))),
+            Err(error) => Err(Unreachable(describe_error(&error))),
         }
     }
 }

@@ -66,29 +66,29 @@ pub struct Unreachable(pub String);
 
 /// Why a request got no reply's head.
 #[derive(Debug, thiserror::Error)]
-pub enum NoReply {
+pub enum SendError {
     /// None of the request was sent.
     #[error("cannot connect: {0}")]
     Connect(Unreachable),
-    #[error("{}", in_words(.0))]
+    #[error("{}", describe_error(.0))]
     Exchange(hyper::Error),
 }
 
-impl NoReply {
+impl SendError {
     /// Whether the call failed as one does on a connection that died while it was idle.
     pub(super) fn is_hang_up(&self) -> bool {
         matches!(self, Self::Exchange(error) if !error.is_parse() && !error.is_user())
     }
 }
 
-impl From<NoReply> for Unreachable {
-    fn from(error: NoReply) -> Self {
+impl From<SendError> for Unreachable {
+    fn from(error: SendError) -> Self {
         Self(error.to_string())
     }
 }
 
 /// An error of TCP, TLS or HTTP with its causes, and none of a library's debug text.
-pub fn in_words(error: &(dyn Error + 'static)) -> String {
+pub fn describe_error(error: &(dyn Error + 'static)) -> String {
     let text = with_causes(error);
     if let Some((_, names)) = text.split_once("is only valid for ") {
         let names = names.replace("DnsName(", "").replace("IpAddress(", "");
@@ -96,13 +96,15 @@ pub fn in_words(error: &(dyn Error + 'static)) -> String {
         return format!("{BAD_CERTIFICATE}: it is only for {names}");
     }
     let other = || look_up(OTHER_FAULTS, &text).map(Into::into);
-    certificate_fault(&text).or_else(other).unwrap_or(text)
+    describe_certificate_error(&text)
+        .or_else(other)
+        .unwrap_or(text)
 }
 
 /// What is wrong with a server's certificate, from an error in either of its forms.
-pub fn certificate_fault(error: &str) -> Option<String> {
+pub fn describe_certificate_error(error: &str) -> Option<String> {
     let fault = look_up(CERTIFICATE_FAULTS, error).unwrap_or("it is malformed, or not fit for TLS");
-    names_a_bad_certificate(error).then(|| format!("{BAD_CERTIFICATE}: {fault}"))
+    is_certificate_error(error).then(|| format!("{BAD_CERTIFICATE}: {fault}"))
 }
 
 fn look_up(faults: &[(&str, &'static str)], error: &str) -> Option<&'static str> {
@@ -111,6 +113,6 @@ fn look_up(faults: &[(&str, &'static str)], error: &str) -> Option<&'static str>
 }
 
 /// Whether an error's text is a refusal of a server's certificate.
-pub fn names_a_bad_certificate(error: &str) -> bool {
+pub fn is_certificate_error(error: &str) -> bool {
     error.contains(BAD_CERTIFICATE) || error.contains("InvalidCertificate")
 }

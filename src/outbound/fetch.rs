@@ -10,12 +10,13 @@ use serde_json::Value;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{
-    failure::{Unreachable, in_words},
+    failure::{Unreachable, describe_error},
     idle::IDLE_TIMEOUT,
     pool::Pool,
     room::{Room, Share},
     setup::Outbound,
 };
+use crate::timeouts;
 
 /// Some firewalls refuse a call that has none.
 const USER_AGENT: &str = concat!("policy-sidecar/", env!("CARGO_PKG_VERSION"));
@@ -44,11 +45,11 @@ impl Fetcher {
         Self {
             pool: Pool::new(connector, outbound.timeout, IDLE_TIMEOUT),
             room: Room::new(),
-            patience: outbound.timeout / 4,
+            patience: timeouts::response_stall(outbound.timeout),
         }
     }
 
-    pub async fn within_timeout<T, E: From<Unreachable>>(
+    pub async fn with_timeout<T, E: From<Unreachable>>(
         call: impl Future<Output = Result<T, E>>,
     ) -> Result<T, E> {
         let late = |_| Unreachable(format!("no answer in {:?}", Self::TIMEOUT));
@@ -117,7 +118,7 @@ impl Fetcher {
             let data = match timeout_at(stalled_at, body.frame()).await {
                 Ok(None) => return Ok(answer),
                 Ok(Some(Ok(frame))) => frame.into_data().unwrap_or_default(),
-                Ok(Some(Err(error))) => return Err(Unreachable(in_words(&error))),
+                Ok(Some(Err(error))) => return Err(Unreachable(describe_error(&error))),
                 Err(_) if self.room.is_held_up_by(&answer.share) => {
                     return Err(Unreachable("a large answer stalled midway".into()));
                 }

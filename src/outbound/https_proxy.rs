@@ -19,11 +19,11 @@ use percent_encoding::percent_decode_str;
 use url::Url;
 
 use super::{
-    failure::{Unreachable, in_words},
+    failure::{Unreachable, describe_error},
     no_proxy::{Host, NoProxy},
     port::port_of,
 };
-use crate::task::Owned;
+use crate::task::AbortOnDrop;
 
 /// It quotes nothing, as any part of a malformed URL may be its password.
 const EXPECTED: &str = "expected http://[USER:PASSWORD@]HOST:PORT or the same with https://, \
@@ -99,12 +99,17 @@ impl HttpsProxy {
             .body(Empty::<Bytes>::new())
             .map_err(|_| Unreachable(format!("{target} is not a valid host and port")))?;
 
-        let broken = |error| Unreachable(format!("the proxy gave no reply: {}", in_words(&error)));
+        let broken = |error| {
+            Unreachable(format!(
+                "the proxy gave no reply: {}",
+                describe_error(&error)
+            ))
+        };
         // Some proxies read header names only as browsers write them.
         let mut http = http1::Builder::new();
         let handshake = http.title_case_headers(true).handshake(stream);
         let (mut connection, driver) = handshake.await.map_err(broken)?;
-        let _driver = Owned::spawn(driver.with_upgrades());
+        let _driver = AbortOnDrop::spawn(driver.with_upgrades());
         let reply = connection.send_request(request).await.map_err(broken)?;
         let advice = match reply.status() {
             status if status.is_success() => {

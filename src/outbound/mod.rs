@@ -15,7 +15,9 @@ mod room;
 mod setup;
 
 pub use collector::Collector;
-pub use failure::{NoReply, Unreachable, certificate_fault, in_words, names_a_bad_certificate};
+pub use failure::{
+    SendError, Unreachable, describe_certificate_error, describe_error, is_certificate_error,
+};
 pub use fetch::Fetcher;
 pub use idle::IDLE_TIMEOUT;
 pub use pool::Pool;

@@ -23,23 +23,23 @@ use tokio::time::timeout;
 use super::{
     connector::Connector,
     early_reply::KeepReading,
-    failure::NoReply,
+    failure::SendError,
     idle::{Connection, IDLE_TIMEOUT, Idle},
     port::{default_port, port_of},
 };
+use crate::timeouts;
 
 /// Bounds a reply's head, and what a connection holds of a body, each way.
 const MAX_BUFFER_BYTES: usize = 64 * 1024;
 /// How long a slow reply is taken as a sign of what the next will need.
 const SLOWNESS_LASTS: Duration = Duration::from_secs(5);
 
-type Reply = Result<Response<Incoming>, NoReply>;
+type Reply = Result<Response<Incoming>, SendError>;
 
 pub struct Pool<B> {
     connector: Connector,
     idle: Idle<B>,
-    /// How long a kept connection may be silent before it is doubted.
-    patience: Duration,
+    call_timeout: Duration,
     /// The longest that a read has lately waited for its reply, and when that came.
     slowest: Mutex<(Duration, Instant)>,
 }
@@ -53,7 +53,7 @@ where
         Self {
             connector,
             idle: Idle::new(idle_timeout),
-            patience: call_timeout / 4,
+            call_timeout,
             slowest: Mutex::new((Duration::ZERO, Instant::now())),
         }
     }
@@ -73,7 +73,9 @@ where
         let is_kept = kept.is_some();
         let mut first = pin!(self.exchange(server, kept, request, is_read));
         let outcome = match is_kept {
-            true => timeout(self.patience, &mut first).await.ok(),
+            true => timeout(timeouts::before_retry(self.call_timeout), &mut first)
+                .await
+                .ok(),
             false => Some(first.as_mut().await),
         };
         let outcome = match outcome {
@@ -102,7 +104,7 @@ where
         // The second try keeps a quarter of the caller's time, whatever has gone before.
         let grace = match seen.elapsed() > SLOWNESS_LASTS {
             true => Duration::ZERO,
-            false => slowest.min(self.patience * 2),
+            false => slowest.min(timeouts::slow_server_extension(self.call_timeout)),
         };
         match timeout(grace, &mut first).await {
             Ok(reply) if is_hang_up(&reply) => second.await,
@@ -138,7 +140,7 @@ where
                 // hyper gives a request back only if none of it was sent.
                 Err(mut error) => match error.take_message() {
                     Some(unsent) if is_kept => request = unsent,
-                    _ => return Err(NoReply::Exchange(error.into_error())),
+                    _ => return Err(SendError::Exchange(error.into_error())),
                 },
             }
         }
@@ -151,13 +153,13 @@ where
         }
     }
 
-    async fn connect(&self, server: &Uri) -> Result<Connection<B>, NoReply> {
+    async fn connect(&self, server: &Uri) -> Result<Connection<B>, SendError> {
         let stream = self.connector.connect(server).await;
         let (sender, driver) = http1::Builder::new()
             .max_buf_size(MAX_BUFFER_BYTES)
-            .handshake(KeepReading(stream.map_err(NoReply::Connect)?))
+            .handshake(KeepReading(stream.map_err(SendError::Connect)?))
             .await
-            .map_err(NoReply::Exchange)?;
+            .map_err(SendError::Exchange)?;
         tokio::spawn(driver);
         let server = server.clone();
         Ok(Connection { server, sender })
@@ -189,5 +191,5 @@ fn host_header(url: &Uri) -> Option<HeaderValue> {
 }
 
 fn is_hang_up(reply: &Reply) -> bool {
-    reply.as_ref().is_err_and(NoReply::is_hang_up)
+    reply.as_ref().is_err_and(SendError::is_hang_up)
 }

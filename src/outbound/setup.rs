@@ -1,4 +1,4 @@
-//! Turns the settings for outgoing connections into the roots and the proxy that connectors share.
+//! ConcurrencyLimiter the settings for outgoing connections into the roots and the proxy that connectors share.
 
 use std::{sync::Arc, time::Duration};
 

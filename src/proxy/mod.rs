@@ -20,7 +20,7 @@ use self::headers::Rewriter;
 use crate::{
     config,
     ops::{Dependency, RequestIds, Span},
-    outbound::{IDLE_TIMEOUT, NoReply, Outbound, Pool},
+    outbound::{IDLE_TIMEOUT, Outbound, Pool, SendError},
 };
 
 #[derive(Debug, thiserror::Error)]
@@ -79,8 +79,8 @@ impl Proxy {
             .prepare_request(&mut head, body.size_hint().exact().is_none(), remote, ids);
         head.uri = path_and_query(&head.uri).ok_or(Error::NotAPath)?;
         head.version = Version::HTTP_11;
-        let span = Span::of_call("upstream");
-        span.pass_on(&mut head.headers);
+        let span = Span::for_dependency("upstream");
+        span.inject_headers(&mut head.headers);
 
         let progress = (!body.is_end_stream()).then(|| Progress::of(body));
         let exchange = pin!(self.send(head, progress.clone()));
@@ -88,7 +88,7 @@ impl Proxy {
             .await_reply(exchange, progress.as_deref())
             .await?
             .into_parts();
-        span.answered(head.status);
+        span.end_with_status(head.status);
         head.version = Version::HTTP_11;
         self.rewriter.prepare_reply(&mut head.headers);
 
@@ -111,7 +111,7 @@ impl Proxy {
         &self,
         head: request::Parts,
         progress: Option<Arc<Progress>>,
-    ) -> impl Future<Output = Result<Response<Incoming>, NoReply>> {
+    ) -> impl Future<Output = Result<Response<Incoming>, SendError>> {
         let spare = (head.method.is_safe() && progress.is_none())
             .then(|| Request::from_parts(head.clone(), Upload(None)));
         let request = Request::from_parts(head, Upload(progress));
@@ -121,7 +121,7 @@ impl Proxy {
     /// The timeout counts from the upload's last progress, so a long one is not cut short.
     async fn await_reply(
         &self,
-        mut exchange: Pin<&mut impl Future<Output = Result<Response<Incoming>, NoReply>>>,
+        mut exchange: Pin<&mut impl Future<Output = Result<Response<Incoming>, SendError>>>,
         progress: Option<&Progress>,
     ) -> Result<Response<Incoming>, Error> {
         let mut since = Instant::now();

@@ -6,9 +6,9 @@ use serde_json::value::RawValue;
 
 use super::{
     body::{self, Update},
+    expiry::Expiry,
     json,
     key::UserId,
-    life::Life,
     problem::Problem,
     rules::{MAX_BODY_BYTES, Rules},
 };
@@ -28,7 +28,7 @@ pub struct Entry {
     pub user: UserId,
     pub update: Update,
     /// From `expires_at`, or else `ttl`.
-    pub life: Option<Life>,
+    pub expiry: Option<Expiry>,
 }
 
 impl Batch {
@@ -118,7 +118,7 @@ impl Entry {
             if member.is_named("user_id")? {
                 user = Some(writable_user_id(member.value).map_err(|it| it.within("user_id"))?);
             } else if member.is_named("expires_at")? {
-                until = Life::from_json(member.value).map_err(|it| it.within("expires_at"))?;
+                until = Expiry::from_json(member.value).map_err(|it| it.within("expires_at"))?;
             } else {
                 others.push(member);
             }
@@ -128,7 +128,7 @@ impl Entry {
         Ok(Self {
             user,
             update: Update::of(detail, ttl, rules)?,
-            life: until.or(ttl.map(Life::For)),
+            expiry: until.or(ttl.map(Expiry::After)),
         })
     }
 }

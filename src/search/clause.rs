@@ -5,12 +5,12 @@ use std::collections::BTreeMap;
 use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
 
-use super::opa::{Opa, OpaError, Question};
+use super::opa::{Opa, OpaError, RuleInput};
 use crate::config::Rule;
 
 /// No message holds a token or a clause.
 #[derive(Debug, thiserror::Error)]
-pub enum NoClause {
+pub enum ClauseError {
     #[error(transparent)]
     Opa(#[from] OpaError),
     #[error(
@@ -30,13 +30,13 @@ pub struct Clause {
 }
 
 impl Clause {
-    pub async fn of(opa: &Opa, rule: &Rule, question: Question<'_>) -> Result<Self, NoClause> {
+    pub async fn of(opa: &Opa, rule: &Rule, question: RuleInput<'_>) -> Result<Self, ClauseError> {
         let name = || question.full_name(rule.as_str());
         match opa.evaluate(rule.as_str(), question, &[]).await? {
-            Some(json) => Self::new(json).ok_or_else(|| NoClause::NotAQuery(name())),
+            Some(json) => Self::new(json).ok_or_else(|| ClauseError::NotAQuery(name())),
             None => Err(match opa.lookup_failure(question).await {
-                Some(cause) => NoClause::LookupFailed(name(), cause),
-                None => NoClause::Undefined(name()),
+                Some(cause) => ClauseError::LookupFailed(name(), cause),
+                None => ClauseError::Undefined(name()),
             }),
         }
     }

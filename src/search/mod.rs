@@ -7,11 +7,11 @@ mod translation;
 use std::time::Duration;
 
 use bytes::Bytes;
-pub use clause::{Clause, NoClause};
+pub use clause::{Clause, ClauseError};
 use http::Response;
 use hyper::body::Body;
-pub use opa::{Opa, OpaError, Question};
-pub use translation::NoTranslation;
+pub use opa::{Opa, OpaError, RuleInput};
+pub use translation::TranslationError;
 use translation::Translations;
 
 use crate::{
@@ -23,19 +23,19 @@ use crate::{
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
-    Translation(#[from] NoTranslation),
+    Translation(#[from] TranslationError),
     #[error(transparent)]
-    Clause(#[from] NoClause),
+    Clause(#[from] ClauseError),
 }
 
-pub struct Narrowing {
+pub struct SearchFilter {
     rule: Rule,
     opa: Opa,
     translations: Translations,
     counts: ClauseCounts,
 }
 
-impl Narrowing {
+impl SearchFilter {
     pub fn new(rule: Rule, opa: Opa, timeout: Duration, metrics: &Metrics) -> Self {
         Self {
             rule,
@@ -55,25 +55,25 @@ impl Narrowing {
         let translation = self.translations.receive(reply).await?;
         let mut clauses = Vec::new();
         for partition in partitions {
-            let clause = Clause::of(&self.opa, &self.rule, Question { partition, token }).await;
+            let clause = Clause::of(&self.opa, &self.rule, RuleInput { partition, token }).await;
             self.count(&clause);
             clauses.push(clause?);
         }
         Ok(translation.narrowed_by(&clauses))
     }
 
-    fn count(&self, clause: &Result<Clause, NoClause>) {
+    fn count(&self, clause: &Result<Clause, ClauseError>) {
         self.counts.count(match clause {
             Ok(clause) => match clause.query_type() {
                 "match_all" => ClauseKind::MatchAll,
                 "match_none" => ClauseKind::MatchNone,
                 _ => ClauseKind::Other,
             },
-            Err(NoClause::Undefined(_) | NoClause::LookupFailed(..)) => ClauseKind::Undefined,
-            Err(NoClause::NotAQuery(_) | NoClause::Opa(OpaError::Evaluation { .. })) => {
+            Err(ClauseError::Undefined(_) | ClauseError::LookupFailed(..)) => ClauseKind::Undefined,
+            Err(ClauseError::NotAQuery(_) | ClauseError::Opa(OpaError::Evaluation { .. })) => {
                 ClauseKind::Invalid
             }
-            Err(NoClause::Opa(_)) => return,
+            Err(ClauseError::Opa(_)) => return,
         });
     }
 }

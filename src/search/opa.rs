@@ -10,12 +10,11 @@ use crate::{
     ops::{Dependency, Span},
     outbound::{Fetcher, Outbound, Unreachable},
     record::Partition,
+    timeouts,
 };
 
 const MAX_ANSWER_BYTES: usize = 1 << 20;
 const CALLS_AT_ONCE: usize = 64;
-/// Beyond `SIDECAR_TIMEOUT`, which the rule's own lookup may take.
-const TIME_TO_EVALUATE: Duration = Duration::from_millis(500);
 const MAX_FAILURE_CHARS: usize = 300;
 
 #[derive(Debug, thiserror::Error)]
@@ -37,12 +36,12 @@ impl From<Unreachable> for OpaError {
 
 /// Who asks, and where.
 #[derive(Clone, Copy)]
-pub struct Question<'a> {
+pub struct RuleInput<'a> {
     pub partition: &'a Partition,
     pub token: &'a str,
 }
 
-impl Question<'_> {
+impl RuleInput<'_> {
     /// A partition id holds nothing that a Rego string would need to escape.
     pub fn full_name(&self, rule: &str) -> String {
         format!("data.osdu.partition[\"{}\"].{rule}", self.partition)
@@ -63,7 +62,7 @@ impl Opa {
             url: url.clone(),
             fetcher: Fetcher::new(outbound),
             turns: Semaphore::new(CALLS_AT_ONCE),
-            timeout: outbound.timeout + TIME_TO_EVALUATE,
+            timeout: timeouts::opa_evaluation(outbound.timeout),
             health,
         }
     }
@@ -72,7 +71,7 @@ impl Opa {
     pub async fn evaluate(
         &self,
         rule: &str,
-        question: Question<'_>,
+        question: RuleInput<'_>,
         more: &[(&str, Value)],
     ) -> Result<Option<Box<RawValue>>, OpaError> {
         let mut input = Map::new();
@@ -96,7 +95,7 @@ impl Opa {
     }
 
     /// Why the partition's helper cannot look the caller up, if that is so and it says why.
-    pub async fn lookup_failure(&self, question: Question<'_>) -> Option<String> {
+    pub async fn lookup_failure(&self, question: RuleInput<'_>) -> Option<String> {
         let failure = self.evaluate("userattributes.failure", question, &[]).await;
         let failure: String = serde_json::from_str(failure.ok()??.get()).ok()?;
         // It quotes whichever server the helper called.
@@ -108,7 +107,7 @@ impl Opa {
     async fn ask(
         &self,
         rule: &str,
-        question: Question<'_>,
+        question: RuleInput<'_>,
         input: Map<String, Value>,
     ) -> Result<Option<Box<RawValue>>, OpaError> {
         let partition = question.partition.as_str();
@@ -134,10 +133,10 @@ impl Opa {
         let _turn = self.turns.acquire().await;
         let url = format!("{}v1/{path}", self.url).parse();
         let url = url.map_err(|_| OpaError::Refused("the rule's name is too long".into()))?;
-        let (span, mut headers) = (Span::of_call("opa"), HeaderMap::new());
-        span.pass_on(&mut headers);
+        let (span, mut headers) = (Span::for_dependency("opa"), HeaderMap::new());
+        span.inject_headers(&mut headers);
         let (head, body) = self.fetcher.post(&url, headers, &body).await?.into_parts();
-        span.answered(head.status);
+        span.end_with_status(head.status);
         let answer = self.fetcher.read(body, MAX_ANSWER_BYTES).await;
         let answer = answer.map_err(|error| OpaError::Refused(error.0))?;
         let fields: Option<Fields> = serde_json::from_slice(&answer.bytes).ok();

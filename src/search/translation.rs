@@ -19,7 +19,7 @@ const BUDGET_BYTES: usize = 32 << 20;
 const FREE_BYTES: usize = 32 << 10;
 
 #[derive(Debug, thiserror::Error)]
-pub enum NoTranslation {
+pub enum TranslationError {
     #[error("the Policy Service's reply is over 8 MiB")]
     TooLarge,
     #[error("the Policy Service's reply broke off or stalled")]
@@ -74,24 +74,24 @@ impl Translations {
     pub async fn receive(
         &self,
         reply: Response<impl Body<Data = Bytes> + Unpin>,
-    ) -> Result<Translation, NoTranslation> {
+    ) -> Result<Translation, TranslationError> {
         let (head, mut body) = reply.into_parts();
         let mut codings = head.headers.get_all(CONTENT_ENCODING).iter();
         if codings.any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"identity")) {
-            return Err(NoTranslation::Compressed);
+            return Err(TranslationError::Compressed);
         }
         let declared = body.size_hint().exact();
         let most = declared.map_or(MAX_BYTES, |length| length.try_into().unwrap_or(usize::MAX));
         if most > MAX_BYTES {
-            return Err(NoTranslation::TooLarge);
+            return Err(TranslationError::TooLarge);
         }
         let mut held = Held::default();
         while let Some(frame) = body.frame().await.map(Result::ok) {
-            let data = frame.ok_or(NoTranslation::Broken)?;
+            let data = frame.ok_or(TranslationError::Broken)?;
             let data = data.into_data().unwrap_or_default();
             let size = held.bytes.len() + data.len();
             if size > most {
-                return Err(NoTranslation::TooLarge);
+                return Err(TranslationError::TooLarge);
             }
             // All that it may need at once, so that no two replies wait for each other.
             if size > FREE_BYTES && held.share.is_none() {
@@ -101,17 +101,17 @@ impl Translations {
             held.bytes.extend_from_slice(&data);
         }
         held.give_back_the_rest();
-        let query = query_in(&held.bytes).ok_or(NoTranslation::NoQuery)?;
+        let query = query_in(&held.bytes).ok_or(TranslationError::NoQuery)?;
         Ok(Translation { held, query })
     }
 
-    async fn share(&self, bytes: usize) -> Result<OwnedSemaphorePermit, NoTranslation> {
+    async fn share(&self, bytes: usize) -> Result<OwnedSemaphorePermit, TranslationError> {
         let wanted = self.budget.clone().acquire_many_owned(bytes as u32);
         let granted = tokio::time::timeout(self.patience, wanted).await;
         granted
             .ok()
             .and_then(Result::ok)
-            .ok_or(NoTranslation::Overloaded)
+            .ok_or(TranslationError::Overloaded)
     }
 }
 
@@ -161,7 +161,7 @@ mod tests {
         reply.into()
     }
 
-    async fn narrow(translations: &Translations, size: usize) -> Result<Bytes, NoTranslation> {
+    async fn narrow(translations: &Translations, size: usize) -> Result<Bytes, TranslationError> {
         let reply = Response::new(Full::new(reply_of(size)));
         Ok(translations.receive(reply).await?.narrowed_by(&[]))
     }
@@ -190,7 +190,7 @@ mod tests {
             unread.push(narrow(&translations, MAX_BYTES).await.unwrap());
         }
         let refused = narrow(&translations, 1 << 20).await;
-        assert!(matches!(refused, Err(NoTranslation::Overloaded)));
+        assert!(matches!(refused, Err(TranslationError::Overloaded)));
         assert!(narrow(&translations, FREE_BYTES).await.is_ok());
 
         let (waiting, ()) = tokio::join!(narrow(&translations, 1 << 20), async {

@@ -10,7 +10,7 @@ use std::{
 use parking_lot::{Mutex, MutexGuard};
 
 use super::shedding::{Group, Standing};
-use crate::{ops::Trust, proxy::OpenUpload};
+use crate::{ops::AuthState, proxy::OpenUpload};
 
 /// OPA keeps an idle connection for 90 s, and must be the one to close it.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
@@ -37,7 +37,7 @@ enum Phase {
 
 pub(super) struct Activity {
     state: Mutex<State>,
-    pub trust: Arc<Trust>,
+    pub auth_state: Arc<AuthState>,
 }
 
 struct State {
@@ -60,7 +60,7 @@ impl Activity {
         };
         Self {
             state: Mutex::new(state),
-            trust: Arc::default(),
+            auth_state: Arc::default(),
         }
     }
 
@@ -97,7 +97,7 @@ impl Activity {
     }
 
     pub fn request_began(&self) {
-        self.trust.begin_request();
+        self.auth_state.begin_request();
         let (mut state, now) = (self.state.lock(), Instant::now());
         (state.phase, state.since) = (Phase::Busy, now);
         (state.request_began, state.upload) = (now, None);
@@ -164,11 +164,11 @@ impl Activity {
         let state = self.current();
         let (group, patience) = match state.phase {
             Phase::Idle | Phase::Head | Phase::Lingering => (Group::WithoutRequest, EXPECTED_FOR),
-            _ if self.trust.is_stranger() => (Group::Stranger, STALLED_AFTER),
+            _ if self.auth_state.is_unauthenticated() => (Group::Stranger, STALLED_AFTER),
             _ => (Group::Unchecked, STALLED_AFTER),
         };
         Standing {
-            group: match self.trust.is_known() {
+            group: match self.auth_state.was_last_verified() {
                 true => Group::Known,
                 false => group,
             },

@@ -27,15 +27,14 @@ use tokio_rustls::TlsAcceptor;
 
 use super::{
     activity::Activity,
-    handler::{Handler, Peer},
     unreadable,
     watched::{WatchedBody, WatchedSocket},
 };
 use crate::{
-    api::{Failure, reply},
+    api::{Failure, Handler, Peer, reply},
     ops::RequestIds,
     proxy::Remote,
-    task::give_way,
+    task::yield_to_ready_tasks,
 };
 
 const MAX_HEAD_BYTES: usize = 64 * 1024;
@@ -147,15 +146,18 @@ impl<H: Handler> Carrier<H> {
         remote: Remote,
         activity: &Arc<Activity>,
     ) -> Result<Response<WatchedBody<reply::Body>>, Infallible> {
-        give_way().await;
-        let trust = activity.trust.clone();
-        let mut reply = self.handler.handle(request, Peer { remote, trust }).await;
+        yield_to_ready_tasks().await;
+        let auth_state = activity.auth_state.clone();
+        let mut reply = self
+            .handler
+            .handle(request, Peer { remote, auth_state })
+            .await;
         if let reply::Body::Proxied(download) = reply.body()
             && let Some(upload) = download.open_upload()
         {
             activity.reply_during(upload);
         }
-        give_way().await;
+        yield_to_ready_tasks().await;
         if self.is_closing_early() {
             reply
                 .headers_mut()

@@ -14,12 +14,11 @@ use tokio::{
     time::sleep,
 };
 
-use super::{
-    connection::Carrier, handler::Handler, seats::Seats, tls::Tls, wakefulness::Wakefulness,
-};
+use super::{connection::Carrier, seats::Seats, tls::Tls, wakefulness::Wakefulness};
 use crate::{
-    ops::{ListenerMetrics, Ration},
-    task::Owned,
+    api::Handler,
+    ops::{ListenerMetrics, RateLimiter},
+    task::AbortOnDrop,
 };
 
 const BACKLOG: i32 = 4096;
@@ -70,7 +69,7 @@ impl Listener {
             seats: Seats::new(self.metrics),
             max_connections: self.max_connections,
         };
-        let _sweeper = Owned::spawn(sweep(acceptor.seats.clone()));
+        let _sweeper = AbortOnDrop::spawn(sweep(acceptor.seats.clone()));
         let socket = TcpListener::from_std(self.socket)?;
         tokio::select! {
             biased;
@@ -113,7 +112,7 @@ struct Acceptor<H> {
 
 impl<H: Handler> Acceptor<H> {
     async fn accept_from(&self, socket: &TcpListener) {
-        let complaints = Ration::new(1, Duration::from_secs(60));
+        let complaints = RateLimiter::new(1, Duration::from_secs(60));
         // When the listener filled, if its backlog has not been empty since.
         let mut queue_since = None;
         loop {
@@ -136,7 +135,7 @@ impl<H: Handler> Acceptor<H> {
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 // Most likely the process is out of file descriptors.
                 Err(error) => {
-                    if complaints.take() {
+                    if complaints.try_acquire() {
                         tracing::warn!(%error, "cannot accept a connection");
                     }
                     self.seats.shed_one(Instant::now());

@@ -7,7 +7,6 @@
 
 mod activity;
 mod connection;
-mod handler;
 mod listener;
 mod seats;
 mod shedding;
@@ -17,7 +16,6 @@ mod unreadable;
 mod wakefulness;
 mod watched;
 
-pub use handler::{Handler, Peer};
 pub use listener::Listener;
 pub use signal::shutdown_signal;
 pub use tls::Tls;

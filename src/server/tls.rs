@@ -13,7 +13,7 @@ use tokio_rustls::TlsAcceptor;
 
 use crate::{
     config::{BadSetting, TlsFiles},
-    task::Owned,
+    task::AbortOnDrop,
 };
 
 /// Kubernetes swaps a Secret by moving a symbolic link, which file watchers miss. Reading does not.
@@ -34,7 +34,7 @@ impl Tls {
     }
 
     /// Reloads for as long as the returned task is kept.
-    pub(super) fn start(self) -> (TlsAcceptor, Owned) {
+    pub(super) fn start(self) -> (TlsAcceptor, AbortOnDrop) {
         let tls = Arc::new(self);
         let mut config =
             ServerConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()))
@@ -43,7 +43,10 @@ impl Tls {
                 .with_no_client_auth()
                 .with_cert_resolver(tls.clone());
         config.alpn_protocols = vec![b"http/1.1".to_vec(), b"http/1.0".to_vec()];
-        (Arc::new(config).into(), Owned::spawn(tls.keep_current()))
+        (
+            Arc::new(config).into(),
+            AbortOnDrop::spawn(tls.keep_current()),
+        )
     }
 
     async fn keep_current(self: Arc<Self>) {

@@ -11,7 +11,7 @@ use super::{
     error::{Error, Outage},
     lease::Lease,
 };
-use crate::record::{Attributes, Key, Life, Record, Ttl, stored::Unreadable};
+use crate::record::{Attributes, Expiry, Key, Record, Ttl, stored::Unreadable};
 
 /// For a call that must first fetch credentials. Requests stop waiting at their own deadline.
 pub(super) const TIME_TO_LOG_IN: Duration = Duration::from_secs(10);
@@ -63,7 +63,7 @@ pub(super) struct Read {
 pub struct Write {
     pub key: Key,
     pub attributes: Attributes,
-    pub life: Life,
+    pub expiry: Expiry,
 }
 
 /// `None` leaves the record as it is.

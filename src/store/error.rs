@@ -66,7 +66,7 @@ impl Outage {
     /// The clients keep only the text of a TLS error.
     pub(super) fn in_transport(detail: impl Display) -> Self {
         let detail = detail.to_string();
-        let untrusted = crate::outbound::names_a_bad_certificate(&detail);
+        let untrusted = crate::outbound::is_certificate_error(&detail);
         Self::new(
             if untrusted {
                 Cause::Untrusted

@@ -47,7 +47,7 @@ impl Health {
         deadline: Instant,
         call: impl Future<Output = Result<T, E>>,
     ) -> Result<T, Error> {
-        let span = Span::of_call("store");
+        let span = Span::for_dependency("store");
         let result = match timeout_at(deadline.into(), call).await {
             Ok(result) => result.map_err(Into::into),
             Err(_) => Err(Outage::late().into()),

@@ -75,7 +75,7 @@ impl Store for Memory {
         writes.iter().try_for_each(|write| {
             let record = Record {
                 attributes: write.attributes.clone(),
-                expires: Instant::now() + write.life.left(),
+                expires: Instant::now() + write.expiry.remaining(),
             };
             table.insert(&write.key, record)
         })

@@ -13,10 +13,10 @@ use super::{
     safeguard::{Safeguard, or_shortened},
 };
 use crate::{
-    bounded::{self, Cache},
+    cache::{self, Cache},
     ops::{CacheCounts, Dependency},
     record::{Key, Record},
-    task::{Flights, Renewals, Term},
+    task::{Refresher, SingleFlight, Validity},
 };
 
 /// Limits the harm of a change that Redis never announces, such as `SWAPDB`.
@@ -32,8 +32,8 @@ pub(super) struct NearCache {
     entries: Arc<Cache<Key, Entry>>,
     /// An invalidation can overtake the reply that it outdates. So a read is listed here before
     /// it is sent, an invalidation strikes it off, and only a read still listed fills the cache.
-    reads: Flights<Key, Result<Read, Error>>,
-    renewals: Arc<Renewals<Key>>,
+    reads: SingleFlight<Key, Result<Read, Error>>,
+    refresher: Arc<Refresher<Key>>,
     hits: Counter,
     misses: Counter,
 }
@@ -41,7 +41,7 @@ pub(super) struct NearCache {
 pub(super) struct Hit {
     /// `None` is a record known to be absent.
     pub record: Option<Record>,
-    pub term: Term,
+    pub validity: Validity,
 }
 
 #[derive(Clone)]
@@ -57,13 +57,13 @@ impl NearCache {
             let record = entry.read.record.as_ref();
             key.as_str().len() + record.map_or(0, |record| record.attributes.as_json().len())
         };
-        let entries = Arc::new(bounded::cache(bytes, heap_bytes));
+        let entries = Arc::new(cache::bounded(bytes, heap_bytes));
         Self {
             bound,
             tracked_age: or_shortened(MAX_TRACKED_AGE),
             entries,
-            reads: Flights::new(bound, MAX_READS_IN_FLIGHT),
-            renewals: Renewals::new(MAX_RENEWALS_BOOKED, counts.renewals),
+            reads: SingleFlight::new(bound, MAX_READS_IN_FLIGHT),
+            refresher: Refresher::new(MAX_RENEWALS_BOOKED, counts.refreshes),
             hits: counts.hits,
             misses: counts.misses,
         }
@@ -71,9 +71,9 @@ impl NearCache {
 
     pub fn get(&self, key: &Key, now: Instant) -> Option<Hit> {
         let hit = self.entries.get(key).and_then(|entry| {
-            let (term, record) = (self.term(&entry, now), entry.read.record);
+            let (validity, record) = (self.validity(&entry, now), entry.read.record);
             let is_live = record.as_ref().is_none_or(|record| record.is_live(now));
-            (is_live && term.holds(now)).then_some(Hit { record, term })
+            (is_live && validity.is_valid(now)).then_some(Hit { record, validity })
         });
         match hit {
             Some(_) => self.hits.inc(),
@@ -82,15 +82,15 @@ impl NearCache {
         hit
     }
 
-    fn term(&self, entry: &Entry, now: Instant) -> Term {
-        let life = match &entry.read.lease {
+    fn validity(&self, entry: &Entry, now: Instant) -> Validity {
+        let ttl = match &entry.read.lease {
             Some(lease) if lease.holds(now) || !Safeguard::Lease.is_on() => self.tracked_age,
             Some(_) => self.bound.min(self.tracked_age),
             None => self.bound,
         };
-        Term {
+        Validity {
             began: entry.asked,
-            life,
+            ttl,
         }
     }
 
@@ -98,13 +98,13 @@ impl NearCache {
     pub fn renew<F>(
         self: &Arc<Self>,
         key: &Key,
-        term: Term,
+        validity: Validity,
         health: &Arc<Dependency>,
         read: impl FnOnce() -> F,
     ) where
         F: Future<Output = Result<Read, Error>> + Send + 'static,
     {
-        self.renewals.book(key, term, || {
+        self.refresher.schedule(key, validity, || {
             if !Safeguard::FixedLife.is_on()
                 && let Some(entry) = self.entries.get(key)
             {

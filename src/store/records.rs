@@ -23,7 +23,7 @@ use crate::{
     ops::{CacheMode, CacheReport, Metrics, Span},
     outbound::Outbound,
     record::{Key, Record},
-    task::Owned,
+    task::AbortOnDrop,
 };
 
 pub struct Records {
@@ -32,7 +32,7 @@ pub struct Records {
     health: Health,
     pub writes: Writes,
     timeout: Duration,
-    _probes: Owned,
+    _probes: AbortOnDrop,
 }
 
 impl Records {
@@ -76,7 +76,7 @@ impl Records {
             cache,
             health,
             timeout: outbound.timeout,
-            _probes: Owned::spawn(probes),
+            _probes: AbortOnDrop::spawn(probes),
         })
     }
 
@@ -92,8 +92,10 @@ impl Records {
             // Boxed, so that the common case keeps a small future.
             return Box::pin(self.read_live(key, cache.map(Arc::as_ref), deadline)).await;
         };
-        if hit.term.is_late(now) {
-            cache.renew(key, hit.term, &self.health.reads, || self.shared_read(key));
+        if hit.validity.is_due_for_refresh(now) {
+            cache.renew(key, hit.validity, &self.health.reads, || {
+                self.shared_read(key)
+            });
         }
         Ok((hit.record, now))
     }
@@ -130,7 +132,7 @@ impl Records {
                 .watch(Call::Read, deadline, self.store.get(key))
                 .await;
         };
-        let span = Span::of_call("store");
+        let span = Span::for_dependency("store");
         let shared = timeout_at(deadline.into(), cache.fill(key, self.shared_read(key))).await;
         span.end(matches!(shared, Ok(Ok(_))));
         shared.map_err(|_| {

@@ -17,6 +17,7 @@ use super::{
 use crate::{
     record::{Key, Record},
     task::Backoff,
+    timeouts,
 };
 
 const LOCKS: usize = 256;
@@ -76,8 +77,7 @@ impl Writes {
         deadline: Instant,
         mut decide: impl FnMut(Option<&Record>) -> Result<Change, E> + Send,
     ) -> Result<Option<Record>, E> {
-        // The last try keeps the rest of the time, so that it is not taken for an outage.
-        let last_try = deadline - deadline.saturating_duration_since(Instant::now()) / 4;
+        let last_try = timeouts::last_compare_and_set(deadline);
         let lock = self.locks[self.hasher.hash_one(key) as usize % LOCKS].lock();
         let _turn = timeout_at(last_try.into(), lock)
             .await

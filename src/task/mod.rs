@@ -1,15 +1,15 @@
 //! Small tools for work in the background.
 
 mod backoff;
+mod concurrency_limiter;
 mod demand;
-mod flights;
-mod renewals;
+mod refresh;
 mod runtime;
-mod turns;
+mod single_flight;
 
 pub use backoff::Backoff;
+pub use concurrency_limiter::ConcurrencyLimiter;
 pub use demand::Demand;
-pub use flights::{Flights, Overloaded};
-pub use renewals::{RenewalCounts, Renewals, Term};
-pub use runtime::{Owned, finish_all, give_way, new_runtime};
-pub use turns::Turns;
+pub use refresh::{RefreshCounts, Refresher, Validity};
+pub use runtime::{AbortOnDrop, finish_all, new_runtime, yield_to_ready_tasks};
+pub use single_flight::{Overloaded, SingleFlight};

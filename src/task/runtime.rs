@@ -21,15 +21,15 @@ pub fn new_runtime(threads: usize) -> io::Result<Runtime> {
 }
 
 /// A task that ends when its handle is dropped.
-pub struct Owned<T = ()>(pub tokio::task::JoinHandle<T>);
+pub struct AbortOnDrop<T = ()>(pub tokio::task::JoinHandle<T>);
 
-impl<T: Send + 'static> Owned<T> {
+impl<T: Send + 'static> AbortOnDrop<T> {
     pub fn spawn(work: impl Future<Output = T> + Send + 'static) -> Self {
         Self(tokio::spawn(work))
     }
 }
 
-impl<T> Drop for Owned<T> {
+impl<T> Drop for AbortOnDrop<T> {
     fn drop(&mut self) {
         self.0.abort();
     }
@@ -37,7 +37,7 @@ impl<T> Drop for Owned<T> {
 
 /// Lets the tasks that are ready run first. Unlike `tokio::task::yield_now`, it does not poll for
 /// I/O, so a lone task pays no system call.
-pub fn give_way() -> impl Future<Output = ()> {
+pub fn yield_to_ready_tasks() -> impl Future<Output = ()> {
     let mut has_waited = false;
     std::future::poll_fn(move |cx| {
         if std::mem::replace(&mut has_waited, true) {

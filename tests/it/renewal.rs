@@ -50,7 +50,7 @@ impl Scene {
         }
     }
 
-    fn read(&self) -> Answer {
+    fn read(&self) -> TestResponse {
         self.sidecar.read_own(&self.token)
     }
 

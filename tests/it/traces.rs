@@ -59,7 +59,7 @@ fn start_collector(backend: &Mock) -> (Process, String) {
     (collector, format!("http://127.0.0.1:{port}"))
 }
 
-fn traced(call: Call, flags: &str) -> Call {
+fn traced(call: TestRequest, flags: &str) -> TestRequest {
     call.header("traceparent", format!("00-{TRACE}-{CALLER}-{flags}"))
         .header("tracestate", "user=hush-state")
 }

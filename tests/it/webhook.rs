@@ -40,7 +40,7 @@ impl Webhook {
     }
 
     /// The API server adds the query.
-    fn post(&self, body: impl AsRef<[u8]>) -> Answer {
+    fn post(&self, body: impl AsRef<[u8]>) -> TestResponse {
         let url = format!("https://{}/inject?timeout=5s", self.address);
         call("POST", &url)
             .trusting(&self.authority)

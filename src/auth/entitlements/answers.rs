@@ -13,11 +13,11 @@ use super::{
 };
 use crate::{
     auth::{caller::Caller, claims::unix_now, error::Error, jwt::Jwt, token::Token},
-    bounded::{self, Cache},
+    cache::{self, Cache},
     config,
     ops::{CacheCounts, Dependency, Span},
     outbound::Outbound,
-    task::{Renewals, Term},
+    task::{Refresher, Validity},
 };
 
 const REMEMBERED_BYTES: u64 = 12 << 20;
@@ -27,8 +27,8 @@ const MAX_RENEWALS_BOOKED: usize = 256;
 pub struct Entitlements {
     calls: Arc<Calls>,
     /// Holds no refusals, so a flood of bad tokens evicts nothing.
-    remembered: Arc<Cache<Question, (Member, Term)>>,
-    renewals: Arc<Renewals<Question>>,
+    remembered: Arc<Cache<Question, (Member, Validity)>>,
+    refresher: Arc<Refresher<Question>>,
     cache_time: Duration,
     restricts_readers: bool,
     counts: CacheCounts,
@@ -41,13 +41,13 @@ impl Entitlements {
         health: Arc<Dependency>,
         counts: CacheCounts,
     ) -> Self {
-        let heap_bytes = |(_, partition): &Question, (member, _): &(Member, Term)| {
+        let heap_bytes = |(_, partition): &Question, (member, _): &(Member, Validity)| {
             partition.as_str().len() + member.user.as_ref().map_or(0, |user| user.as_str().len())
         };
         Self {
             calls: Arc::new(Calls::new(config, outbound, health)),
-            remembered: Arc::new(bounded::cache(REMEMBERED_BYTES, heap_bytes)),
-            renewals: Renewals::new(MAX_RENEWALS_BOOKED, counts.renewals.clone()),
+            remembered: Arc::new(cache::bounded(REMEMBERED_BYTES, heap_bytes)),
+            refresher: Refresher::new(MAX_RENEWALS_BOOKED, counts.refreshes.clone()),
             cache_time: config.cache_time,
             restricts_readers: !config.reader_groups.is_empty(),
             counts,
@@ -65,11 +65,11 @@ impl Entitlements {
             Instant::now(),
         );
         match self.remembered.get(&question) {
-            Some((member, term)) if term.holds(now) => {
+            Some((member, validity)) if validity.is_valid(now) => {
                 self.counts.hits.inc();
                 // A shorter one ends with its token.
-                if term.life == self.cache_time && term.is_late(now) {
-                    self.renew(&question, term, caller);
+                if validity.ttl == self.cache_time && validity.is_due_for_refresh(now) {
+                    self.renew(&question, validity, caller);
                 }
                 Ok(member)
             }
@@ -82,8 +82,8 @@ impl Entitlements {
         }
     }
 
-    fn renew(&self, question: &Question, term: Term, caller: Caller) {
-        self.renewals.book(question, term, || {
+    fn renew(&self, question: &Question, validity: Validity, caller: Caller) {
+        self.refresher.schedule(question, validity, || {
             let calls = self.calls.clone();
             let can_spare = move || calls.can_spare_one();
             let (calls, keeper) = (self.calls.clone(), self.keeper(caller.token));
@@ -107,7 +107,7 @@ impl Entitlements {
 
 /// Stores the answer about one token.
 struct Keeper {
-    remembered: Arc<Cache<Question, (Member, Term)>>,
+    remembered: Arc<Cache<Question, (Member, Validity)>>,
     cache_time: Duration,
     /// It is unverified, which is safe here, as it can only shorten the time.
     expiry: Option<f64>,
@@ -118,18 +118,18 @@ impl Keeper {
         let began = Instant::now();
         let left = self.expiry.map(|expiry| (expiry - unix_now()).max(0.0));
         let left = left.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-        let life = left.map_or(self.cache_time, |left| left.min(self.cache_time));
+        let ttl = left.map_or(self.cache_time, |left| left.min(self.cache_time));
         move |question, verdict| match verdict {
             Ok(member) => self
                 .remembered
-                .insert(question, (member.clone(), Term { began, life })),
+                .insert(question, (member.clone(), Validity { began, ttl })),
             Err(Error::BadToken(_)) => drop(self.remembered.remove(&question)),
             // The answer ends, and the token is still known.
             Err(Error::NotInPartition) => {
                 if let Some((member, _)) = self.remembered.peek(&question) {
-                    let life = Duration::ZERO;
+                    let ttl = Duration::ZERO;
                     self.remembered
-                        .insert(question, (member, Term { began, life }));
+                        .insert(question, (member, Validity { began, ttl }));
                 }
             }
             Err(_) => {}

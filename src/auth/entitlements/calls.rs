@@ -24,7 +24,8 @@ use crate::{
     ops::{Dependency, Span},
     outbound::{Fetcher, Outbound, Unreachable},
     record::Partition,
-    task::{Demand, Flights, Overloaded, Turns},
+    task::{ConcurrencyLimiter, Demand, Overloaded, SingleFlight},
+    timeouts,
 };
 
 const CALLS_AT_ONCE: usize = 64;
@@ -45,8 +46,8 @@ pub(super) struct Calls {
 }
 
 struct Lane {
-    calls: Flights<Question, Verdict>,
-    turns: Arc<Turns>,
+    calls: SingleFlight<Question, Verdict>,
+    turns: Arc<ConcurrencyLimiter>,
 }
 
 impl Calls {
@@ -56,8 +57,8 @@ impl Calls {
         health: Arc<Dependency>,
     ) -> Self {
         let lane = || Lane {
-            calls: Flights::new(config.cache_time, CALLS_OPEN),
-            turns: Arc::new(Turns::new(CALLS_AT_ONCE)),
+            calls: SingleFlight::new(config.cache_time, CALLS_OPEN),
+            turns: Arc::new(ConcurrencyLimiter::new(CALLS_AT_ONCE)),
         };
         Self {
             client: Arc::new(Client::new(config, outbound)),
@@ -87,7 +88,7 @@ impl Calls {
         let room = timeout_at(deadline, self.long_tokens.clone().acquire_many_owned(bytes)).await;
         let room = room.map_err(|_| Error::EntitlementsBusy)?;
 
-        let span = Span::of_call("entitlements");
+        let span = Span::for_dependency("entitlements");
         let inquiry = Inquiry::of(caller, &span)?;
         let call = |demand| {
             let call = self.call(inquiry, is_known, demand);
@@ -183,7 +184,7 @@ impl Calls {
     fn has_been_silent_since(&self, asked: Instant) -> bool {
         let has_answered = |lane: &Lane| lane.turns.has_succeeded_since(asked);
         // A shorter wait says nothing of its health.
-        asked.elapsed() >= self.timeout / 2
+        asked.elapsed() >= timeouts::entitlements_silence(self.timeout)
             && !has_answered(&self.known)
             && !has_answered(&self.strangers)
     }

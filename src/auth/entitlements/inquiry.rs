@@ -24,7 +24,7 @@ pub(super) struct Inquiry {
 impl Inquiry {
     pub fn of(caller: Caller, span: &Span) -> Result<Self, BadToken> {
         let mut ids = HeaderMap::from_iter([(CORRELATION_ID, caller.correlation_id.clone())]);
-        span.pass_on(&mut ids);
+        span.inject_headers(&mut ids);
         Ok(Self {
             authorization: caller.token.to_header()?,
             partition: caller.partition.clone(),

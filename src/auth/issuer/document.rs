@@ -53,7 +53,7 @@ impl Endpoint {
     pub async fn fetch(&self, fetcher: &Fetcher, url: &Uri) -> Result<Document, NoDocument> {
         match self.refusal_in_force() {
             Some(refusal) => Err(refusal.into()),
-            None => Fetcher::within_timeout(self.ask(fetcher, url.clone())).await,
+            None => Fetcher::with_timeout(self.ask(fetcher, url.clone())).await,
         }
     }
 

@@ -11,7 +11,7 @@ use std::{
 
 pub use key_set::KeySet;
 use parking_lot::Mutex;
-pub use publisher::{NoKeys, Publisher};
+pub use publisher::{KeyFetcher, KeysError};
 
 use super::{
     error::{BadToken, Error},
@@ -20,9 +20,9 @@ use super::{
 };
 use crate::{
     config,
-    ops::{Dependency, Ration},
+    ops::{Dependency, RateLimiter},
     outbound::Fetcher,
-    task::{Backoff, Flights},
+    task::{Backoff, SingleFlight},
 };
 
 const REFRESH_EVERY: Duration = Duration::from_secs(300);
@@ -32,10 +32,10 @@ const DEMAND_EVERY: Duration = Duration::from_secs(5);
 const DISCOVERY_ON_DEMAND: Duration = Duration::from_millis(500);
 
 pub(super) struct Issuer {
-    publisher: Publisher,
+    publisher: KeyFetcher,
     health: Arc<Dependency>,
     state: Mutex<State>,
-    refreshes: Flights<(), ()>,
+    refreshes: SingleFlight<(), ()>,
 }
 
 #[derive(Default)]
@@ -47,16 +47,16 @@ struct State {
 impl Issuer {
     pub fn new(config: config::Issuer, fetcher: Arc<Fetcher>, health: Arc<Dependency>) -> Self {
         Self {
-            publisher: Publisher::new(config, fetcher),
+            publisher: KeyFetcher::new(config, fetcher),
             health,
             state: Mutex::default(),
-            refreshes: Flights::new(Duration::MAX, 1),
+            refreshes: SingleFlight::new(Duration::MAX, 1),
         }
     }
 
     /// The refreshes that one listener's callers may cause.
-    pub fn new_demands() -> Ration {
-        Ration::new(1, DEMAND_EVERY)
+    pub fn new_demands() -> RateLimiter {
+        RateLimiter::new(1, DEMAND_EVERY)
     }
 
     pub fn config(&self) -> &config::Issuer {
@@ -79,7 +79,7 @@ impl Issuer {
     pub async fn signer(
         self: &Arc<Self>,
         signature: &Signature<'_>,
-        demands: &Ration,
+        demands: &RateLimiter,
     ) -> Result<Arc<PublicKey>, Error> {
         let mut found = self.find_signer(signature);
         if found.is_err() && self.may_await_refresh(demands) {
@@ -107,8 +107,9 @@ impl Issuer {
         }
     }
 
-    fn may_await_refresh(&self, demands: &Ration) -> bool {
-        self.refreshes.is_open(&()) || !self.publisher.has_asked_for_a_pause() && demands.take()
+    fn may_await_refresh(&self, demands: &RateLimiter) -> bool {
+        self.refreshes.is_open(&())
+            || !self.publisher.has_asked_for_a_pause() && demands.try_acquire()
     }
 
     async fn refresh(self: &Arc<Self>, discovery_time: Duration) {
@@ -121,7 +122,7 @@ impl Issuer {
         let _ = self.refreshes.share(&(), call, |(), ()| {}).await;
     }
 
-    fn accept(&self, fetched: Result<KeySet, NoKeys>) {
+    fn accept(&self, fetched: Result<KeySet, KeysError>) {
         let mut state = self.state.lock();
         state.latest_refresh_succeeded = fetched.as_ref().is_ok_and(|set| set.usable() > 0);
         let fetched = match fetched {

@@ -11,12 +11,12 @@ use super::{
 };
 use crate::{
     config::{self, KeySource},
-    ops::Ration,
+    ops::RateLimiter,
     outbound::{Fetcher, Unreachable},
 };
 
 #[derive(Debug, thiserror::Error)]
-pub enum NoKeys {
+pub enum KeysError {
     #[error(transparent)]
     Unreachable(#[from] Unreachable),
     /// The server works, and the setting leads to the wrong page of it.
@@ -32,7 +32,7 @@ pub enum NoKeys {
     DiscoveryForKeys { keys: Uri },
 }
 
-impl From<NoDocument> for NoKeys {
+impl From<NoDocument> for KeysError {
     fn from(error: NoDocument) -> Self {
         match error {
             NoDocument::Unreachable(error) => Self::Unreachable(error),
@@ -41,17 +41,17 @@ impl From<NoDocument> for NoKeys {
     }
 }
 
-pub struct Publisher {
+pub struct KeyFetcher {
     pub(super) config: config::Issuer,
     fetcher: Arc<Fetcher>,
     discovery: Endpoint,
     keys: Endpoint,
     /// The key set's URL in the last good discovery document.
     discovered: Mutex<Option<Uri>>,
-    warnings: Ration,
+    warnings: RateLimiter,
 }
 
-impl Publisher {
+impl KeyFetcher {
     pub fn new(config: config::Issuer, fetcher: Arc<Fetcher>) -> Self {
         Self {
             config,
@@ -59,7 +59,7 @@ impl Publisher {
             discovery: Endpoint::default(),
             keys: Endpoint::default(),
             discovered: Mutex::default(),
-            warnings: Ration::new(1, Duration::from_secs(300)),
+            warnings: RateLimiter::new(1, Duration::from_secs(300)),
         }
     }
 
@@ -70,9 +70,9 @@ impl Publisher {
     }
 
     /// Discovery that fails, or takes over `discovery_time`, gives way to the URL that it last gave.
-    pub async fn key_set(&self, discovery_time: Duration) -> Result<KeySet, NoKeys> {
+    pub async fn key_set(&self, discovery_time: Duration) -> Result<KeySet, KeysError> {
         if config::Issuer::is_template(&self.config.name) {
-            return Err(NoKeys::Placeholder);
+            return Err(KeysError::Placeholder);
         }
         let url = match &self.config.keys {
             KeySource::KeySet(url) => url.clone(),
@@ -84,14 +84,14 @@ impl Publisher {
             .and_then(|keys| KeySet::read(url.clone(), &keys));
         match (set, document.jwks_uri) {
             (Some(set), _) => Ok(set),
-            (None, Some(link)) => Err(NoKeys::DiscoveryForKeys {
+            (None, Some(link)) => Err(KeysError::DiscoveryForKeys {
                 keys: follow(&url, &link)?,
             }),
-            (None, None) => Err(NoKeys::WrongPage(format!("{url} is not a key set"))),
+            (None, None) => Err(KeysError::WrongPage(format!("{url} is not a key set"))),
         }
     }
 
-    async fn discover_or_recall(&self, url: &Uri, time: Duration) -> Result<Uri, NoKeys> {
+    async fn discover_or_recall(&self, url: &Uri, time: Duration) -> Result<Uri, KeysError> {
         let Some(known) = self.discovered.lock().clone() else {
             return self.discover(url).await;
         };
@@ -100,7 +100,7 @@ impl Publisher {
             Ok(Err(error)) => error.to_string(),
             Err(_) => format!("no answer in {}", humantime::format_duration(time)),
         };
-        if self.warnings.take() {
+        if self.warnings.try_acquire() {
             let issuer = self.config.name.as_str();
             tracing::warn!(
                 issuer,
@@ -111,15 +111,15 @@ impl Publisher {
         Ok(known)
     }
 
-    async fn discover(&self, url: &Uri) -> Result<Uri, NoKeys> {
+    async fn discover(&self, url: &Uri) -> Result<Uri, KeysError> {
         let document = self.discovery.fetch(&self.fetcher, url).await?;
         let Some(link) = document.jwks_uri else {
-            return Err(NoKeys::WrongPage(format!("{url} has no jwks_uri")));
+            return Err(KeysError::WrongPage(format!("{url} has no jwks_uri")));
         };
         let keys = follow(url, &link)?;
         match document.issuer.filter(|name| !name.trim().is_empty()) {
-            None => Err(NoKeys::Unnamed { keys }),
-            Some(name) if !self.config.is_named(&name) => Err(NoKeys::Misnamed { name, keys }),
+            None => Err(KeysError::Unnamed { keys }),
+            Some(name) if !self.config.is_named(&name) => Err(KeysError::Misnamed { name, keys }),
             Some(_) => Ok(self.discovered.lock().insert(keys).clone()),
         }
     }

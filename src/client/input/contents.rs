@@ -53,7 +53,7 @@ impl Contents {
     }
 }
 
-/// Turns places in a text, taken in order, into line numbers.
+/// ConcurrencyLimiter places in a text, taken in order, into line numbers.
 pub(super) struct LineCounter<'a> {
     text: &'a [u8],
     counted: usize,

@@ -7,14 +7,14 @@ use serde_json::{Map, Value};
 
 use super::report::Report;
 use crate::{
+    api::USER_PATH,
     auth::{Jwt, PARTITION_HEADER, Token},
     config,
-    mirror::{self, Mirror, Original},
+    mirror::{self, AdminRequest, Mirror},
     ops::Metrics,
     outbound::Outbound,
     record::UserId,
-    routing::paths::USER_PATH,
-    search::Question,
+    search::RuleInput,
     store::Records,
 };
 
@@ -24,7 +24,7 @@ type Detail = Map<String, Value>;
 pub async fn check(
     upstream: &Uri,
     api: &config::UserApi,
-    user: Option<(Question<'_>, UserId)>,
+    user: Option<(RuleInput<'_>, UserId)>,
     outbound: &Outbound,
     report: &mut Report,
 ) -> anyhow::Result<()> {
@@ -36,7 +36,7 @@ pub async fn check(
     let deadline = || Instant::now() + outbound.timeout;
     let get = async |path| {
         mirror
-            .get(Original {
+            .get(AdminRequest {
                 path,
                 headers,
                 correlation_id,
@@ -66,7 +66,7 @@ pub async fn check(
             ),
         ),
     }
-    let Some((Question { partition, .. }, user)) = &user else {
+    let Some((RuleInput { partition, .. }, user)) = &user else {
         return Ok(());
     };
     let theirs = match get(USER_PATH).await {
@@ -98,7 +98,7 @@ pub async fn check(
 }
 
 /// As OPA's helper sends them. Upstream may tell cases apart, so the id is spelt as in the token.
-fn credentials((question, user): &(Question, UserId)) -> Option<HeaderMap> {
+fn credentials((question, user): &(RuleInput, UserId)) -> Option<HeaderMap> {
     let token = Token::new(question.token.as_bytes()).ok()?;
     let claims = Jwt::parse(&token).map(|jwt| jwt.claims).unwrap_or_default();
     let mut values = claims.strings().map(|(_, value)| value);

@@ -20,7 +20,7 @@ use crate::{
     config::{self, AllSettings, Config, Flags},
     outbound::{Fetcher, Outbound},
     record::Partition,
-    search::Question,
+    search::RuleInput,
 };
 
 const EXAMPLES: &str = "\
@@ -56,13 +56,13 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     process::block_on(1, async {
         let outbound = Outbound::of(&config)?;
         let report = &mut Report::default();
-        for doubt in config::doubts(&args.settings.values) {
+        for doubt in config::warnings(&args.settings.values) {
             report.warn("settings", doubt, "Mend it, unless it is meant.");
         }
         match &config.user_api {
             Some(api) => {
                 let question = token.as_deref().zip(args.partition.as_ref());
-                let question = question.map(|(token, partition)| Question { partition, token });
+                let question = question.map(|(token, partition)| RuleInput { partition, token });
                 check_user_api(api, question, &config, &outbound, report).await?;
             }
             None => report.ok(
@@ -86,7 +86,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 
 async fn check_user_api(
     api: &config::UserApi,
-    question: Option<Question<'_>>,
+    question: Option<RuleInput<'_>>,
     config: &Config,
     outbound: &Outbound,
     report: &mut Report,
@@ -97,7 +97,7 @@ async fn check_user_api(
     store::check(&api.store, outbound, report).await?;
     identity::check_services(api, outbound, report).await;
     let mut user = None;
-    if let Some(question @ Question { partition, token }) = question {
+    if let Some(question @ RuleInput { partition, token }) = question {
         user = identity::check_token(token, partition, api, outbound, report).await;
         if config.mirror_writes {
             report.ok("policy", "not tried while writes are mirrored; keep OPA's policies as they are until that ends");
@@ -120,7 +120,7 @@ async fn check_upstream(config: &Config, outbound: &Outbound, report: &mut Repor
     };
     let fetcher = Fetcher::new(outbound);
     // A 404 will do: the Policy Service has no page at its root.
-    match Fetcher::within_timeout(fetcher.get(&upstream.url, HeaderMap::new())).await {
+    match Fetcher::with_timeout(fetcher.get(&upstream.url, HeaderMap::new())).await {
         Ok(answer) if answer.status().is_server_error() => report.fault(
             "upstream",
             format_args!("{} answered {}", upstream.url, answer.status()),

@@ -1,6 +1,6 @@
 use std::fmt::Display;
 
-use crate::{commands::process, outbound::names_a_bad_certificate};
+use crate::{commands::process, outbound::is_certificate_error};
 
 pub fn trust_advice(error: &str) -> &'static str {
     if error.contains("it is a CA's own") {
@@ -33,7 +33,7 @@ impl Report {
     }
 
     pub fn unreachable(&mut self, subject: &str, error: &str, setting: &str) {
-        if names_a_bad_certificate(error) {
+        if is_certificate_error(error) {
             return self.fault(subject, error, trust_advice(error));
         }
         let advice = format_args!(

@@ -17,7 +17,7 @@ use crate::{
     config::{Config, Flags, Selection, parse, settings::*},
     ops::log,
     server::{Listener, shutdown_signal},
-    task::Owned,
+    task::AbortOnDrop,
 };
 
 #[derive(clap::Args)]
@@ -72,7 +72,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         let stand_ins = StandIns::new(url.clone())?;
         let tokens = stand_ins.tokens.clone();
         let _stand_ins =
-            Owned::spawn(listener.serve(stand_ins, std::future::pending(), Duration::ZERO));
+            AbortOnDrop::spawn(listener.serve(stand_ins, std::future::pending(), Duration::ZERO));
         let mut app = App::bind(&config)?;
         // A person has the tour, and would paste log lines along with it.
         app.announces_itself = config.log.json || !stderr().is_terminal();

@@ -9,10 +9,12 @@ use hyper::body::Incoming;
 use serde_json::{Value, json};
 
 use crate::{
-    api::reply::{self, Reply},
+    api::{
+        Handler, Peer,
+        reply::{self, Reply},
+    },
     auth::PARTITION_HEADER,
     commands::rego::Module,
-    server::{Handler, Peer},
 };
 
 pub const AUDIENCE: &str = "dev";

@@ -9,7 +9,7 @@ use super::{
     items::{self, Content, Item},
 };
 use crate::{
-    config::file::{shown_path, why_unreadable},
+    config::file::{describe_read_error, redacted_path},
     text,
 };
 
@@ -25,8 +25,8 @@ impl Contents {
         let bytes = text::read_bytes(path).map_err(|error| {
             format!(
                 "cannot read {}: {}",
-                shown_path(path),
-                why_unreadable(path, &error)
+                redacted_path(path),
+                describe_read_error(path, &error)
             )
         })?;
         Ok(Self {

@@ -132,7 +132,7 @@ pub(super) fn roots(path: &Path) -> Result<Vec<CertificateDer<'static>>, BadSett
 }
 
 /// What the file that `setting` names holds in vain. Reading it for its use reports the errors.
-pub(super) fn doubts(setting: &Setting, path: &Path) -> Vec<String> {
+pub(super) fn warnings(setting: &Setting, path: &Path) -> Vec<String> {
     // A pipe can be read only once.
     let Some(Ok(file)) = path.is_file().then(|| Contents::read(path)) else {
         return Vec::new();

@@ -34,6 +34,7 @@ use crate::{
         error::{Cause, Error, Outage},
     },
     task::finish_all,
+    timeouts,
 };
 
 pub struct DynamoDb {
@@ -47,8 +48,8 @@ pub struct DynamoDb {
 impl DynamoDb {
     pub async fn open(table: &str, outbound: &Outbound) -> anyhow::Result<Self> {
         let longest_call = outbound.timeout.max(TIME_TO_LOG_IN);
-        let timeouts = TimeoutConfig::builder()
-            .connect_timeout(outbound.timeout / 2)
+        let sdk_timeouts = TimeoutConfig::builder()
+            .connect_timeout(timeouts::dynamodb_connect(outbound.timeout))
             .operation_timeout(longest_call);
         let retries = RetryConfig::standard()
             .with_max_attempts(2)
@@ -60,7 +61,7 @@ impl DynamoDb {
         });
         let aws = aws_config::from_env()
             .http_client(http)
-            .timeout_config(timeouts.build())
+            .timeout_config(sdk_timeouts.build())
             .retry_config(retries)
             // Our transport takes a body whole, which that guard would take for a stalled upload.
             .stalled_stream_protection(StalledStreamProtectionConfig::disabled())
@@ -77,7 +78,7 @@ impl DynamoDb {
             client: Client::from_conf(config.build()),
             shortcut,
             table: table.into(),
-            patience: outbound.timeout * 2 / 3,
+            patience: timeouts::dynamodb_throttling(outbound.timeout),
         })
     }
 
@@ -171,7 +172,7 @@ impl Store for DynamoDb {
 
     async fn put_all(&self, writes: &[Write]) -> Result<(), Outage> {
         let puts = writes.iter().map(|write| async {
-            let item = item::encode(&write.key, &write.attributes, write.life.end());
+            let item = item::encode(&write.key, &write.attributes, write.expiry.time());
             let put = || self.put_item(item.clone(), Condition::default());
             unconditional(patiently(self.patience_for(writes), put).await?)
         });

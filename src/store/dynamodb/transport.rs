@@ -16,7 +16,7 @@ use http_body_util::{BodyExt, Full, Limited};
 use parking_lot::Mutex;
 use serde::de::IgnoredAny;
 
-use crate::outbound::{NoReply, Outbound, Pool, Unreachable, in_words};
+use crate::outbound::{Outbound, Pool, SendError, Unreachable, describe_error};
 
 /// The first decision after a lull then needs no handshake.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(90);
@@ -105,14 +105,14 @@ impl Transport {
         let (head, body) = match tokio::time::timeout(self.timeout, sent).await {
             Ok(Ok(reply)) => reply.into_parts(),
             // The pool has tried it twice already.
-            Ok(Err(error @ NoReply::Exchange(_))) if is_read => {
+            Ok(Err(error @ SendError::Exchange(_))) if is_read => {
                 return Err(ConnectorError::other(failure(&error), None));
             }
             Ok(Err(error)) => return Err(ConnectorError::io(failure(&error))),
             Err(_) => return Err(ConnectorError::timeout(failure(&"no answer in time"))),
         };
         let body = Limited::new(body, MAX_REPLY_BYTES).collect().await;
-        let body = body.map_err(|error| ConnectorError::io(failure(&in_words(&*error))))?;
+        let body = body.map_err(|error| ConnectorError::io(failure(&describe_error(&*error))))?;
         let reply = Response::from_parts(head, body.to_bytes());
         if is_to_dynamodb && reply.status().is_success() && !is_from_dynamodb(&reply) {
             let status = reply.status().as_u16();

@@ -76,7 +76,7 @@ impl<'a> Announcements<'a> {
                 .await?;
             Ok(connection)
         };
-        dialer.within_timeout(address, open).await
+        dialer.with_timeout(address, open).await
     }
 
     /// Confirms that the server is still primary, and returns its standing in a Cluster.

@@ -18,7 +18,7 @@ use crate::{
     config::{self, Address, Layout, RedisUrl},
     ops::Dependency,
     outbound::Outbound,
-    record::{Key, Life, Record, stored::Unreadable},
+    record::{Expiry, Key, Record, stored::Unreadable},
     store::{
         backend::{Attempt, Change, Decide, Read, Scan, Store, Write, millis_left},
         error::{Cause, Error, Outage},
@@ -116,7 +116,7 @@ impl Store for Redis {
 
     async fn put_all(&self, writes: &[Write]) -> Result<(), Outage> {
         let mut transit = None;
-        if writes.iter().any(|it| matches!(it.life, Life::Until(_))) {
+        if writes.iter().any(|it| matches!(it.expiry, Expiry::At(_))) {
             let trial = (&self.probe_key, format::try_end_time(&self.probe_key));
             let refusal = self.deployment.write_one(&trial).await.err();
             transit = refusal.map(|_| self.deployment.primaries.context.dialer.timeout);

@@ -75,11 +75,7 @@ impl Seeds {
         if Instant::now() >= self.next_lookup {
             let look_up = |(address, _): &(Address, _)| {
                 let address = address.clone();
-                async move {
-                    dialer
-                        .within_timeout(&address, dns::resolve(&address))
-                        .await
-                }
+                async move { dialer.with_timeout(&address, dns::resolve(&address)).await }
             };
             let lookups: Vec<_> = self.ips.iter().map(look_up).collect();
             for ((address, known), found) in self.ips.iter_mut().zip(join_all(lookups).await) {
@@ -111,7 +107,7 @@ impl Seeds {
         for (seed, _) in &self.ips {
             attempts.push(Box::pin(async move {
                 let link = dialer.connect(seed).await?;
-                dialer.within_timeout(seed, ask(&link)).await
+                dialer.with_timeout(seed, ask(&link)).await
             }));
         }
         select_ok(attempts).await.map(|(slots, _)| slots)
@@ -148,7 +144,7 @@ async fn discover(primaries: &Primaries, seeds: &mut Seeds) -> Result<Slots, Out
     let mut links: Vec<_> = primaries.links().into_iter().flatten().collect();
     fastrand::shuffle(&mut links);
     for link in links {
-        if let Ok(slots) = dialer.within_timeout(link.address(), ask(&link)).await {
+        if let Ok(slots) = dialer.with_timeout(link.address(), ask(&link)).await {
             return Ok(slots);
         }
     }

@@ -15,7 +15,7 @@ use crate::{
         error::{Cause, Outage},
         lease::Lease,
     },
-    task::{Owned, finish_all},
+    task::{AbortOnDrop, finish_all},
 };
 
 const MAX_REDIRECTS: usize = 5;
@@ -24,7 +24,7 @@ pub(super) struct Deployment {
     pub primaries: Arc<Primaries>,
     /// Only with Sentinel.
     pub mandate: Option<Arc<Mandate>>,
-    _discovery: Option<Owned>,
+    _discovery: Option<AbortOnDrop>,
 }
 
 /// With the lease that covers them.
@@ -46,7 +46,7 @@ impl Deployment {
             }
             Layout::Cluster => {
                 let follow = cluster::follow(primaries.clone(), addresses);
-                (Some(Owned::spawn(follow)), None)
+                (Some(AbortOnDrop::spawn(follow)), None)
             }
             Layout::Sentinel { service, login } => {
                 let mandate = Arc::new(Mandate::new());
@@ -57,7 +57,7 @@ impl Deployment {
                     service,
                     login,
                 );
-                (Some(Owned::spawn(follow)), Some(mandate))
+                (Some(AbortOnDrop::spawn(follow)), Some(mandate))
             }
         };
         Self {

@@ -80,7 +80,7 @@ impl Dialer {
         Ok(tls.map(TlsConnector::from))
     }
 
-    pub async fn within_timeout<T, E: From<Outage>>(
+    pub async fn with_timeout<T, E: From<Outage>>(
         &self,
         address: &Address,
         work: impl Future<Output = Result<T, E>>,
@@ -100,7 +100,7 @@ impl Dialer {
         address: &Address,
         failures: usize,
     ) -> Result<Arc<Link>, Outage> {
-        let ips = self.within_timeout(address, dns::resolve(address)).await?;
+        let ips = self.with_timeout(address, dns::resolve(address)).await?;
         let mut last = Outage::new(Cause::Unreachable, "the name has no address").at(address);
         for &ip in ips
             .iter()
@@ -176,7 +176,7 @@ impl Dialer {
             ..ConnectionConfig::default()
         };
         let client = Client::new(config, None, Some(connection), None);
-        self.within_timeout(&target.address, Link::open(client, target.clone()))
+        self.with_timeout(&target.address, Link::open(client, target.clone()))
             .await
     }
 }

@@ -1,7 +1,7 @@
 //! Puts a connection's error into words. fred keeps only its `Debug` form.
 
 use crate::{
-    outbound::certificate_fault,
+    outbound::describe_certificate_error,
     store::error::{Cause, Outage},
 };
 
@@ -36,7 +36,7 @@ const TLS_ERRORS: [(&str, Cause, &str); 5] = [
 
 /// `debug` is such as `Os { code: 111, kind: ConnectionRefused, message: "Connection refused" }`.
 pub(super) fn outage(debug: &str) -> Outage {
-    if let Some(fault) = certificate_fault(debug) {
+    if let Some(fault) = describe_certificate_error(debug) {
         return Outage::new(Cause::Untrusted, fault);
     }
     if let Some(&(_, cause, words)) = TLS_ERRORS.iter().find(|(name, ..)| debug.contains(name)) {

@@ -7,7 +7,7 @@ use fred::types::{self, Expiration, Value};
 use super::command::Command;
 use crate::{
     record::{
-        Key, Life, Record,
+        Expiry, Key, Record,
         stored::{self, Unreadable},
     },
     store::{
@@ -72,10 +72,10 @@ pub(super) fn try_end_time(probe: &Key) -> Command {
 /// A server that takes no end time counts a life from when the write arrives, up to `transit` from now.
 pub(super) fn set(write: &Write, transit: Option<Duration>) -> Command {
     let millis = |time: Duration, less| time.saturating_sub(less).as_millis().max(1) as i64;
-    let life = match (write.life, transit) {
-        (Life::For(ttl), _) => Expiration::EX(ttl.seconds().into()),
-        (life, Some(transit)) => Expiration::PX(millis(life.left(), transit)),
-        (Life::Until(end), None) => {
+    let life = match (write.expiry, transit) {
+        (Expiry::After(ttl), _) => Expiration::EX(ttl.seconds().into()),
+        (life, Some(transit)) => Expiration::PX(millis(life.remaining(), transit)),
+        (Expiry::At(end), None) => {
             let end = end.duration_since(UNIX_EPOCH).unwrap_or_default();
             Expiration::PXAT(millis(end, CLOCK_SLACK))
         }

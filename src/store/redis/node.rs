@@ -20,12 +20,12 @@ use crate::{
         error::{Cause, Outage},
         lease::Lease,
     },
-    task::{Backoff, Owned},
+    task::{AbortOnDrop, Backoff},
 };
 
 pub(super) struct Node {
     state: watch::Receiver<State>,
-    keeper: Owned,
+    keeper: AbortOnDrop,
 }
 
 #[derive(Clone)]
@@ -48,7 +48,7 @@ impl Node {
         let (publish, state) = watch::channel(State::Connecting);
         Self {
             state,
-            keeper: Owned(runtime.spawn(keep_up(address, context, publish))),
+            keeper: AbortOnDrop(runtime.spawn(keep_up(address, context, publish))),
         }
     }
 
@@ -112,7 +112,7 @@ async fn connect(
     let dialer = &context.dialer;
     let link = dialer.connect_after(address, failures).await?;
     let probe = dialer
-        .within_timeout(address, Probe::choose(&link, context))
+        .with_timeout(address, Probe::choose(&link, context))
         .await?;
     Ok((link, probe))
 }
@@ -135,7 +135,7 @@ async fn serve(
         loop {
             tokio::time::sleep(context.beat()).await;
             let beat = async { Ok(probe.confirm_primary(&reads).await?) };
-            if let Err(outage) = context.dialer.within_timeout(reads.address(), beat).await {
+            if let Err(outage) = context.dialer.with_timeout(reads.address(), beat).await {
                 return outage;
             }
             writer.close_if_idle();

@@ -17,6 +17,7 @@ use super::{
 use crate::{
     record::Key,
     store::error::{Cause, Outage},
+    timeouts,
 };
 
 pub(super) type Keyed<'a> = (&'a Key, Command);
@@ -48,8 +49,7 @@ impl Replication {
         let replies = if self.context.replica_acks == 0 {
             self.send(writes, asking).await
         } else {
-            // Inside the caller's deadline, so that the store is not taken for silent.
-            let patience = self.context.dialer.timeout * 3 / 4;
+            let patience = timeouts::replica_acks(self.context.dialer.timeout);
             match tokio::time::timeout(patience, self.replicated(writes, asking)).await {
                 Ok(Err(Refusal::Lost(_))) if self.has_given_up.load(SeqCst) => Err(self.too_few()),
                 Ok(replies) => replies,

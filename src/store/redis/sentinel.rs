@@ -94,7 +94,7 @@ impl Council {
         let link = self.dialer.connect(address).await?;
         let asking = async {
             loop {
-                let view = self.dialer.within_timeout(address, self.ask(&link)).await?;
+                let view = self.dialer.with_timeout(address, self.ask(&link)).await?;
                 self.record(seat, view);
                 backoff.reset();
                 tokio::time::sleep(self.primaries.context.beat()).await;

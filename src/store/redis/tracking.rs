@@ -74,9 +74,7 @@ async fn track(
     let mut tenure: Option<Tenure> = None;
     loop {
         let sent = Instant::now();
-        let standing = dialer
-            .within_timeout(address, connection.heartbeat())
-            .await?;
+        let standing = dialer.with_timeout(address, connection.heartbeat()).await?;
         // A proxy at one address may send each key to its own node, and track on only one.
         if !context.is_cluster && standing.as_ref().is_some_and(|own| !own.holds_every_key()) {
             let detail =
@@ -86,7 +84,7 @@ async fn track(
         if tenure.is_none() {
             let is_read =
                 is_the_one_read(&mut connection, standing.as_ref(), reads, writer, context);
-            if !dialer.within_timeout(address, is_read).await? {
+            if !dialer.with_timeout(address, is_read).await? {
                 let detail =
                     "the address leads to several servers, and this is not the one that is read";
                 return Err(Outage::new(Cause::WrongLayout, detail).at(address));
@@ -143,7 +141,7 @@ async fn is_the_one_read(
 /// Says whether a link's server would track for us, or else why not.
 pub async fn try_tracking(link: &Link, dialer: &Dialer, key_prefix: &str) -> Result<(), Outage> {
     let mut connection = Announcements::open(&link.target, dialer, key_prefix, None).await?;
-    let heartbeat = dialer.within_timeout(link.address(), connection.heartbeat());
+    let heartbeat = dialer.with_timeout(link.address(), connection.heartbeat());
     heartbeat.await.map(drop)
 }
 

@@ -13,7 +13,7 @@ fn start() -> (Platform, Sidecar) {
 }
 
 /// The attributes' text in a reply, which parsing would round.
-fn attributes(answer: Answer) -> String {
+fn attributes(answer: TestResponse) -> String {
     let text = answer.expect(200).text();
     text.strip_prefix(r#"{"user_detail":"#)
         .unwrap()

@@ -19,7 +19,7 @@ fn a_record_is_written_read_replaced_and_deleted() {
     let platform = Platform::start();
     let sidecar = platform.settings().start();
     let token = platform.token("ana@example.com");
-    let is_absent = |answer: Answer| answer.expect(404).json()["code"] == "no_record";
+    let is_absent = |answer: TestResponse| answer.expect(404).json()["code"] == "no_record";
     assert!(is_absent(sidecar.read_own(&token)));
 
     sidecar

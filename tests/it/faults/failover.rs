@@ -27,7 +27,7 @@ struct Ledger {
 }
 
 impl Ledger {
-    fn note(&self, kind: usize, answer: Answer) -> bool {
+    fn note(&self, kind: usize, answer: TestResponse) -> bool {
         assert!(
             matches!(answer.status, 200 | 201 | 404 | 503),
             "{}",

@@ -11,7 +11,7 @@ fn start(settings: impl FnOnce(Settings) -> Settings) -> (Platform, Sidecar) {
     (platform, sidecar)
 }
 
-fn read_with(platform: &Platform, sidecar: &Sidecar, changes: Value) -> Answer {
+fn read_with(platform: &Platform, sidecar: &Sidecar, changes: Value) -> TestResponse {
     sidecar.read_own(&platform.key.sign(&claims_with(platform, changes)))
 }
 

@@ -46,7 +46,7 @@ pub fn generated(directory: &str) -> Data {
     literals.chain(files).collect()
 }
 
-fn put_country(service: &str, platform: &Platform, country: &str) -> Call {
+fn put_country(service: &str, platform: &Platform, country: &str) -> TestRequest {
     call("PUT", &format!("{service}{USER_PATH}/{USER}"))
         .bearer(&platform.admin_token)
         .partition(PARTITION)

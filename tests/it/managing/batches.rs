@@ -120,7 +120,7 @@ fn each_limit_holds_just_below_and_just_above() {
         ("user_id", json!("x".repeat(512)), json!("x".repeat(513))),
         ("ttl", json!(31_536_000), json!(31_536_001)),
         ("ttl", json!(1), json!(0)),
-        ("expires_at", after(year), after(year + PATIENCE)),
+        ("expires_at", after(year), after(year + WAIT_LIMIT)),
     ] {
         let with = |value| {
             let mut entry = entry("edge");

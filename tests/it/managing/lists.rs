@@ -112,7 +112,7 @@ impl Stalled {
 
     fn list(sidecar: &Sidecar, platform: &Platform) -> Self {
         let mut socket = TcpStream::connect(sidecar.local).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(WAIT_LIMIT)).unwrap();
         let token = &platform.admin_token;
         let head = format!(
             "GET {USERS_PATH} HTTP/1.1\r\nhost: a\r\nconnection: close\r\nauthorization: Bearer {token}\r\ndata-partition-id: {PARTITION}\r\n\r\n"

@@ -14,7 +14,7 @@ use crate::support::*;
 
 /// Where a 422 places each fault.
 #[track_caller]
-fn places(answer: Answer) -> Value {
+fn places(answer: TestResponse) -> Value {
     let reply = answer.expect(422).json();
     reply["detail"]
         .as_array()

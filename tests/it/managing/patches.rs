@@ -94,7 +94,7 @@ fn a_condition_is_judged_in_the_store_and_not_in_the_cache() {
     let old = stale.get("a");
     let new = other.put("a", country("NO"));
     assert_eq!(stale.get("a").country(), "US");
-    let delete = |read: &Answer| {
+    let delete = |read: &TestResponse| {
         stale
             .as_admin("DELETE", "a")
             .header("if-match", read.header("etag"))

@@ -44,7 +44,7 @@ fn a_batch_stops_when_its_client_leaves_and_all_of_it_is_audited_before_the_exit
     let relay = Relay::start(dynamodb.port, None);
     let mut sidecar = platform.settings().on_dynamodb(&relay.url("http")).start();
     sidecar.wait_for_dependency("store", "up");
-    relay.harm(Harm::Delay(PATIENCE), Lane::All);
+    relay.harm(Harm::Delay(WAIT_LIMIT), Lane::All);
     let body = batch_of(&numbered_users(100), &json!({})).to_string();
     let headers = [
         format!("authorization: Bearer {}", platform.admin_token),

@@ -8,7 +8,7 @@ use crate::{
 };
 
 #[track_caller]
-fn assert_needs(answer: Answer, right: &str) {
+fn assert_needs(answer: TestResponse, right: &str) {
     let text = answer.expect(503).text();
     assert!(text.contains(right), "{text}");
 }

@@ -23,7 +23,7 @@ impl Scene {
         }
     }
 
-    fn call(&self, method: &str, user: &str) -> Call {
+    fn call(&self, method: &str, user: &str) -> TestRequest {
         admin_call(
             &self.platform,
             &format!("http://{}", self.sidecar.local),
@@ -32,12 +32,12 @@ impl Scene {
         )
     }
 
-    fn put(&self, user: &str, country: &str) -> Answer {
+    fn put(&self, user: &str, country: &str) -> TestResponse {
         let body = json!({"user_detail": in_country(country)});
         self.call("PUT", user).body(body.to_string()).send()
     }
 
-    fn ours(&self, user: &str) -> Answer {
+    fn ours(&self, user: &str) -> TestResponse {
         self.sidecar.read_own(&self.platform.token(user))
     }
 }

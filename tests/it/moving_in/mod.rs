@@ -131,7 +131,7 @@ fn in_country(country: &str) -> Value {
 }
 
 /// An admin app's call, as the Policy Service wants it.
-fn admin_call(platform: &Platform, url: &str, method: &str, user: &str) -> Call {
+fn admin_call(platform: &Platform, url: &str, method: &str, user: &str) -> TestRequest {
     let call = call(method, &format!("{url}{USER_PATH}/{user}"));
     let call = call.bearer(&platform.admin_token).partition(PARTITION);
     call.header("x-user-id", ADMIN)

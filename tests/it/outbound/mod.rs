@@ -9,7 +9,7 @@ mod tunnels;
 use crate::support::*;
 
 /// A read by an admin whose token is new, so that Entitlements is asked.
-fn read_as_new_admin(sidecar: &Sidecar, platform: &Platform) -> Answer {
+fn read_as_new_admin(sidecar: &Sidecar, platform: &Platform) -> TestResponse {
     let admin = format!("admin-{}@example.com", fastrand::u64(..));
     let token = platform.token(&admin);
     platform.enrol(&token, PARTITION, &admin, &[ADMIN_GROUP]);

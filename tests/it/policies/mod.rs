@@ -113,7 +113,7 @@ impl Pod {
     }
 
     #[track_caller]
-    fn as_admin(&self, method: &str, body: &str) -> Answer {
+    fn as_admin(&self, method: &str, body: &str) -> TestResponse {
         let (platform, partition) = (&self.platform, &self.partition);
         platform.enrol(&platform.admin_token, partition, ADMIN, &[ADMIN_GROUP]);
         let call = self.sidecar.call_on(method, USER).partition(partition);
@@ -167,7 +167,7 @@ impl Pod {
     }
 
     /// Search's question, on the service listener.
-    fn translate(&self) -> Answer {
+    fn translate(&self) -> TestResponse {
         let url = format!("http://{}{TRANSLATE_PATH}", self.sidecar.service.unwrap());
         let call = call("POST", &url)
             .bearer(&self.token)

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use fastrand::Rng;
-use policy_sidecar::routing::paths::Route;
+use policy_sidecar::api::paths::Route;
 
 use super::*;
 

@@ -203,7 +203,7 @@ fn a_direct_read_that_is_never_answered_does_not_stop_an_idle_pods_recovery() {
     let is_hanging = hangs.clone();
     let mock = Mock::start(None, move |_| {
         if is_hanging.load(SeqCst) {
-            std::thread::sleep(PATIENCE * 2);
+            std::thread::sleep(WAIT_LIMIT * 2);
         }
         dynamodb_response(&json!({}))
     });

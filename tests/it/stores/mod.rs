@@ -20,7 +20,7 @@ use crate::support::*;
 pub const USER: &str = "geologist@example.com";
 
 /// Keeps replies back until the test lets them go.
-pub const HOLD: Harm = Harm::Delay(PATIENCE);
+pub const HOLD: Harm = Harm::Delay(WAIT_LIMIT);
 
 pub fn country(code: &str) -> String {
     json!({"user_detail": {"country_code": code}}).to_string()
@@ -36,7 +36,7 @@ pub fn write_by_hand(redis: &Redis, code: &str) {
 
 /// The first answer for [`USER`] that is not a 503 must have this status.
 #[track_caller]
-pub fn wait_for_status(sidecar: &Sidecar, status: u16) -> Answer {
+pub fn wait_for_status(sidecar: &Sidecar, status: u16) -> TestResponse {
     let mut answer = None;
     eventually("the store answers", || {
         answer.insert(sidecar.get(USER)).status != 503
@@ -82,7 +82,7 @@ fn all_output(sidecar: &Sidecar) -> String {
 #[track_caller]
 fn assert_announced(changed: std::time::Instant) {
     assert!(
-        changed.elapsed() < PATIENCE * 3 / 4,
+        changed.elapsed() < WAIT_LIMIT * 3 / 4,
         "the change was not announced"
     );
 }

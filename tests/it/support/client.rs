@@ -13,11 +13,11 @@ use tokio::{
     net::TcpStream,
 };
 
-use super::{Authority, PATIENCE, RUNTIME, openapi};
+use super::{Authority, RUNTIME, WAIT_LIMIT, openapi};
 
 pub type AnyError = Box<dyn std::error::Error + Send + Sync>;
 
-pub struct Call {
+pub struct TestRequest {
     url: Uri,
     head: Builder,
     body: Bytes,
@@ -25,18 +25,18 @@ pub struct Call {
 }
 
 #[derive(Debug)]
-pub struct Answer {
+pub struct TestResponse {
     pub status: u16,
     pub headers: HeaderMap,
     pub body: Bytes,
 }
 
-pub fn call(method: &str, url: &str) -> Call {
+pub fn call(method: &str, url: &str) -> TestRequest {
     let url: Uri = url.parse().unwrap();
     let head = Request::builder()
         .method(method)
         .uri(url.path_and_query().unwrap().clone());
-    Call {
+    TestRequest {
         head: head.header("host", url.authority().unwrap().as_str()),
         url,
         body: Bytes::new(),
@@ -44,7 +44,7 @@ pub fn call(method: &str, url: &str) -> Call {
     }
 }
 
-impl Call {
+impl TestRequest {
     pub fn header(self, name: &str, value: impl AsRef<[u8]>) -> Self {
         Self {
             head: self.head.header(name, value.as_ref()),
@@ -76,19 +76,19 @@ impl Call {
     }
 
     #[track_caller]
-    pub fn send(self) -> Answer {
+    pub fn send(self) -> TestResponse {
         self.try_send().unwrap()
     }
 
     /// Every reply from a user route is also held to the OpenAPI document.
-    pub fn try_send(self) -> Result<Answer, AnyError> {
+    pub fn try_send(self) -> Result<TestResponse, AnyError> {
         let (method, url) = (self.head.method_ref().cloned(), self.url.clone());
         let answer = self.try_send_to_any_server()?;
         openapi::assert_documented(&method.unwrap(), url.path(), &answer);
         Ok(answer)
     }
 
-    pub fn try_send_to_any_server(self) -> Result<Answer, AnyError> {
+    pub fn try_send_to_any_server(self) -> Result<TestResponse, AnyError> {
         let Self {
             url,
             head,
@@ -114,11 +114,11 @@ impl Call {
                 None => exchange(socket, request).await,
             }
         };
-        RUNTIME.block_on(async { tokio::time::timeout(PATIENCE, send).await })?
+        RUNTIME.block_on(async { tokio::time::timeout(WAIT_LIMIT, send).await })?
     }
 }
 
-async fn exchange<S>(socket: S, request: Request<Full<Bytes>>) -> Result<Answer, AnyError>
+async fn exchange<S>(socket: S, request: Request<Full<Bytes>>) -> Result<TestResponse, AnyError>
 where
     S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
 {
@@ -126,14 +126,14 @@ where
         hyper::client::conn::http1::handshake(TokioIo::new(socket)).await?;
     tokio::spawn(connection);
     let (head, body) = sender.send_request(request).await?.into_parts();
-    Ok(Answer {
+    Ok(TestResponse {
         status: head.status.as_u16(),
         headers: head.headers,
         body: body.collect().await?.to_bytes(),
     })
 }
 
-impl Answer {
+impl TestResponse {
     #[track_caller]
     pub fn expect(self, status: u16) -> Self {
         assert_eq!(self.status, status, "{}", self.text());

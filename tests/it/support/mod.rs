@@ -48,7 +48,7 @@ pub use upstream::*;
 pub use wire::*;
 
 /// Only a broken test waits this long, so a slow machine fails none.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const WAIT_LIMIT: Duration = Duration::from_secs(60);
 
 /// Runs the mocks and the client.
 pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
@@ -57,7 +57,7 @@ pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap()
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let began = Instant::now();
     while !holds() {
-        assert!(began.elapsed() < PATIENCE, "gave up waiting until {what}");
+        assert!(began.elapsed() < WAIT_LIMIT, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(20));
     }
 }

@@ -2,7 +2,7 @@ use std::{ffi::OsStr, path::PathBuf, process::Command};
 
 use serde_json::{Value, json};
 
-use super::{Answer, Process, call, free_port, project_file, tool};
+use super::{Process, TestResponse, call, free_port, project_file, tool};
 
 #[derive(Clone, Copy, Debug)]
 pub enum OpaVersion {
@@ -103,7 +103,7 @@ impl Opa {
             .take()
     }
 
-    fn send(&self, method: &str, path: &str, body: &str) -> Answer {
+    fn send(&self, method: &str, path: &str, body: &str) -> TestResponse {
         call(method, &format!("{}/v1/{path}", self.url))
             .body(body)
             .send()

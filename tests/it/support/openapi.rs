@@ -8,10 +8,10 @@ use std::{
 use http::Method;
 use jsonschema::Validator;
 use parking_lot::Mutex;
-use policy_sidecar::routing::paths::{AdminRoute, Route};
+use policy_sidecar::api::paths::{AdminRoute, Route};
 use serde_json::Value;
 
-use super::Answer;
+use super::TestResponse;
 
 pub static DOCUMENT: LazyLock<Value> =
     LazyLock::new(|| serde_json::from_str(policy_sidecar::api::OPENAPI).unwrap());
@@ -23,7 +23,7 @@ fn resolved(node: &Value) -> &Value {
         .map_or(node, |pointer| DOCUMENT.pointer(&pointer[1..]).unwrap())
 }
 
-pub(super) fn assert_documented(method: &Method, path: &str, answer: &Answer) {
+pub(super) fn assert_documented(method: &Method, path: &str, answer: &TestResponse) {
     let route = match Route::with_translate(path) {
         // It is upstream's.
         _ if answer.headers.contains_key("via") => return,

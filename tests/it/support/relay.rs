@@ -179,7 +179,7 @@ impl Connection {
         let harm = self.harm_now();
         let delay = match harm {
             Some(Harm::Delay(delay)) => delay,
-            Some(Harm::HoldAt(word)) if holds(reply, word.as_bytes()) => super::PATIENCE,
+            Some(Harm::HoldAt(word)) if holds(reply, word.as_bytes()) => super::WAIT_LIMIT,
             _ => return,
         };
         self.is_holding.store(true, SeqCst);
@@ -220,11 +220,11 @@ mod tests {
     use futures_util::FutureExt;
 
     use super::*;
-    use crate::support::PATIENCE;
+    use crate::support::WAIT_LIMIT;
 
     /// What the client gets of a reply that is being held when the condition changes.
     async fn delivered_after(next: Condition) -> Vec<u8> {
-        let (condition, watched) = watch::channel(Some((Harm::Delay(PATIENCE), Lane::All)));
+        let (condition, watched) = watch::channel(Some((Harm::Delay(WAIT_LIMIT), Lane::All)));
         let connection = Connection::new(watched);
         let mut delivered = Vec::new();
         let mut copy = Box::pin(connection.copy(&b"reply"[..], &mut delivered, true));

@@ -9,7 +9,7 @@ use std::{
 
 use serde_json::{Value, json};
 
-use super::{Answer, Call, PARTITION, Process, call, eventually};
+use super::{PARTITION, Process, TestRequest, TestResponse, call, eventually};
 
 pub const USER_PATH: &str = "/api/policy/v1/user";
 pub const USERS_PATH: &str = "/api/policy/v1/users";
@@ -105,22 +105,22 @@ impl Sidecar {
     }
 
     /// To the local listener, with no headers.
-    pub fn call(&self, method: &str, target: &str) -> Call {
+    pub fn call(&self, method: &str, target: &str) -> TestRequest {
         call(method, &format!("http://{}{target}", self.local))
     }
 
     /// To a user's record, with no headers. `user` is a path segment.
-    pub fn call_on(&self, method: &str, user: &str) -> Call {
+    pub fn call_on(&self, method: &str, user: &str) -> TestRequest {
         self.call(method, &format!("{USER_PATH}/{user}"))
     }
 
-    pub fn as_admin(&self, method: &str, user: &str) -> Call {
+    pub fn as_admin(&self, method: &str, user: &str) -> TestRequest {
         self.call_on(method, user)
             .bearer(&self.admin_token)
             .partition(PARTITION)
     }
 
-    pub fn put(&self, user: &str, body: impl AsRef<[u8]>) -> Answer {
+    pub fn put(&self, user: &str, body: impl AsRef<[u8]>) -> TestResponse {
         self.as_admin("PUT", user).body(body).send()
     }
 
@@ -133,26 +133,26 @@ impl Sidecar {
         .expect(201);
     }
 
-    pub fn get(&self, user: &str) -> Answer {
+    pub fn get(&self, user: &str) -> TestResponse {
         self.as_admin("GET", user).send()
     }
 
-    pub fn delete(&self, user: &str) -> Answer {
+    pub fn delete(&self, user: &str) -> TestResponse {
         self.as_admin("DELETE", user).send()
     }
 
-    pub fn patch(&self, user: &str, body: impl AsRef<[u8]>) -> Answer {
+    pub fn patch(&self, user: &str, body: impl AsRef<[u8]>) -> TestResponse {
         self.as_admin("PATCH", user).body(body).send()
     }
 
     /// An admin's call to the list or a batch. `query` is empty, or begins with `?`.
-    pub fn on_all(&self, method: &str, query: &str) -> Call {
+    pub fn on_all(&self, method: &str, query: &str) -> TestRequest {
         self.call(method, &format!("{USERS_PATH}{query}"))
             .bearer(&self.admin_token)
             .partition(PARTITION)
     }
 
-    pub fn batch(&self, body: impl ToString) -> Answer {
+    pub fn batch(&self, body: impl ToString) -> TestResponse {
         self.on_all("POST", "").body(body.to_string()).send()
     }
 
@@ -174,14 +174,14 @@ impl Sidecar {
         entries_of(self.on_all("GET", "").send())
     }
 
-    pub fn read_own(&self, token: &str) -> Answer {
+    pub fn read_own(&self, token: &str) -> TestResponse {
         self.call("GET", USER_PATH)
             .bearer(token)
             .partition(PARTITION)
             .send()
     }
 
-    pub fn ops_page(&self, path: &str) -> Answer {
+    pub fn ops_page(&self, path: &str) -> TestResponse {
         call("GET", &format!("http://{}{path}", self.ops)).send()
     }
 
@@ -224,7 +224,7 @@ impl Sidecar {
 
 /// Of a list that must be whole, and must have each user once.
 #[track_caller]
-pub fn entries_of(list: Answer) -> BTreeMap<String, Value> {
+pub fn entries_of(list: TestResponse) -> BTreeMap<String, Value> {
     let mut list = list.expect(200).json();
     let Value::Array(entries) = list["users"].take() else {
         panic!("{list}")

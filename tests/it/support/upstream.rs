@@ -8,7 +8,7 @@ use std::{
 use rustls::ServerConfig;
 use socket2::SockRef;
 
-use super::{Certificate, PATIENCE, Wire};
+use super::{Certificate, WAIT_LIMIT, Wire};
 
 /// It closes its connection, so that the next call opens another.
 pub const OK_AND_CLOSE: &str =
@@ -25,7 +25,7 @@ impl Upstream {
     pub fn listen(certificate: Option<&Certificate>) -> Self {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
         SockRef::from(&listener)
-            .set_read_timeout(Some(PATIENCE))
+            .set_read_timeout(Some(WAIT_LIMIT))
             .unwrap();
         let scheme = certificate.map_or("http", |_| "https");
         Self {

@@ -9,7 +9,7 @@ use std::{
 use rustls::{ClientConnection, ServerConfig, ServerConnection, StreamOwned};
 use serde_json::Value;
 
-use super::{Authority, PARTITION, PATIENCE};
+use super::{Authority, PARTITION, WAIT_LIMIT};
 
 trait Stream: Read + Write + Send {
     fn socket(&self) -> &TcpStream;
@@ -59,8 +59,8 @@ pub fn chunk(data: impl AsRef<[u8]>) -> Vec<u8> {
 
 fn patient(socket: TcpStream) -> TcpStream {
     socket.set_nodelay(true).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
-    socket.set_write_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(WAIT_LIMIT)).unwrap();
+    socket.set_write_timeout(Some(WAIT_LIMIT)).unwrap();
     socket
 }
 

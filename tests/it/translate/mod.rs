@@ -102,14 +102,14 @@ impl Narrowed {
     }
 
     /// With no partition yet.
-    fn call(&self, method: &str, target: &str) -> Call {
+    fn call(&self, method: &str, target: &str) -> TestRequest {
         self.sidecar
             .call(method, target)
             .bearer(&self.token)
             .body("{}")
     }
 
-    fn translate(&self) -> Answer {
+    fn translate(&self) -> TestResponse {
         self.call("POST", TRANSLATE_PATH)
             .partition(PARTITION)
             .send()

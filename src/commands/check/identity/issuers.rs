@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::Uri;
 
 use crate::{
-    auth::{KeySet, NoKeys, Publisher},
+    auth::{KeyFetcher, KeySet, KeysError},
     commands::check::report::Report,
     config::{Issuer, Oidc},
     outbound::Fetcher,
@@ -16,8 +16,8 @@ pub const SIGN_OTHERWISE: &str = "Have the issuer sign with RSA of 2048 to 8192 
 const PER_TENANT: &str = "with the tenant's id (a token's tid) in place of the placeholder, once for \
     each tenant that you trust";
 
-async fn key_set(issuer: &Issuer, fetcher: &Arc<Fetcher>) -> Result<KeySet, NoKeys> {
-    let publisher = Publisher::new(issuer.clone(), fetcher.clone());
+async fn key_set(issuer: &Issuer, fetcher: &Arc<Fetcher>) -> Result<KeySet, KeysError> {
+    let publisher = KeyFetcher::new(issuer.clone(), fetcher.clone());
     publisher.key_set(Fetcher::TIMEOUT).await
 }
 
@@ -29,16 +29,16 @@ pub async fn check(issuer: &Issuer, fetcher: &Arc<Fetcher>, report: &mut Report)
     };
     let finding = format!("{name}: {error}");
     let advice = match error {
-        NoKeys::Unreachable(_) => {
+        KeysError::Unreachable(_) => {
             return report.unreachable("issuer", &finding, "SIDECAR_OIDC_ISSUERS");
         }
-        NoKeys::WrongPage(_) => "In SIDECAR_OIDC_ISSUERS, name the issuer as its tokens' iss does. If \
+        KeysError::WrongPage(_) => "In SIDECAR_OIDC_ISSUERS, name the issuer as its tokens' iss does. If \
             its discovery document is not under that name, write ISSUER=JWKS_URL with the document's \
             jwks_uri."
             .into(),
-        NoKeys::Placeholder => format!("Write it in SIDECAR_OIDC_ISSUERS {PER_TENANT}."),
-        NoKeys::Misnamed { name, keys } => replacement(&name, &keys),
-        NoKeys::Unnamed { keys } | NoKeys::DiscoveryForKeys { keys } => replacement(name, &keys),
+        KeysError::Placeholder => format!("Write it in SIDECAR_OIDC_ISSUERS {PER_TENANT}."),
+        KeysError::Misnamed { name, keys } => replacement(&name, &keys),
+        KeysError::Unnamed { keys } | KeysError::DiscoveryForKeys { keys } => replacement(name, &keys),
     };
     report.fault("issuer", finding, advice);
 }

@@ -25,7 +25,7 @@ pub async fn check_services(api: &UserApi, outbound: &Outbound, report: &mut Rep
     }
 
     let url = api.entitlements.groups_url();
-    match Fetcher::within_timeout(fetcher.get(&url, HeaderMap::new())).await {
+    match Fetcher::with_timeout(fetcher.get(&url, HeaderMap::new())).await {
         Ok(answer) if is_entitlements_refusal(&answer) => {
             report.ok("entitlements", format_args!("{url} answers"));
         }

@@ -13,11 +13,11 @@ use crate::{
     ops::Metrics,
     outbound::Outbound,
     record::UserId,
-    search::{Clause, Opa, OpaError, Question},
+    search::{Clause, Opa, OpaError, RuleInput},
 };
 
 pub async fn check(
-    question: Question<'_>,
+    question: RuleInput<'_>,
     user: Option<&UserId>,
     config: &Config,
     outbound: &Outbound,

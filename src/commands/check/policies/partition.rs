@@ -4,12 +4,12 @@ use serde_json::Value;
 
 use crate::{
     record::UserId,
-    search::{Opa, OpaError, Question},
+    search::{Opa, OpaError, RuleInput},
 };
 
 pub struct Policies<'a> {
     pub opa: Opa,
-    pub question: Question<'a>,
+    pub question: RuleInput<'a>,
     pub user: Option<&'a UserId>,
 }
 

@@ -4,7 +4,7 @@ use super::partition::Policies;
 use crate::{
     commands::check::report::Report,
     config::Rule,
-    search::{Clause, NoClause, OpaError},
+    search::{Clause, ClauseError, OpaError},
 };
 
 /// The queries that make sense as a filter. Any other key might be an attribute's value.
@@ -17,7 +17,7 @@ const GIVE_ONE_QUERY: &str = r#"Have it give one query, such as {"match_all": {}
 pub async fn check(
     policies: &Policies<'_>,
     rule: &Rule,
-    clause: Result<Clause, NoClause>,
+    clause: Result<Clause, ClauseError>,
     report: &mut Report,
 ) -> Result<(), OpaError> {
     match clause {
@@ -29,17 +29,17 @@ pub async fn check(
                 GIVE_ONE_QUERY,
             ),
         },
-        Err(error @ NoClause::NotAQuery(_)) => report.fault("Search", error, GIVE_ONE_QUERY),
-        Err(NoClause::LookupFailed(..)) => report.fault(
+        Err(error @ ClauseError::NotAQuery(_)) => report.fault("Search", error, GIVE_ONE_QUERY),
+        Err(ClauseError::LookupFailed(..)) => report.fault(
             "Search",
             format_args!("{rule} is undefined while the lookup fails"),
             "Mend the lookup.",
         ),
-        Err(NoClause::Undefined(name)) => {
+        Err(ClauseError::Undefined(name)) => {
             let advice = why_undefined(policies, rule).await?;
             report.fault("Search", format_args!("{name} is undefined"), advice);
         }
-        Err(NoClause::Opa(error)) => return Err(error),
+        Err(ClauseError::Opa(error)) => return Err(error),
     }
     Ok(())
 }

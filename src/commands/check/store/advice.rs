@@ -70,7 +70,7 @@ fn doubt_about_login(config: &config::Store) -> Option<String> {
     };
     let in_file = || config::read_password(config.password_file.as_ref()?).ok();
     match login.password.clone().or_else(in_file) {
-        Some(password) => config::doubt_about_password(&password)
+        Some(password) => config::password_warning(&password)
             .map(|doubt| format!(" As to the password, {doubt}.")),
         None => (login.username.is_some())
             .then(|| " The URL has only a user: a password comes after a colon.".into()),

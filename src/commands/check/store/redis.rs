@@ -33,7 +33,7 @@ pub async fn check(
         let divided = leads_to_several(&link, &address, &dialer, config);
         if url.layout == Layout::Single
             && dialer
-                .within_timeout(&address, divided)
+                .with_timeout(&address, divided)
                 .await
                 .unwrap_or(false)
         {
@@ -43,7 +43,7 @@ pub async fn check(
                 "Point SIDECAR_STORE_URL at one primary, or use redis-sentinel:// or redis-cluster://.",
             );
         }
-        match dialer.within_timeout(&address, eviction(&link)).await {
+        match dialer.with_timeout(&address, eviction(&link)).await {
             Ok((policy, _)) if policy == "noeviction" => {
                 report.ok("eviction", format_args!("{address} evicts nothing"))
             }
@@ -93,7 +93,7 @@ async fn connect(
     for number in (0..KEYS_TRIED).filter(|_| url.layout != Layout::Cluster) {
         let key = format!("{}:{number}", config.prefix.probe_key().as_str());
         let read = link.run_one(Command::new("PTTL", [key.as_str()]));
-        dialer.within_timeout(address, read).await?;
+        dialer.with_timeout(address, read).await?;
     }
     Ok(link)
 }

@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 use serde_json::json;
 
 use crate::{
-    record::{Attributes, Key, Life, Record, Rules, Update},
+    record::{Attributes, Expiry, Key, Record, Rules, Update},
     store::{Change, Error, Records, Write},
     task::Backoff,
+    timeouts,
 };
 
 const ROUND_TRIPS: usize = 4;
@@ -16,7 +17,7 @@ pub struct Trial {
     records: Records,
     key: Key,
     attributes: Attributes,
-    life: Life,
+    expiry: Expiry,
     timeout: Duration,
 }
 
@@ -28,7 +29,7 @@ impl Trial {
             records,
             key,
             attributes,
-            life: Life::For(ttl.expect("the body has a ttl")),
+            expiry: Expiry::After(ttl.expect("the body has a ttl")),
             timeout,
         })
     }
@@ -78,7 +79,7 @@ impl Trial {
         let write = Write {
             key: self.key.clone(),
             attributes: self.attributes.clone(),
-            life: self.life,
+            expiry: self.expiry,
         };
         self.records.writes.put(&[write], self.deadline()).await
     }
@@ -92,8 +93,7 @@ impl Trial {
         Ok(self.records.writes.delete(keys, self.deadline()).await? == [true])
     }
 
-    /// Later than the clients' own timeouts, whose errors say more.
     fn deadline(&self) -> Instant {
-        Instant::now() + self.timeout * 3
+        Instant::now() + timeouts::store_check(self.timeout)
     }
 }

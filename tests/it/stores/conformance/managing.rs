@@ -111,7 +111,7 @@ fn expires_at_outranks_ttl_and_is_never_late(sidecar: &Sidecar, _: &Platform) {
         sidecar.batch(json!({"users": users})).expect(200).json()["written"],
         1
     );
-    assert!((end - PATIENCE..=end).contains(&expiry(&sidecar.list()["until"])));
+    assert!((end - WAIT_LIMIT..=end).contains(&expiry(&sidecar.list()["until"])));
     assert_eq!(sidecar.get("lapsed").country(), "US");
 }
 

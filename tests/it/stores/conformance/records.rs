@@ -30,7 +30,7 @@ pub fn put_for(sidecar: &Sidecar, user: &str, ttl: u64) {
 }
 
 #[track_caller]
-pub fn assert_no_record(answer: Answer) {
+pub fn assert_no_record(answer: TestResponse) {
     assert_eq!(answer.expect(404).json()["code"], "no_record");
 }
 

@@ -17,7 +17,7 @@ use super::demand::{Demand, Interest};
 #[error("too many calls are already waiting")]
 pub struct Overloaded;
 
-pub struct Flights<K, V> {
+pub struct SingleFlight<K, V> {
     open: Arc<Mutex<HashMap<K, Flight<V>>>>,
     room: Arc<Semaphore>,
     max_in_flight: usize,
@@ -30,7 +30,7 @@ struct Flight<V> {
     result: watch::Receiver<Option<V>>,
 }
 
-impl<K, V> Flights<K, V>
+impl<K, V> SingleFlight<K, V>
 where
     K: Clone + Eq + Hash + Send + 'static,
     V: Clone + Send + Sync + 'static,

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use http::Request;
 use hyper::body::Incoming;
 
+use super::{failure::Failure, reply::Reply};
 use crate::{
-    api::{Failure, reply::Reply},
-    ops::{RequestIds, Trust},
+    ops::{AuthState, RequestIds},
     proxy::Remote,
 };
 
@@ -26,5 +26,5 @@ pub trait Handler: Send + Sync + 'static {
 /// Who is at the other end of a connection.
 pub struct Peer {
     pub remote: Remote,
-    pub trust: Arc<Trust>,
+    pub auth_state: Arc<AuthState>,
 }

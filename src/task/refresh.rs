@@ -13,45 +13,45 @@ use tokio::time::{self, sleep, sleep_until};
 
 use super::backoff::Backoff;
 
-/// The last fifth of a short life often passes with no use, so one this much earlier counts too.
+/// The last fifth of a short ttl often passes with no use, so one this much earlier counts too.
 const NOTICE: Duration = Duration::from_millis(300);
 /// Thousands may be booked at once, so a call boxes its work when it starts.
 const MAX_CALL_BYTES: usize = 384;
 
 /// When an entry was asked for, and how long it is good from then.
 #[derive(Clone, Copy)]
-pub struct Term {
+pub struct Validity {
     pub began: Instant,
-    pub life: Duration,
+    pub ttl: Duration,
 }
 
-impl Term {
-    pub fn holds(self, now: Instant) -> bool {
-        now < self.began + self.life
+impl Validity {
+    pub fn is_valid(self, now: Instant) -> bool {
+        now < self.began + self.ttl
     }
 
     /// Whether a use at this time calls for a renewal.
-    pub fn is_late(self, now: Instant) -> bool {
-        now + NOTICE.min(self.life / 3) >= self.renewal()
+    pub fn is_due_for_refresh(self, now: Instant) -> bool {
+        now + NOTICE.min(self.ttl / 3) >= self.renewal()
     }
 
     /// No sooner, so that renewal adds at most a quarter to the reads of an entry in steady use.
     fn renewal(self) -> Instant {
-        self.began + (self.life - self.life / 5)
+        self.began + (self.ttl - self.ttl / 5)
     }
 }
 
 #[derive(Clone, Default)]
-pub struct RenewalCounts {
+pub struct RefreshCounts {
     pub done: Counter,
     pub failed: Counter,
     pub skipped: Counter,
 }
 
-pub struct Renewals<K> {
+pub struct Refresher<K> {
     state: Mutex<State<K>>,
     most_booked: usize,
-    counts: RenewalCounts,
+    counts: RefreshCounts,
 }
 
 struct State<K> {
@@ -60,8 +60,8 @@ struct State<K> {
     paused_until: time::Instant,
 }
 
-impl<K: Clone + Eq + Hash + Send + 'static> Renewals<K> {
-    pub fn new(most_booked: usize, counts: RenewalCounts) -> Arc<Self> {
+impl<K: Clone + Eq + Hash + Send + 'static> Refresher<K> {
+    pub fn new(most_booked: usize, counts: RefreshCounts) -> Arc<Self> {
         let state = State {
             booked: HashSet::new(),
             backoff: Backoff::new(Duration::from_secs(1), Duration::from_secs(30)),
@@ -76,8 +76,12 @@ impl<K: Clone + Eq + Hash + Send + 'static> Renewals<K> {
 
     /// Books one renewal of the entry. `prepare` gives a test of whether the dependency can spare a
     /// call, and that call, which says whether the dependency answered.
-    pub fn book<S, F>(self: &Arc<Self>, key: &K, term: Term, prepare: impl FnOnce() -> (S, F))
-    where
+    pub fn schedule<S, F>(
+        self: &Arc<Self>,
+        key: &K,
+        validity: Validity,
+        prepare: impl FnOnce() -> (S, F),
+    ) where
         S: Fn() -> bool + Send + 'static,
         F: Future<Output = bool> + Send + 'static,
     {
@@ -90,17 +94,17 @@ impl<K: Clone + Eq + Hash + Send + 'static> Renewals<K> {
         drop(state);
         let (this, key, (can_spare, renew)) = (self.clone(), key.clone(), prepare());
         tokio::spawn(async move {
-            sleep_until(term.renewal().into()).await;
+            sleep_until(validity.renewal().into()).await;
             loop {
                 let now = time::Instant::now();
-                if !term.holds(now.into_std()) {
+                if !validity.is_valid(now.into_std()) {
                     this.counts.skipped.inc();
                     break;
                 }
                 if now >= this.state.lock().paused_until && can_spare() {
                     break this.note(renew.await);
                 }
-                sleep(term.life / 50).await;
+                sleep(validity.ttl / 50).await;
             }
             this.state.lock().booked.remove(&key);
         });
@@ -132,7 +136,7 @@ mod tests {
 
     #[derive(Clone)]
     struct Bench {
-        renewals: Arc<Renewals<u32>>,
+        renewals: Arc<Refresher<u32>>,
         is_busy: Arc<AtomicBool>,
         /// Each call's time, in milliseconds.
         calls: Arc<Mutex<Vec<u128>>>,
@@ -142,7 +146,7 @@ mod tests {
     impl Bench {
         fn new() -> Self {
             Self {
-                renewals: Renewals::new(3, RenewalCounts::default()),
+                renewals: Refresher::new(3, RefreshCounts::default()),
                 is_busy: Arc::default(),
                 calls: Arc::default(),
                 began: time::Instant::now(),
@@ -157,27 +161,27 @@ mod tests {
                 this.calls.lock().push(this.began.elapsed().as_millis());
                 is_answered
             };
-            let term = Term {
-                began,
-                life: SECOND,
-            };
+            let validity = Validity { began, ttl: SECOND };
             self.renewals
-                .book(&key, term, || (move || !is_busy.load(Relaxed), call));
+                .schedule(&key, validity, || (move || !is_busy.load(Relaxed), call));
         }
     }
 
     #[test]
     fn a_use_is_late_from_a_little_before_the_last_fifth() {
         let began = Instant::now();
-        for (life, late_from) in [(1, 500), (2, 1300), (60, 47_700)] {
-            let (term, at) = (
-                Term {
+        for (ttl, late_from) in [(1, 500), (2, 1300), (60, 47_700)] {
+            let (validity, at) = (
+                Validity {
                     began,
-                    life: SECOND * life,
+                    ttl: SECOND * ttl,
                 },
                 began + Duration::from_millis(late_from),
             );
-            assert!(term.is_late(at) && !term.is_late(at - Duration::from_millis(1)));
+            assert!(
+                validity.is_due_for_refresh(at)
+                    && !validity.is_due_for_refresh(at - Duration::from_millis(1))
+            );
         }
     }
 

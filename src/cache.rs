@@ -11,7 +11,7 @@ const TYPICAL_ENTRY_BYTES: u64 = 512;
 pub type Cache<K, V> = sync::Cache<K, V, HeapBytes<K, V>>;
 
 /// `heap_bytes` gives what an entry owns beyond its own size.
-pub fn cache<K: Eq + Hash, V: Clone>(bytes: u64, heap_bytes: fn(&K, &V) -> usize) -> Cache<K, V> {
+pub fn bounded<K: Eq + Hash, V: Clone>(bytes: u64, heap_bytes: fn(&K, &V) -> usize) -> Cache<K, V> {
     // The bound is split evenly among shards, so with several a large record might fit in none.
     let options = OptionsBuilder::new()
         .shards(1)

@@ -5,16 +5,14 @@ use std::sync::Arc;
 use http::{Method, Request};
 
 use super::{
+    action::{Action, NamedUser},
+    failure::Failure,
     head,
     paths::{AdminRoute, Route},
+    translate::Translator,
+    user_api::UserApi,
 };
-use crate::{
-    api::{Action, Failure, NamedUser, Translator, UserApi},
-    mirror::MIRRORED,
-    ops::Operation,
-    proxy::Proxy,
-    record::UserId,
-};
+use crate::{mirror::MIRRORED, ops::Operation, proxy::Proxy, record::UserId};
 
 /// `None` is a part that is switched off.
 pub struct Destinations {

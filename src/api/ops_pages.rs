@@ -7,12 +7,17 @@ use hyper::body::Incoming;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
+use super::{
+    failure::Failure,
+    handler::{Handler, Peer},
+    reply::{self, Reply},
+};
 use crate::{
-    api::{self, Failure, reply, reply::Reply},
     ops::{CacheReport, Metrics},
-    server::{Handler, Peer},
     store::Records,
 };
+
+pub const OPENAPI: &str = include_str!("openapi.json");
 
 pub struct OpsPages {
     pub metrics: Arc<Metrics>,
@@ -38,7 +43,7 @@ impl OpsPages {
                     self.metrics.render(&self.cache()),
                 ))
             }
-            "/openapi.json" => Ok(reply::json(StatusCode::OK, api::OPENAPI)),
+            "/openapi.json" => Ok(reply::json(StatusCode::OK, OPENAPI)),
             _ => Err(Failure::NoSuchPage(
                 "/livez, /readyz, /status, /metrics and /openapi.json",
             )),

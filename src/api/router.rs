@@ -6,14 +6,16 @@ use http::{HeaderValue, Method, Request, header};
 use hyper::body::{Body, Incoming};
 
 use super::{
+    admin::audit_misdirected,
     destinations::{Destination, Destinations},
+    failure::Failure,
+    handler::{Handler, Peer},
     head,
+    reply::Reply,
     request_log::RequestLog,
 };
-use crate::{
-    api::{Failure, audit_misdirected, reply::Reply},
-    ops::{CORRELATION_ID, Metrics, Operation, Outcome, RequestIds, RequestMetrics, Span, Trust},
-    server::{Handler, Peer},
+use crate::ops::{
+    AuthState, CORRELATION_ID, Metrics, Operation, Outcome, RequestIds, RequestMetrics, Span,
 };
 
 pub struct Router {
@@ -34,7 +36,7 @@ impl Router {
     }
 
     async fn answer(&self, request: Request<Incoming>, peer: Peer) -> Reply {
-        let (received, trust) = (Instant::now(), &peer.trust);
+        let (received, auth_state) = (Instant::now(), &peer.auth_state);
         let ids = RequestIds::of(request.headers());
         let has_body = !request.body().is_end_stream();
         let destination = self.destinations.choose(&request);
@@ -42,20 +44,23 @@ impl Router {
             Ok(destination) => (destination.operation(), destination.reads_the_body()),
             Err(_) => (Operation::Other, false),
         };
-        let timer = self.requests.time(operation, trust, received);
+        let timer = self.requests.time(operation, auth_state, received);
         // The rarer paths are boxed, so that a self-read keeps a small future.
         let result = match destination {
             Ok(Destination::OwnRecord(api)) => {
-                api.read_own(request.headers(), trust, &ids, received).await
+                api.read_own(request.headers(), auth_state, &ids, received)
+                    .await
             }
             Ok(Destination::Admin(api, action, user)) => {
-                Box::pin(api.administer(action, user, request, trust.clone(), &ids, received)).await
+                Box::pin(api.administer(action, user, request, auth_state.clone(), &ids, received))
+                    .await
             }
             Ok(Destination::Translate(translator)) => {
-                Box::pin(translator.translate(request, peer.remote, trust, &ids, received)).await
+                Box::pin(translator.translate(request, peer.remote, auth_state, &ids, received))
+                    .await
             }
             Ok(Destination::Upstream(proxy)) => {
-                trust.settle();
+                auth_state.end_check();
                 match Box::pin(proxy.forward(request, peer.remote, &ids)).await {
                     Ok(reply) => Ok(reply.map(Into::into)),
                     Err(error) => Err(error.into()),
@@ -66,7 +71,7 @@ impl Router {
                 Err(failure)
             }
         };
-        trust.settle();
+        auth_state.end_check();
         let (mut reply, failure) = match result {
             Ok(reply) => (reply, None),
             Err(failure) => (failure.to_reply(), Some(failure)),
@@ -79,7 +84,7 @@ impl Router {
         Span::describe_request(operation, outcome, ids.correlation_id());
         let (status, failure) = (reply.status(), failure.as_ref());
         self.log
-            .write(operation, status, failure, trust, &ids, received);
+            .write(operation, status, failure, auth_state, &ids, received);
 
         let headers = reply.headers_mut();
         headers
@@ -107,12 +112,12 @@ impl Router {
 
 impl Handler for Router {
     async fn handle(&self, request: Request<Incoming>, peer: Peer) -> Reply {
-        let Some(span) = Span::of_request(self.listener, request.method(), request.headers())
+        let Some(span) = Span::for_request(self.listener, request.method(), request.headers())
         else {
             return self.answer(request, peer).await;
         };
         let reply = Box::pin(span.around(self.answer(request, peer))).await;
-        span.answered(reply.status());
+        span.end_with_status(reply.status());
         reply
     }
 
@@ -123,11 +128,14 @@ impl Handler for Router {
     }
 
     fn note_unreadable(&self, failure: &Failure, head: &[u8], ids: &RequestIds) {
-        let (operation, trust, now) = (Operation::Other, &Trust::default(), Instant::now());
+        let (operation, auth_state, now) =
+            (Operation::Other, &AuthState::default(), Instant::now());
         let (status, outcome) = failure.status_and_outcome();
-        self.requests.time(operation, trust, now).finish(outcome);
+        self.requests
+            .time(operation, auth_state, now)
+            .finish(outcome);
         self.log
-            .write(operation, status, Some(failure), trust, ids, now);
+            .write(operation, status, Some(failure), auth_state, ids, now);
         if let Some((method, target)) = head::request_line(head) {
             self.audit_if_for_admins(&method, target.path(), failure, ids);
         }

@@ -4,21 +4,19 @@ use std::time::{Duration, Instant};
 
 use http::StatusCode;
 
-use crate::{
-    api::Failure,
-    ops::{Operation, Ration, RequestIds, Trust},
-};
+use super::failure::Failure;
+use crate::ops::{AuthState, Operation, RateLimiter, RequestIds};
 
 pub(super) struct RequestLog {
     listener: &'static str,
     /// Apart, so that strangers cannot hide why a real caller is refused.
-    for_verified: Ration,
-    for_strangers: Ration,
+    for_verified: RateLimiter,
+    for_strangers: RateLimiter,
 }
 
 impl RequestLog {
     pub fn new(listener: &'static str) -> Self {
-        let ration = || Ration::new(5, Duration::from_secs(10));
+        let ration = || RateLimiter::new(5, Duration::from_secs(10));
         Self {
             listener,
             for_verified: ration(),
@@ -31,7 +29,7 @@ impl RequestLog {
         operation: Operation,
         status: StatusCode,
         failure: Option<&Failure>,
-        trust: &Trust,
+        auth_state: &AuthState,
         ids: &RequestIds,
         received: Instant,
     ) {
@@ -49,15 +47,15 @@ impl RequestLog {
                 )
             };
         }
-        if failure.is_some_and(Failure::needs_explaining) && self.ration(trust).take() {
+        if failure.is_some_and(Failure::needs_explaining) && self.ration(auth_state).try_acquire() {
             line!(info, "request refused");
         } else {
             line!(debug, "request answered");
         }
     }
 
-    fn ration(&self, trust: &Trust) -> &Ration {
-        match trust.is_verified() {
+    fn ration(&self, auth_state: &AuthState) -> &RateLimiter {
+        match auth_state.is_verified() {
             true => &self.for_verified,
             false => &self.for_strangers,
         }

@@ -29,7 +29,7 @@ const TLS_FILES: [&Setting; 5] = [
     SIDECAR_STORE_TLS_KEY,
 ];
 
-pub fn doubts(values: &Values) -> Vec<BadSetting> {
+pub fn warnings(values: &Values) -> Vec<BadSetting> {
     let mut doubts = Vec::new();
     for setting in NAMES {
         if let Ok(Some(text)) = values.text(setting) {
@@ -39,7 +39,7 @@ pub fn doubts(values: &Values) -> Vec<BadSetting> {
     }
     for setting in TLS_FILES {
         if let Ok(Some(path)) = values.path(setting) {
-            let found = tls::doubts(setting, &path).into_iter();
+            let found = tls::warnings(setting, &path).into_iter();
             doubts.extend(found.map(|doubt| BadSetting::new(setting, doubt)));
         }
     }
@@ -76,8 +76,8 @@ fn system_roots() -> Option<BadSetting> {
 }
 
 /// For a command that serves.
-pub fn log_doubts(values: &Values) {
-    for doubt in doubts(values) {
+pub fn log_warnings(values: &Values) {
+    for doubt in warnings(values) {
         tracing::warn!("{doubt}");
     }
 }

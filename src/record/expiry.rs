@@ -7,12 +7,12 @@ use super::{problem::Problem, ttl::Ttl};
 
 /// How long a write lasts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Life {
-    For(Ttl),
-    Until(SystemTime),
+pub enum Expiry {
+    After(Ttl),
+    At(SystemTime),
 }
 
-impl Life {
+impl Expiry {
     /// An `expires_at`. `null` leaves the choice to the `ttl`.
     pub fn from_json(value: &RawValue) -> Result<Option<Self>, Problem> {
         const EXPECTED: &str =
@@ -21,27 +21,27 @@ impl Life {
         let text: Option<String> = serde_json::from_str(value.get()).map_err(|_| unreadable())?;
         let Some(text) = text else { return Ok(None) };
         let time = OffsetDateTime::parse(text.trim(), &Rfc3339).map_err(|_| unreadable())?;
-        let life = Self::Until(time.into());
-        match life.left() > Ttl::LONGEST.duration() {
+        let expiry = Self::At(time.into());
+        match expiry.remaining() > Ttl::LONGEST.duration() {
             true => Err(Problem::new(
                 "less_than_equal",
                 "expected a time within a year",
             )),
-            false => Ok(Some(life)),
+            false => Ok(Some(expiry)),
         }
     }
 
-    pub fn left(self) -> Duration {
+    pub fn remaining(self) -> Duration {
         match self {
-            Self::For(ttl) => ttl.duration(),
-            Self::Until(time) => time.duration_since(SystemTime::now()).unwrap_or_default(),
+            Self::After(ttl) => ttl.duration(),
+            Self::At(time) => time.duration_since(SystemTime::now()).unwrap_or_default(),
         }
     }
 
-    pub fn end(self) -> SystemTime {
+    pub fn time(self) -> SystemTime {
         match self {
-            Self::For(ttl) => SystemTime::now() + ttl.duration(),
-            Self::Until(time) => time,
+            Self::After(ttl) => SystemTime::now() + ttl.duration(),
+            Self::At(time) => time,
         }
     }
 }

@@ -12,7 +12,7 @@ use super::demand::Demand;
 /// How many of the latest successes say how long a call takes.
 const SAMPLES: usize = 16;
 
-pub struct Turns(Mutex<Line>);
+pub struct ConcurrencyLimiter(Mutex<Line>);
 
 struct Line {
     at_once: usize,
@@ -31,9 +31,9 @@ struct Call {
 }
 
 /// A call's place in the line, which it leaves on drop.
-struct Place<'a>(&'a Turns, Arc<Call>);
+struct Place<'a>(&'a ConcurrencyLimiter, Arc<Call>);
 
-impl Turns {
+impl ConcurrencyLimiter {
     pub fn new(at_once: usize) -> Self {
         Self(Mutex::new(Line {
             at_once,
@@ -166,7 +166,7 @@ mod tests {
 
     /// Starts `count` calls, `gap` apart, that each take `millis`. Their sum is those answered in time.
     async fn offer(
-        turns: &Arc<Turns>,
+        turns: &Arc<ConcurrencyLimiter>,
         count: usize,
         gap: Duration,
         millis: u64,
@@ -195,7 +195,10 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn overload_costs_only_the_excess() {
         for (rate, millis) in [(70, 1500), (300, 1500), (70, 1900), (500, 200)] {
-            let (turns, gap) = (Arc::new(Turns::new(64)), Duration::from_secs(1) / rate);
+            let (turns, gap) = (
+                Arc::new(ConcurrencyLimiter::new(64)),
+                Duration::from_secs(1) / rate,
+            );
             let answered = offer(&turns, rate as usize * 15, gap, millis).await.await;
             let capacity = 15 * 64 * 1000 / millis as usize;
             assert!(
@@ -207,14 +210,17 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_burst_that_fits_in_the_time_loses_nothing() {
-        let turns = Arc::new(Turns::new(64));
+        let turns = Arc::new(ConcurrencyLimiter::new(64));
         assert_eq!(offer(&turns, 512, Duration::ZERO, 230).await.await, 512);
     }
 
     #[tokio::test(start_paused = true)]
     async fn overload_ends_when_its_cause_does() {
         for millis in [1500, 8000, 3_600_000] {
-            let (turns, gap) = (Arc::new(Turns::new(64)), Duration::from_secs(1) / 70);
+            let (turns, gap) = (
+                Arc::new(ConcurrencyLimiter::new(64)),
+                Duration::from_secs(1) / 70,
+            );
             let _slow = offer(&turns, 70 * 17, gap, millis).await;
             let _while_the_slow_ones_end = offer(&turns, 70 * 2, gap, 20).await;
             assert_eq!(

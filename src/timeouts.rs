@@ -1,0 +1,76 @@
+//! Every time budget that is derived from a timeout.
+//!
+//! A request must be answered within `SIDECAR_TIMEOUT`, so each of its steps gets a part of that
+//! time. The parameter `timeout` is that setting, unless a comment says otherwise.
+
+use std::time::{Duration, Instant};
+
+/// How long a request may work. The rest of the timeout is kept for sending a 503.
+pub fn request(timeout: Duration) -> Duration {
+    timeout - Duration::from_millis(50).min(timeout / 20)
+}
+
+/// How long a call to the Policy Service may take when a write is mirrored to it. The rest of the
+/// time until `deadline` is kept for the write to our own store.
+pub fn mirrored_call(deadline: Instant) -> Duration {
+    time_until(deadline) * 3 / 4
+}
+
+/// How long OPA may take to evaluate a rule. The rule's own lookup may use the whole timeout.
+pub fn opa_evaluation(timeout: Duration) -> Duration {
+    timeout + Duration::from_millis(500)
+}
+
+/// How long Entitlements must answer nobody before it is reported as down.
+pub fn entitlements_silence(timeout: Duration) -> Duration {
+    timeout / 2
+}
+
+/// How long a read waits on a pooled connection, which may be dead, before it is sent again on a
+/// new one. For proxied requests, `timeout` is `SIDECAR_UPSTREAM_TIMEOUT`.
+pub fn before_retry(timeout: Duration) -> Duration {
+    timeout / 4
+}
+
+/// The most that [`before_retry`] is extended for a server that has recently been slow. The retry
+/// still has a quarter of the timeout.
+pub fn slow_server_extension(timeout: Duration) -> Duration {
+    timeout / 2
+}
+
+/// How long a large response may stall while other responses wait for the memory that it holds.
+pub fn response_stall(timeout: Duration) -> Duration {
+    timeout / 4
+}
+
+/// The last moment at which a compare-and-set may start an attempt. That attempt needs enough
+/// time to finish, or contention would be reported as a store outage.
+pub fn last_compare_and_set(deadline: Instant) -> Instant {
+    deadline - time_until(deadline) / 4
+}
+
+/// How long a Redis write waits for replicas. It ends before the request does, so that the error
+/// names the replicas instead of reporting that Redis is down.
+pub fn replica_acks(timeout: Duration) -> Duration {
+    timeout * 3 / 4
+}
+
+/// How long connecting to DynamoDB may take. The rest is left for a second attempt.
+pub fn dynamodb_connect(timeout: Duration) -> Duration {
+    timeout / 2
+}
+
+/// How long one step of a batch or a list retries while DynamoDB throttles it.
+pub fn dynamodb_throttling(timeout: Duration) -> Duration {
+    timeout * 2 / 3
+}
+
+/// How long `check` waits for the store. The store client's own timeouts come first, because
+/// their errors name the cause.
+pub fn store_check(timeout: Duration) -> Duration {
+    timeout * 3
+}
+
+fn time_until(deadline: Instant) -> Duration {
+    deadline.saturating_duration_since(Instant::now())
+}
