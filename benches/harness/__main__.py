@@ -29,14 +29,14 @@ def run(chosen: Options) -> None:
     if SERVER_CORE == LOAD_CORE:
         raise BenchError("two cores are needed: one for the servers and one for the load")
     if chosen.write:
-        # A missing marker should cost a moment, not the whole run.
+        # Check the page's markers first, so that a missing one does not waste a whole run.
         page.with_blocks(dict.fromkeys(["machine", *chosen.scenarios], ""))
     binary = chosen.binary or build()
     if b"SIDECAR_DEBUG_SAFEGUARD_OFF" in binary.read_bytes():
-        raise BenchError(f"{binary} has the tests' switches, so it is no release build")
+        raise BenchError(f"{binary} is not a release build: it has the tests' debug switches")
     os.sched_setaffinity(0, {LOAD_CORE})
-    setting = machine.describe(binary)
-    print(setting)
+    description = machine.describe(binary)
+    print(description)
 
     results: dict[str, Result] = {}
     for name in chosen.scenarios:
@@ -44,14 +44,14 @@ def run(chosen: Options) -> None:
         print(f"\n## {name}: {summary}\n", flush=True)
         with Lab(chosen, binary) as lab:
             results[name] = measure(lab)
-        print(results[name].markdown() or "None of the chosen peers takes part.", flush=True)
+        print(results[name].markdown() or "Skipped: --peers excludes all of its rows.", flush=True)
 
     targets = targets_table([target for result in results.values() for target in result.targets])
     if len(results) > 1 and targets.rows:
         print(f"\n## All targets\n\n{targets.markdown()}")
     if chosen.write:
         blocks = {name: result.figures() for name, result in results.items()}
-        page.PAGE.write_text(page.with_blocks({"machine": setting, **blocks}))
+        page.PAGE.write_text(page.with_blocks({"machine": description, **blocks}))
         for result in results.values():
             if result.chart:
                 page.CHART.write_text(result.chart)
@@ -59,7 +59,7 @@ def run(chosen: Options) -> None:
 
 def main() -> None:
     chosen = options.parse({name: summary for name, (summary, _) in SCENARIOS.items()})
-    # Unwinding is what stops the servers.
+    # Exiting through an exception lets each Lab stop its servers.
     for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(stop, lambda number, _: sys.exit(128 + number))
     started = time.monotonic()

@@ -1,4 +1,4 @@
-"""When users call, and the threads that call for them."""
+"""Generates the times at which users send requests, and replays them with one thread per user."""
 
 import time
 from collections.abc import Sequence
@@ -11,8 +11,8 @@ from harness.lab import Server
 from harness.traffic import Exchange
 
 CALLS_PER_SECOND = 10
-# The shortest and the longest, in seconds.
-BURST, LULL = (1, 9), (1, 5)
+# The minimum and maximum length, in seconds, of a burst of requests and of the pause after it.
+BURST, PAUSE = (1, 9), (1, 5)
 
 
 def evenly(seconds: float, random: Random) -> list[float]:
@@ -29,11 +29,11 @@ def at_random(seconds: float, random: Random) -> list[float]:
 
 def in_bursts(seconds: float, random: Random) -> list[float]:
     times: list[float] = []
-    start = random.uniform(0, LULL[1])
+    start = random.uniform(0, PAUSE[1])
     while start < seconds:
         length = min(random.uniform(*BURST), seconds - start)
         times += [start + offset for offset in at_random(length, random)]
-        start += length + random.uniform(*LULL)
+        start += length + random.uniform(*PAUSE)
     return times
 
 
@@ -45,7 +45,7 @@ class Caller:
 
 
 def play(callers: Sequence[Caller]) -> list[list[tuple[float, float]]]:
-    """For each caller: when each call was sent, and the seconds that it took."""
+    """Returns, for each caller, the send time and the duration in seconds of each request."""
     began = time.perf_counter()
 
     def call(caller: Caller) -> list[tuple[float, float]]:

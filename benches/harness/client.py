@@ -1,4 +1,4 @@
-"""A bare HTTP client, light enough to time one request and check every reply."""
+"""A minimal HTTP client, with little enough overhead to time single requests."""
 
 import json
 import re
@@ -15,7 +15,7 @@ CONTENT_LENGTH = re.compile(rb"\r\ncontent-length: *(\d+)")
 
 
 @dataclass(frozen=True)
-class Reply:
+class Response:
     status: int
     body: bytes
 
@@ -41,9 +41,9 @@ class Connection:
             self.socket = self.socket or socket.create_connection(("127.0.0.1", self.port), 30)
             self.socket.sendall(request)
         except OSError as error:
-            raise BenchError(f"{self.name} took no request: {error}") from error
+            raise BenchError(f"cannot send a request to {self.name}: {error}") from error
 
-    def receive(self) -> Reply:
+    def receive(self) -> Response:
         received = b""
         while b"\r\n\r\n" not in received:
             received += self.read()
@@ -51,35 +51,35 @@ class Connection:
         head = head.lower()
         length = CONTENT_LENGTH.search(head)
         if not length:
-            raise BenchError(f"{self.name} answered without a Content-Length: {head!r}")
+            raise BenchError(f"{self.name} responded without a Content-Length: {head!r}")
         while len(body) < int(length[1]):
             body += self.read()
         if b"\r\nconnection: close" in head:
             self.close()
-        return Reply(int(head[9:12]), body)
+        return Response(int(head[9:12]), body)
 
     def read(self) -> bytes:
         try:
             if self.socket and (chunk := self.socket.recv(16_384)):
                 return chunk
         except OSError as error:
-            raise BenchError(f"{self.name} gave no reply: {error}") from error
-        raise BenchError(f"{self.name} closed the connection without a whole reply")
+            raise BenchError(f"cannot read a response from {self.name}: {error}") from error
+        raise BenchError(f"{self.name} closed the connection before the response was complete")
 
-    def expect(self, exchange: Exchange, reply: Reply) -> None:
-        if not reply.satisfies(exchange):
+    def expect(self, exchange: Exchange, response: Response) -> None:
+        if not response.satisfies(exchange):
             raise BenchError(
-                f"{self.name} answered {reply.status} {reply.body[:300]!r},"
+                f"{self.name} returned {response.status} {response.body[:300]!r},"
                 f" not {exchange.status} with {json.dumps(exchange.fields)}"
             )
 
     def timed(self, exchange: Exchange) -> float:
-        """Seconds from sending to the whole reply. The check is off the clock."""
+        """Returns the seconds until the whole response has arrived. Checking it is not timed."""
         started = time.perf_counter()
         self.send(exchange.request)
-        reply = self.receive()
+        response = self.receive()
         elapsed = time.perf_counter() - started
-        self.expect(exchange, reply)
+        self.expect(exchange, response)
         return elapsed
 
     def close(self) -> None:
@@ -93,7 +93,7 @@ def connect(server: Server) -> closing[Connection]:
 
 
 def check(server: Server, exchanges: Sequence[Exchange], width: int = 16) -> None:
-    """Makes every exchange once, `width` at a time. This also fills the server's caches."""
+    """Sends each request once, `width` at a time, and checks it. This also warms the caches."""
     with ExitStack() as stack:
         connections = [stack.enter_context(connect(server)) for _ in range(width)]
         for start in range(0, len(exchanges), width):
@@ -104,7 +104,7 @@ def check(server: Server, exchanges: Sequence[Exchange], width: int = 16) -> Non
                 connection.expect(exchange, connection.receive())
 
 
-def get(server: Server, path: str) -> Reply:
+def get(server: Server, path: str) -> Response:
     with connect(server) as connection:
         connection.send(request(f"GET {path}", {}))
         return connection.receive()

@@ -1,10 +1,10 @@
-"""The harness must notice a wrong reply, a failing server and a missed target."""
+"""Tests that the harness detects a wrong response, a failing server and a missed target."""
 
 import socket
 import unittest
 
 from harness import page
-from harness.client import Connection, Reply
+from harness.client import Connection, Response
 from harness.lab import BenchError
 from harness.report import Result, Target, figure
 from harness.traffic import Exchange
@@ -12,31 +12,31 @@ from harness.traffic import Exchange
 READ = Exchange(b"GET / HTTP/1.1\r\n\r\n", fields={"user_detail": {"badge": 1}})
 
 
-class Replies(unittest.TestCase):
-    def answered_with(self, reply: bytes) -> Connection:
+class Responses(unittest.TestCase):
+    def receiving(self, response: bytes) -> Connection:
         connection = Connection("the peer", 0)
         connection.socket, server = socket.socketpair()
         self.addCleanup(connection.close)
-        self.enterContext(server).sendall(reply)
+        self.enterContext(server).sendall(response)
         server.shutdown(socket.SHUT_WR)
         return connection
 
     def test_other_fields_may_differ(self) -> None:
-        self.assertTrue(Reply(200, b'{"user_detail":{"badge":1},"ttl":7}').satisfies(READ))
+        self.assertTrue(Response(200, b'{"user_detail":{"badge":1},"ttl":7}').satisfies(READ))
 
     def test_another_status_or_record_is_wrong(self) -> None:
-        self.assertFalse(Reply(503, b'{"user_detail":{"badge":1}}').satisfies(READ))
+        self.assertFalse(Response(503, b'{"user_detail":{"badge":1}}').satisfies(READ))
         for body in [b'{"user_detail":{"badge":2}}', b"{}", b"[]", b"<html>"]:
-            self.assertFalse(Reply(200, body).satisfies(READ), body)
+            self.assertFalse(Response(200, body).satisfies(READ), body)
 
-    def test_a_wrong_reply_is_never_timed(self) -> None:
-        connection = self.answered_with(b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\n{}")
-        with self.assertRaisesRegex(BenchError, "the peer answered 200"):
+    def test_a_wrong_response_is_never_timed(self) -> None:
+        connection = self.receiving(b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\n{}")
+        with self.assertRaisesRegex(BenchError, "the peer returned 200"):
             connection.timed(READ)
 
-    def test_half_a_reply_is_never_timed(self) -> None:
-        connection = self.answered_with(b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n{}")
-        with self.assertRaisesRegex(BenchError, "without a whole reply"):
+    def test_half_a_response_is_never_timed(self) -> None:
+        connection = self.receiving(b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n{}")
+        with self.assertRaisesRegex(BenchError, "before the response was complete"):
             connection.timed(READ)
 
 

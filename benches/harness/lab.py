@@ -22,7 +22,7 @@ SERVER_CORE, LOAD_CORE = CORES[0], CORES[-1]
 
 
 class BenchError(Exception):
-    """Something that makes the figures worthless."""
+    """A failure that invalidates the measurements."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Process:
     log: Path
 
     def cpu_seconds(self) -> float:
-        # clock_getcpuclockid(3), which Python lacks. /proc counts only in ticks of 10 ms.
+        # This computes clock_getcpuclockid(3), which Python lacks. /proc has only 10 ms resolution.
         return time.clock_gettime(~self.child.pid << 3 | 2)
 
     def peak_mib(self) -> float:
@@ -64,6 +64,8 @@ class Server:
 
 
 class Lab(ExitStack):
+    """Owns one scenario's processes and temporary files."""
+
     def __init__(self, options: Options, binary: Path) -> None:
         super().__init__()
         self.options = options
@@ -81,7 +83,7 @@ class Lab(ExitStack):
         env: Mapping[str, str] | None = None,
         core: int = SERVER_CORE,
     ) -> Process:
-        """The caller's environment is withheld: a stray setting or proxy would skew the run."""
+        """The process inherits only PATH, because a stray setting or proxy would skew the run."""
         log = self.directory() / "log"
         with log.open("wb") as output:
             child = subprocess.Popen(
@@ -104,7 +106,7 @@ class Lab(ExitStack):
         return service
 
     def interleaved(self, contenders: Sequence[T]) -> Iterator[T]:
-        """Each round starts one contender later, so drift and position favour nobody."""
+        """Rotates the order in each round, so that drift in the machine's speed evens out."""
         for round_number in range(self.options.rounds):
             for position in range(len(contenders)):
                 yield contenders[(round_number + position) % len(contenders)]
@@ -118,7 +120,7 @@ def free_port() -> int:
 def listening(process: Process, port: int, store: Server | None = None) -> Server:
     def accepts() -> bool:
         with socket.socket() as probe:
-            # A probe of a closed port can be given that very port, and reach itself.
+            # The kernel can pick a closed port as the probe's source, and connect it to itself.
             return probe.connect_ex(("127.0.0.1", port)) == 0 and probe.getsockname()[1] != port
 
     process.wait_for(f"listen on port {port}", accepts)

@@ -1,4 +1,4 @@
-"""Says what the figures were measured on."""
+"""Describes the hardware and the software versions that a run used."""
 
 import os
 import platform
@@ -22,7 +22,7 @@ def describe(binary: Path) -> str:
         "Python": platform.python_version(),
         "Redis": printed_version("redis-server", "--version"),
         "OPA": " and ".join(printed_version(os.environ[it], "version") for it in ("OPA", "OPA_1")),
-        # Its --version gives another number than its crate's.
+        # dynoxide's --version differs from its crate's version.
         "dynoxide-rs": pinned_version("dynoxide-rs"),
         "wrk": printed_version("wrk", "--version"),
     }

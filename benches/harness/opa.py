@@ -1,18 +1,26 @@
-"""Starts real OPA with one of the helpers."""
+"""Starts real OPA with a helper: the Rego module that looks up the user's attributes."""
 
 import os
 import subprocess
 from collections.abc import Callable
 
-from harness import peers
+from harness import machine, peers
 from harness.lab import Lab, Server, free_port, listening
 from harness.options import ROOT
 from harness.users import PARTITION
 
-# By version: the variable that names the binary, and the flag that keeps it from calling home.
-VERSIONS = {"0.70": ("OPA", "--disable-telemetry"), "1.19": ("OPA_1", "--skip-version-check")}
+# The variable that names each OPA binary, and the flag that turns off its online version check.
+OFFLINE_FLAGS = {"OPA": "--disable-telemetry", "OPA_1": "--skip-version-check"}
 
 Helper = Callable[[Lab, Server], str]
+
+
+def versions() -> dict[str, str]:
+    """Maps each variable in OFFLINE_FLAGS to its binary's version, such as 0.70."""
+    return {
+        variable: machine.printed_version(os.environ[variable], "version").rsplit(".", 1)[0]
+        for variable in OFFLINE_FLAGS
+    }
 
 
 def ours(lab: Lab, attributes: Server) -> str:
@@ -31,10 +39,10 @@ def peer(template: str) -> Helper:
 guide, bare, no_lookup = map(peer, ["guide_helper.rego", "bare_helper.rego", "no_lookup.rego"])
 
 
-def start(lab: Lab, version: str, helper: Helper, attributes: Server) -> Server:
+def start(lab: Lab, variable: str, helper: Helper, attributes: Server) -> Server:
     port, module = free_port(), lab.directory() / "helper.rego"
     module.write_text(helper(lab, attributes))
-    variable, offline = VERSIONS[version]
+    offline = OFFLINE_FLAGS[variable]
     command = [os.environ[variable], "run", "--server", offline, "--log-level=error"]
     command += [f"--addr=127.0.0.1:{port}", str(module), str(ROOT / "rego/allow_country.rego")]
     return listening(lab.start("OPA", command, {"POLICY_BASE_URL": attributes.url}), port)

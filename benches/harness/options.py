@@ -1,4 +1,4 @@
-"""The command line."""
+"""Parses the command line of benches/run."""
 
 import argparse
 import os
@@ -15,7 +15,7 @@ examples:
   benches/run --scenarios reads --peers nginx,sidecar --rounds 9
   benches/run --scenarios reads,proxy --peers sidecar,baseline --baseline ./previous-build
 
-The exit status is 1 if a server fails or gives a wrong reply. A missed target is only reported.
+The exit status is 1 if a server fails or responds wrongly. A missed target is only reported.
 """
 
 
@@ -35,7 +35,7 @@ def parse(scenarios: Mapping[str, str]) -> Options:
     listing = "".join(f"  {name:<12}{summary}\n" for name, summary in scenarios.items())
     parser = argparse.ArgumentParser(
         prog="benches/run",
-        description="Runs the sidecar beside its peers on loopback, and checks their replies.",
+        description="Benchmarks the sidecar against other servers on loopback.",
         epilog=f"scenarios:\n{listing}{EXAMPLES}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -43,7 +43,7 @@ def parse(scenarios: Mapping[str, str]) -> Options:
     add("--scenarios", type=names_from(scenarios), metavar="A,B", help="default: all")
     add("--peers", type=names_from(PEERS), metavar="A,B", help=f"rows to keep: {', '.join(PEERS)}")
     add("--rounds", type=positive, default=5, metavar="N", help="default: 5")
-    add("--duration", type=positive, default=2, metavar="SECONDS", help="of a round; default: 2")
+    add("--duration", type=positive, default=2, metavar="SECONDS", help="per round; default: 2")
     add("--binary", type=executable, metavar="PATH", help="measure this instead of a new build")
     add("--baseline", type=executable, metavar="PATH", help="a second build to compare with")
     add("--set", type=setting, action="append", metavar="NAME=VALUE", help="a sidecar setting")
@@ -51,7 +51,7 @@ def parse(scenarios: Mapping[str, str]) -> Options:
     given = parser.parse_args()
 
     if given.write and (given.peers or given.baseline or given.set):
-        parser.error("--write publishes every peer on defaults: drop --peers, --baseline and --set")
+        parser.error("--write needs all peers on defaults: remove --peers, --baseline and --set")
     if "baseline" in (given.peers or []) and not given.baseline:
         parser.error("the peer baseline needs --baseline PATH")
     return Options(

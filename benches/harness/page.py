@@ -1,4 +1,4 @@
-"""Puts results between their markers in the performance page."""
+"""Writes results between the <!-- bench:NAME --> markers in docs/performance.md."""
 
 from collections.abc import Mapping
 

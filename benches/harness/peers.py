@@ -56,7 +56,7 @@ def nginx_lua(lab: Lab) -> Server:
 
 
 def platform(lab: Lab) -> Server:
-    """Its parts live outside OPA's pod, so it stays off the server's core."""
+    """Mocks the issuer, Entitlements and the Policy Service, off the measured server's core."""
     admin = users.first()[0].id
     group = {"name": "service.policy.admin", "email": "service.policy.admin@osdu.example.com"}
     values: dict[str, object] = {
@@ -96,9 +96,9 @@ def fastapi(lab: Lab, redis: Server | None = None) -> Server:
     return listening(lab.start("FastAPI", command, env), port, redis)
 
 
-def distant(lab: Lab, server: Server, milliseconds: int) -> Server:
-    """The same server, with that much added to each round trip."""
+def delayed(lab: Lab, server: Server, milliseconds: int) -> Server:
+    """Puts a relay in front of the server, which adds this latency to each round trip."""
     port = free_port()
-    command = [sys.executable, "-B", str(CONFIGS / "distant.py"), str(port), str(server.port)]
+    command = [sys.executable, "-B", str(CONFIGS / "delay_relay.py"), str(port), str(server.port)]
     relay = lab.start("a relay", [*command, str(milliseconds / 1e3)], core=LOAD_CORE)
     return listening(relay, port, server)

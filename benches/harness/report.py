@@ -1,4 +1,4 @@
-"""Results, as Markdown that also reads well in a terminal."""
+"""Formats results as Markdown that also reads well in a terminal."""
 
 import operator
 from collections.abc import Callable, Mapping, Sequence
@@ -53,7 +53,7 @@ class Result:
     chart: str | None = None
 
     def figures(self) -> str:
-        """For the docs. The targets are for whoever runs the benchmark."""
+        """Returns the tables without the targets, for the docs."""
         return joined(self.tables)
 
     def markdown(self) -> str:
@@ -92,6 +92,6 @@ def targets_table(targets: Sequence[Target | None]) -> Table:
 
 
 def figure(value: float) -> str:
-    """Three significant digits: the rounds differ by more than a fourth would show."""
+    """Rounds to three significant digits. Any more would be noise."""
     rounded = float(f"{value:.3g}")
     return f"{rounded:,.0f}" if rounded >= 100 else f"{rounded:#.3g}"

@@ -12,7 +12,7 @@ from harness.users import AUDIENCE, ISSUER
 STORE_WAITS = 'cache_lookups_total{result="miss"}'
 ENTITLEMENTS_WAITS = 'entitlements_lookups_total{result="miss"}'
 
-# With these, the AWS SDK has no reason to leave the machine.
+# These keep the AWS SDK from contacting any other machine.
 OFFLINE_AWS = {
     "AWS_EC2_METADATA_DISABLED": "true",
     "AWS_REGION": "us-east-1",
@@ -73,7 +73,7 @@ def logged_ports(process: Process) -> list[int] | None:
 
 
 def in_mode(mode: str, sidecar: Sidecar) -> Sidecar:
-    """A silent fallback to another cache mode would be measured under the wrong name."""
+    """Waits for the cache mode, so that a fallback mode is not measured by mistake."""
     sidecar.process.wait_for(f"reach cache mode {mode}", lambda: sidecar.cache_mode() == mode)
     return sidecar
 

@@ -1,4 +1,4 @@
-"""Redis and the DynamoDB emulator, filled in stored format 1."""
+"""Starts Redis and the DynamoDB emulator, and fills them with records in stored format 1."""
 
 import time
 from collections.abc import Sequence
@@ -84,7 +84,7 @@ def dynamodb_item(user: User) -> dict[str, dict[str, str]]:
 
 
 def dynamodb_call(action: str, document: object) -> Exchange:
-    # The emulator wants a signature's parts, and does not verify them.
+    # The emulator requires a signature, but does not verify it.
     headers = {
         "Authorization": "AWS4-HMAC-SHA256 Credential=dummy, SignedHeaders=host, Signature=0",
         "Content-Type": "application/x-amz-json-1.0",

@@ -15,7 +15,7 @@ from harness.traffic import Exchange
 
 CONNECTIONS = 32
 SATURATED = 0.9
-SCRIPT = Path(__file__).with_name("in_turn.lua")
+SCRIPT = Path(__file__).with_name("round_robin.lua")
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +25,9 @@ class Contender:
     start: Callable[[Lab], Server]
     traffic: Sequence[Exchange]
     skips: str = ""
-    # Made once, before any load.
+    # These requests are sent and checked once, before any load.
     probes: Sequence[Exchange] = ()
-    # How much of the traffic is checked before a round; all of it by default.
+    # The number of requests that are checked before each round. None means all of them.
     checked: int | None = None
     connections: int = CONNECTIONS
 
@@ -56,7 +56,7 @@ def compare(lab: Lab, contenders: Sequence[Contender]) -> dict[Contender, Figure
 
     rounds: dict[Contender, list[Figures]] = {contender: [] for contender in chosen}
     for contender in lab.interleaved(chosen):
-        # Every round, because cached entries age while the others run.
+        # Warm the cache before every round, because entries expire while other servers run.
         client.check(servers[contender], contender.traffic[: contender.checked])
         server, requests = servers[contender], files[contender]
         rounds[contender].append(

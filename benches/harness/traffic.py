@@ -1,4 +1,4 @@
-"""Each kind of request, with the reply that it must get."""
+"""Builds each kind of request, together with the response that it must get."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -17,7 +17,7 @@ class Exchange:
 
 
 def fixed_detail() -> dict[str, object]:
-    """What the peers without a store tell everyone."""
+    """Returns the attributes that the peers without a store serve for every user."""
     return users.first()[0].detail
 
 
@@ -39,7 +39,7 @@ def self_read(user: User, detail: object = None, *, close: bool = False) -> Exch
 
 
 def forged_read() -> Exchange:
-    return Exchange(self_read(users.impostor()).request, 401)
+    return Exchange(self_read(users.with_forged_token()).request, 401)
 
 
 def write(user: User, detail: object) -> Exchange:

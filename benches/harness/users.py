@@ -1,4 +1,4 @@
-"""The users, their records and their RS256 tokens."""
+"""Generates the benchmark's users, their records and their RS256 tokens."""
 
 import json
 import sys
@@ -40,7 +40,7 @@ class User:
 
     @property
     def detail(self) -> dict[str, object]:
-        """No two are alike, so a reply meant for another user is caught."""
+        """Each user's attributes are unique, so a response for the wrong user is detected."""
         return {"country_code": "CA" if self.number % 10 == 9 else "US", "badge": self.number}
 
 
@@ -68,7 +68,7 @@ def key_set() -> str:
 
 
 def sign(number: int) -> str:
-    """With the claims of a plain Keycloak access token."""
+    """Returns a token with the claims of a typical Keycloak access token."""
     now = int(time.time())
     claims = {
         "exp": now + TOKEN_SECONDS,
@@ -100,7 +100,7 @@ def first(count: int = USUAL_COUNT) -> list[User]:
     return [User(number, token) for number, token in enumerate(tokens[:count])]
 
 
-def impostor() -> User:
-    """One user's claims under another's signature."""
+def with_forged_token() -> User:
+    """Returns a user whose token has the signature of another user's token."""
     victim, other = first()[:2]
     return User(victim.number, f"{victim.token.rsplit('.', 1)[0]}.{other.token.rsplit('.', 1)[1]}")

@@ -1,5 +1,5 @@
 """The measurement that scripts/measure-memory starts.
 
-loads      what is sent, and what each reply must be
+loads      the requests that are sent, and the expected responses
 stand_in   the issuer, Entitlements and the Policy Service, in one small server
 """

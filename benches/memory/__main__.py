@@ -1,4 +1,4 @@
-"""Runs each load, and holds the sidecar's resident memory to its targets."""
+"""Runs each load, and compares the sidecar's resident memory with its targets."""
 
 import argparse
 import os
@@ -15,7 +15,7 @@ from harness.options import ROOT, Options
 from memory.loads import LOADS, Load
 
 STREAM_TARGET_MIB = 16
-# Longer than the sidecar keeps an idle connection to another service.
+# This is longer than the sidecar keeps an idle connection to another service.
 SETTLE_SECONDS = 5
 ROW = "{:<52}{:>8}{:>9}{:>8}{:>9}{:>9}  {}"
 
@@ -68,7 +68,7 @@ def main() -> None:
     given = parser.parse_args()
     if not 0 < given.scale <= 10:
         parser.error("--scale must be above 0 and at most 10")
-    # Unwinding is what stops the servers.
+    # Exiting through an exception lets each Lab stop its servers.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
 
     binary = given.binary or build()

@@ -1,4 +1,4 @@
-"""Each load starts a sidecar of its own, on default settings, and checks every reply."""
+"""The loads under which memory is measured. Each starts its own sidecar and checks responses."""
 
 import json
 import re
@@ -28,7 +28,7 @@ FILL = "for n = ARGV[1], ARGV[2] - 1 do redis.call('SET', ARGV[3] .. n, ARGV[4],
 class Load:
     name: str
     sidecar: Sidecar
-    # Memory is read between them, to show whether it is still growing.
+    # Memory is read between the two halves, to show whether it is still growing.
     halves: tuple[Callable[[], None], Callable[[], None]]
     is_stream: bool = False
 
@@ -56,7 +56,7 @@ def flood(server: Server, request: bytes, numbers: range, status: int) -> None:
         ]
         for at in range(0, len(numbers), CONNECTIONS * PIPELINED):
             batch = numbers[at : at + CONNECTIONS * PIPELINED]
-            shares = [(each, batch[turn::CONNECTIONS]) for turn, each in enumerate(sockets)]
+            shares = [(each, batch[index::CONNECTIONS]) for index, each in enumerate(sockets)]
             for connection, share in shares:
                 connection.sendall(b"".join(request % number for number in share))
             for connection, share in shares:
@@ -70,7 +70,7 @@ def expect(connection: socket.socket, count: int, status: int) -> None:
             raise BenchError("the sidecar closed a connection")
         received += piece
     if wrong := set(map(int, statuses)) - {status}:
-        raise BenchError(f"the sidecar answered {wrong}, not {status}: {received[-300:]!r}")
+        raise BenchError(f"the sidecar returned {wrong}, not {status}: {received[-300:]!r}")
 
 
 def flooding(name: str, server: Sidecar, request: bytes, count: int, status: int) -> Load:
@@ -108,18 +108,18 @@ def streams(lab: Lab, scale: float) -> Load:
 
 
 def bad_tokens(name: str, server: Sidecar, count: int) -> Load:
-    """Only the signature is wrong, so each costs a whole check."""
+    """Only the signature is wrong, so each token costs a full verification."""
     token = admin().token
     client.check(server, [traffic.Exchange(traffic.self_read(admin()).request, 404)])
     forged = traffic.self_read(User(0, f"{token[:-20]}%010d{token[-10:]}"))
     return flooding(name, server, forged.request, count, 401)
 
 
-def verified_tokens(lab: Lab, scale: float) -> Load:
+def bad_tokens_verified_locally(lab: Lab, scale: float) -> Load:
     return bad_tokens("bad tokens, verified locally", start(lab, {}), round(1_000_000 * scale))
 
 
-def vouched_tokens(lab: Lab, scale: float) -> Load:
+def bad_tokens_sent_to_entitlements(lab: Lab, scale: float) -> Load:
     unset = ["SIDECAR_OIDC_ISSUERS", "SIDECAR_OIDC_AUDIENCES", "SIDECAR_USER_ID_CLAIMS"]
     server = start(lab, dict.fromkeys(unset, ""))
     return bad_tokens("bad tokens, refused by Entitlements", server, round(100_000 * scale))
@@ -145,9 +145,9 @@ def records(lab: Lab, scale: float) -> Load:
 
 
 def cache_size(lab: Lab) -> int:
-    """The default, as the binary's own help gives it."""
+    """Returns the default cache size in bytes, which it reads from the binary's --help."""
     usage = subprocess.check_output([lab.binary, "serve", "--help"], text=True)
     return int(re.findall(r"(?s)SIDECAR_CACHE_SIZE.*?default:\s+(\d+)MiB", usage)[0]) << 20
 
 
-LOADS = (streams, verified_tokens, vouched_tokens, records)
+LOADS = (streams, bad_tokens_verified_locally, bad_tokens_sent_to_entitlements, records)

@@ -1,6 +1,6 @@
-"""Serves the key set, Entitlements and a Policy Service that takes or sends any amount.
+"""Serves the key set, Entitlements and a Policy Service that streams bodies of any size.
 
-Its arguments are a port, the key set and the one token that is an admin's.
+Usage: stand_in.py PORT KEY_SET ADMIN_TOKEN
 """
 
 import json
@@ -17,9 +17,9 @@ class Handler(StreamRequestHandler):
 
     def handle(self) -> None:
         while head := b"".join(iter(lambda: self.rfile.readline().rstrip(b"\r\n") + b"\n", b"\n")):
-            self.answer(head.decode())
+            self.route(head.decode())
 
-    def answer(self, head: str) -> None:
+    def route(self, head: str) -> None:
         _, _, keys, admin_token = sys.argv
         match head.split()[1].split("/")[1:]:
             case ["keys"]:

@@ -1,4 +1,4 @@
-# The least that a lookup can be: one call to a fixed address, with no checks.
+# The cheapest possible lookup: one call to a fixed address, with no checks.
 package osdu.partition.osdu.userattributes
 
 import rego.v1

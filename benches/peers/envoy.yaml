@@ -1,4 +1,4 @@
-# Verifies the token, remembers it, and gives a fixed reply.
+# Verifies the token, caches the result, and gives a fixed reply.
 static_resources:
   listeners:
     - address:

@@ -1,4 +1,4 @@
-"""A self-read on the Policy Service's stack: verify the token, then ask Redis."""
+"""Serves a self-read with the Policy Service's stack: it verifies the token, then reads Redis."""
 
 import json
 import os

@@ -1,5 +1,5 @@
 # Behaves as the helper in OSDU's guide does: OPA caches each reply for a second, the user id
-# travels in a header, and nothing asks for connections to be reused.
+# travels in a header, and connection reuse is not turned on.
 package osdu.partition.osdu.userattributes
 
 import rego.v1

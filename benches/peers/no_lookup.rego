@@ -1,4 +1,4 @@
-# What a decision costs before any lookup.
+# Makes no lookup, to measure what a decision costs by itself.
 package osdu.partition.osdu.userattributes
 
 import rego.v1

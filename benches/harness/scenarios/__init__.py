@@ -4,20 +4,20 @@ from collections.abc import Callable
 
 from harness.lab import Lab
 from harness.report import Result
-from harness.scenarios import bulk, cold, decisions, distance, fleet, rates, renewal
+from harness.scenarios import bulk, cold, decisions, distance, fleet, rates, refresh
 
 SCENARIOS: dict[str, tuple[str, Callable[[Lab], Result]]] = {
-    "distance": ("whole decisions, with the dependencies at a distance", distance.measure),
-    "renewal": ("how often an active user waits", renewal.measure),
-    "reads": ("self-reads by 5,000 users in turn", rates.reads),
-    "opa": ("a whole decision in OPA, with nothing at a distance", decisions.measure),
+    "distance": ("OPA decisions, with network latency to the dependencies", distance.measure),
+    "renewal": ("background refresh: cache misses and dependency load", refresh.measure),
+    "reads": ("self-reads by 5,000 users", rates.reads),
+    "opa": ("OPA decisions, with no network latency", decisions.measure),
     "proxy": ("small requests passed to the Policy Service", rates.proxy),
     "users": ("self-reads by 5,000 and by 50,000 users", rates.more_users),
     "writes": ("PUTs and batches to Redis", rates.writes),
     "bulk": ("imports and lists of 50,000 and 500,000, beside self-reads", bulk.measure),
     "dynamodb": ("self-reads from the DynamoDB emulator", rates.dynamodb),
     "cold": ("start-up, and a token's first request", cold.measure),
-    "fleet": ("a write's way to 20 sidecars, and the load of 1,000", fleet.measure),
-    # Last, because it leaves the kernel a minute's worth of closed connections.
+    "fleet": ("write propagation to 20 sidecars, and the store load of 1,000", fleet.measure),
+    # This runs last, because it leaves many sockets in TIME_WAIT for a minute.
     "connect": ("self-reads with a new connection each", rates.connect),
 }

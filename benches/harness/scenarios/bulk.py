@@ -1,4 +1,4 @@
-"""Imports and lists by the `users` command, and what they do to the self-reads beside them."""
+"""Measures `users import` and `users export`, and their effect on concurrent self-reads."""
 
 import json
 import time
@@ -18,7 +18,7 @@ from harness.users import PARTITION, User, compact
 
 FEW, MANY = 50_000, 500_000
 READS_PER_SECOND = 1_000
-MOST_CONNECTIONS = 256
+MAX_CONNECTIONS = 256
 JOBS = ("import", "export")
 
 
@@ -27,7 +27,7 @@ class Run:
     seconds: float
     added_mib: float
     read_ms: list[float]
-    # Of the same reads, just before the job.
+    # The latencies of the same reads just before the job.
     quiet_ms: list[float]
 
 
@@ -52,7 +52,7 @@ def measure(lab: Lab) -> Result:
 
 
 def entries_file(lab: Lab, count: int) -> Path:
-    """It holds the readers' own records too, so an import drops them from the near cache."""
+    """The file includes the readers' records, so importing it invalidates their cache entries."""
     path = lab.directory() / "users.jsonl"
     path.write_text("".join(f"{compact(traffic.entry(User(n, '')))}\n" for n in range(count)))
     return path
@@ -67,7 +67,7 @@ def run(lab: Lab, redis: Server, job: str, file: Path, count: int) -> Run:
     quiet_ms = paced(server, reads, lambda: time.monotonic() < quiet_until)
     before = server.process.peak_mib()
 
-    # An admin's machine is another one, so the command must not delay the reads' own client.
+    # A real admin uses another machine, so idle priority keeps the command from delaying the reads.
     command: list[str | Path] = ["chrt", "--idle", "0", lab.binary, "users", job]
     command += [file] if job == "import" else []
     command += ["--url", server.service.url, "--partition", PARTITION, "--token-file", token]
@@ -91,14 +91,14 @@ def records_in(job: str, printed: str) -> int:
 
 
 def paced(
-    server: Server, reads: Sequence[traffic.Exchange], goes_on: Callable[[], bool]
+    server: Server, reads: Sequence[traffic.Exchange], keep_going: Callable[[], bool]
 ) -> list[float]:
-    """Each is timed from when it was due, so a stall counts against every read that it delays."""
+    """Sends reads at a fixed rate. Each is timed from when it was due, so stalls are counted."""
     times, due, upcoming = [], time.perf_counter(), cycle(reads)
     idle: list[client.Connection] = []
     busy: dict[Any, tuple[client.Connection, traffic.Exchange, float]] = {}
-    while (is_on := goes_on()) or busy:
-        if is_on and time.perf_counter() >= due and len(busy) < MOST_CONNECTIONS:
+    while (is_running := keep_going()) or busy:
+        if is_running and time.perf_counter() >= due and len(busy) < MAX_CONNECTIONS:
             connection = idle.pop() if idle else client.Connection("the sidecar", server.port)
             connection.send((read := next(upcoming)).request)
             busy[connection.socket] = (connection, read, due)
@@ -122,7 +122,7 @@ def added_mib(runs: Sequence[Run]) -> float:
 
 
 def p99s(runs: Sequence[Run]) -> tuple[float, float]:
-    """Beside the job, and without it."""
+    """Returns the reads' p99 latency during the job, and without it."""
     beside = median(quantiles(each.read_ms, n=100)[-1] for each in runs)
     return beside, median(quantiles(each.quiet_ms, n=100)[-1] for each in runs)
 

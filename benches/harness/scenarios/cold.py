@@ -1,4 +1,4 @@
-"""What a new process and a new token cost."""
+"""Measures start-up time, and the cost of a token's first request."""
 
 import time
 from collections import defaultdict
@@ -16,7 +16,7 @@ def measure(lab: Lab) -> Result:
     if "sidecar" not in lab.options.peers:
         return Result([])
     redis = lab.shared(stores.redis)
-    # Started here to keep it off the clock.
+    # Start the mock platform first, so that its start-up is not timed.
     lab.shared(peers.platform)
     samples: dict[str, list[float]] = defaultdict(list)
     for _ in range(lab.options.rounds):
@@ -44,11 +44,11 @@ def timed_start(lab: Lab, redis: Server) -> tuple[Sidecar, dict[str, float]]:
     ready = time.perf_counter()
     with client.connect(server) as connection:
 
-        def answers() -> bool:
+        def serves_record() -> bool:
             connection.send(read.request)
             return connection.receive().satisfies(read)
 
-        server.process.wait_for("answer a self-read", answers)
+        server.process.wait_for("serve a self-read", serves_record)
     return server, {
         "Start to ready, ms": (ready - started) * 1e3,
         "Start to the first record served, ms": (time.perf_counter() - started) * 1e3,

@@ -1,4 +1,4 @@
-"""Whole decisions in real OPA, one at a time, with OPA on the same core as what answers it."""
+"""Measures decisions in real OPA, one at a time. OPA shares a core with the attribute server."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -13,8 +13,8 @@ from harness.report import Result, Table, Target, figure, ratio
 from harness.sidecar import Sidecar
 from harness.users import User
 
-# The differences are a few percent, so within a round the contenders take short turns.
-TURNS = 50
+# The differences are a few percent, so each round is split into short interleaved slices.
+SLICES = 50
 WARM_UP = 500
 
 
@@ -37,12 +37,12 @@ GUIDE = Pairing("The guide's, FastAPI + Redis", opa.guide, "fastapi", peers.fast
 class Trial:
     """One OPA, and what has been measured on it."""
 
-    def __init__(self, lab: Lab, version: str, pairing: Pairing, people: Sequence[User]) -> None:
+    def __init__(self, lab: Lab, variable: str, pairing: Pairing, people: Sequence[User]) -> None:
         self.server = lab.shared(pairing.start)
-        self.opa = opa.start(lab, version, pairing.helper, self.server)
+        self.opa = opa.start(lab, variable, pairing.helper, self.server)
         self.reads = [traffic.self_read(user) for user in people]
         details = [user.detail if self.server.store else traffic.fixed_detail() for user in people]
-        # One cycle for all rounds, so that short rounds still reach every user.
+        # All rounds share one cycle, so that short rounds still reach every user.
         self.decisions = cycle(map(traffic.decision, people, details))
         client.check(self.opa, [next(self.decisions) for _ in range(WARM_UP)], width=1)
         self.warm_mib = self.opa.process.peak_mib()
@@ -53,7 +53,7 @@ class Trial:
             client.check(self.server, self.reads)
         self.rounds.append([])
 
-    def take_turn(self, seconds: float) -> None:
+    def run_slice(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds
         with client.connect(self.opa) as connection:
             while time.monotonic() < deadline:
@@ -74,22 +74,22 @@ class Trial:
         }
 
 
-def compare(lab: Lab, version: str, pairings: Sequence[Pairing]) -> dict[Pairing, Trial]:
+def compare(lab: Lab, variable: str, pairings: Sequence[Pairing]) -> dict[Pairing, Trial]:
     chosen = [each for each in pairings if each.peer in lab.options.peers]
-    trials = {each: Trial(lab, version, each, users.first()) for each in chosen}
+    trials = {each: Trial(lab, variable, each, users.first()) for each in chosen}
     for _ in range(lab.options.rounds):
         for trial in trials.values():
             trial.begin_round()
-        for trial in [*trials.values()] * TURNS:
-            trial.take_turn(lab.options.duration / TURNS)
+        for trial in [*trials.values()] * SLICES:
+            trial.run_slice(lab.options.duration / SLICES)
     return trials
 
 
 def measure(lab: Lab) -> Result:
     rows: list[dict[str, str]] = []
     targets: list[Target | None] = []
-    for version in opa.VERSIONS:
-        trials = compare(lab, version, [NO_LOOKUP, BARE, OURS, NO_URL, GUIDE_SIDECAR, GUIDE])
+    for variable, version in opa.versions().items():
+        trials = compare(lab, variable, [NO_LOOKUP, BARE, OURS, NO_URL, GUIDE_SIDECAR, GUIDE])
         rows += [
             {"OPA": version, "Helper, server": pairing.label, **trial.row()}
             for pairing, trial in trials.items()

@@ -1,4 +1,4 @@
-"""What a user feels: whole decisions in real OPA, with every dependency at its distance."""
+"""Measures decisions in real OPA, with realistic network latency to every dependency."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,14 +6,14 @@ from functools import partial
 from random import Random
 from statistics import quantiles
 
-from harness import arrivals, client, opa, peers, platforms, stores, traffic, users
-from harness.arrivals import BURST, CALLS_PER_SECOND, LULL, Caller
+from harness import arrivals, client, latency, opa, peers, stores, traffic, users
+from harness.arrivals import BURST, CALLS_PER_SECOND, PAUSE, Caller
 from harness.lab import Lab, Server
 from harness.report import Result, Table, figure
 from harness.sidecar import ENTITLEMENTS_WAITS, STORE_WAITS, Sidecar
 
 USERS = 10
-# Longer than any entry lives, so that every row meets the end of one.
+# This is longer than any cache TTL, so that every row includes an expiry.
 SECONDS = 70
 
 
@@ -27,38 +27,38 @@ class SetUp:
 
 SET_UPS = [
     SetUp("No lookup", "nginx", opa.no_lookup, peers.nginx_fixed),
-    SetUp("policy-sidecar, Redis", "sidecar", opa.ours, platforms.on_redis),
+    SetUp("policy-sidecar, Redis", "sidecar", opa.ours, latency.on_redis),
     SetUp(
         "policy-sidecar, Redis and Entitlements",
         "sidecar",
         opa.ours,
-        partial(platforms.asking_entitlements, cache_seconds=30),
+        partial(latency.with_entitlements, cache_seconds=30),
     ),
-    SetUp("policy-sidecar, DynamoDB", "sidecar", opa.ours, platforms.on_dynamodb),
-    SetUp("The guide's helper, FastAPI, Redis", "fastapi", opa.guide, platforms.policy_service),
+    SetUp("policy-sidecar, DynamoDB", "sidecar", opa.ours, latency.on_dynamodb),
+    SetUp("The guide's helper, FastAPI, Redis", "fastapi", opa.guide, latency.policy_service),
 ]
 
 
 def measure(lab: Lab) -> Result:
     rows = [
-        {"OPA": version, "Lookup": each.label, **run(lab, version, each)}
-        for version in opa.VERSIONS
+        {"OPA": version, "Lookup": each.label, **run(lab, variable, each)}
+        for variable, version in opa.versions().items()
         for each in SET_UPS
         if each.peer in lab.options.peers
     ]
     caption = (
         f"{USERS} users for {SECONDS} s a row, after one decision each. A user calls at random,"
         f" {CALLS_PER_SECOND} times a second, for {BURST[0]} to {BURST[1]} s, and then rests for"
-        f" {LULL[0]} to {LULL[1]} s. Redis is {platforms.REDIS_MS} ms away, DynamoDB"
-        f" {platforms.DYNAMODB_MS}, Entitlements {platforms.ENTITLEMENTS_MS} and FastAPI"
-        f" {platforms.POLICY_SERVICE_MS}. No record is written meanwhile."
+        f" {PAUSE[0]} to {PAUSE[1]} s. Redis is {latency.REDIS_MS} ms away, DynamoDB"
+        f" {latency.DYNAMODB_MS}, Entitlements {latency.ENTITLEMENTS_MS} and FastAPI"
+        f" {latency.POLICY_SERVICE_MS}. No record is written meanwhile."
     )
     return Result([Table(rows, caption)])
 
 
-def run(lab: Lab, version: str, set_up: SetUp) -> dict[str, str]:
+def run(lab: Lab, variable: str, set_up: SetUp) -> dict[str, str]:
     server, people = set_up.start(lab), users.first()[:USERS]
-    engine = opa.start(lab, version, set_up.helper, server)
+    engine = opa.start(lab, variable, set_up.helper, server)
     decisions = [
         traffic.decision(user, user.detail if server.store else traffic.fixed_detail())
         for user in people
@@ -83,5 +83,5 @@ def run(lab: Lab, version: str, set_up: SetUp) -> dict[str, str]:
 def waits(lab: Lab, server: Server) -> float:
     if isinstance(server, Sidecar):
         return server.count(STORE_WAITS) + server.count(ENTITLEMENTS_WAITS)
-    # FastAPI reads Redis once for each call that OPA's own cache does not spare it.
+    # FastAPI reads Redis once for each lookup that misses OPA's own cache.
     return stores.reads_of_redis(lab.shared(stores.redis))

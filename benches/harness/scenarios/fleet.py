@@ -1,4 +1,4 @@
-"""Many sidecars on one store: how fast a write reaches them, and what they cost the store."""
+"""Measures how fast a write reaches many sidecars on one store, and their load on that store."""
 
 import time
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ SIDECARS = 20
 PODS = 1_000
 # How long the near cache may keep an entry, on default settings.
 REDIS_ENTRY_SECONDS, DYNAMODB_ENTRY_SECONDS = 60, 1
-# Decisions a second, and active users, on each pod.
+# Each pair is the decisions per second and the number of active users on one pod.
 WORKLOADS = [(1, 100), (10, 100), (100, 100), (100, 10), (100, 5_000)]
 
 
@@ -30,14 +30,14 @@ def measure(lab: Lab) -> Result:
     rounds = lab.options.rounds
     redis = stores.empty_redis(lab)
     fleet = [sidecar.on_redis(lab, redis) for _ in range(SIDECARS)]
-    rows = [{"Store": "Redis", **spread(fleet, writes=40 * rounds)}]
+    rows = [{"Store": "Redis", **propagation(fleet, writes=40 * rounds)}]
     at_rest = idle_load(redis, seconds=rounds * lab.options.duration)
     for server in fleet:
         server.process.stop()
 
     table = stores.empty_dynamodb(lab)
     fleet = [sidecar.on_dynamodb(lab, table) for _ in range(SIDECARS)]
-    rows.append({"Store": "DynamoDB emulator", **spread(fleet, writes=rounds)})
+    rows.append({"Store": "DynamoDB emulator", **propagation(fleet, writes=rounds)})
     caption = (
         f"From sending a PUT to one sidecar until all {SIDECARS} serve it. They share one core,"
         " and each has just cached the old record. The times include polling them."
@@ -45,7 +45,7 @@ def measure(lab: Lab) -> Result:
     return Result([Table(rows, caption), at_rest, read_load()])
 
 
-def spread(fleet: Sequence[Sidecar], writes: int) -> dict[str, str]:
+def propagation(fleet: Sequence[Sidecar], writes: int) -> dict[str, str]:
     user = users.first()[0]
     delays, polls = [], []
     with ExitStack() as stack:
@@ -58,7 +58,7 @@ def spread(fleet: Sequence[Sidecar], writes: int) -> dict[str, str]:
             poll_until_all_serve(connections, read)
             reached = time.perf_counter()
             poll_until_all_serve(connections, read)
-            # The first write replaces nothing, and meets cold tokens.
+            # Skip the first write: it replaces no record, and its tokens are not cached yet.
             if revision > 0:
                 delays.append((reached - started) * 1e3)
                 polls.append((time.perf_counter() - reached) * 1e3)
@@ -87,7 +87,7 @@ def idle_load(redis: Server, seconds: int) -> Table:
         before, cpu, started = info(connection), redis.process.cpu_seconds(), time.monotonic()
         time.sleep(seconds)
         after, elapsed = info(connection), time.monotonic() - started
-    # Less this function's own connection and its first INFO.
+    # Subtract this function's own connection and its first INFO.
     commands = after["total_commands_processed"] - before["total_commands_processed"] - 1
     measured = {
         "Connections": after["connected_clients"] - 1,
@@ -109,12 +109,13 @@ def info(connection: Redis) -> Any:
     return connection.info()
 
 
-def store_reads(decisions: float, active_users: int, life: float) -> float:
-    """An entry is read again at four fifths of its life, or at its user's next call after that."""
-    rate, renewal = decisions / active_users, life * 0.8
-    # A use from a little before the renewal is due books it. Else the next use causes a read.
-    unbooked = exp(-rate * min(0.3, life / 3))
-    return active_users / (renewal + unbooked / rate)
+def store_reads(decisions: float, active_users: int, ttl: float) -> float:
+    """An entry is refreshed at four fifths of its TTL, or at its user's next request after that."""
+    rate = decisions / active_users
+    refresh_after = ttl * 0.8
+    # A request shortly before that time schedules the refresh. This is the chance that none comes.
+    unscheduled = exp(-rate * min(0.3, ttl / 3))
+    return active_users / (refresh_after + unscheduled / rate)
 
 
 def read_load() -> Table:
@@ -130,8 +131,8 @@ def read_load() -> Table:
         for decisions, active in WORKLOADS
     ]
     caption = (
-        f"Worked out for {PODS:,} pods, with decisions arriving at random, and with renewal."
-        " An entry lives"
+        f"Calculated for {PODS:,} pods, with decisions arriving at random, and with background"
+        " refresh. A cache entry's TTL is"
         f" {REDIS_ENTRY_SECONDS} s on Redis and {DYNAMODB_ENTRY_SECONDS} s on DynamoDB."
         " On Redis, a write adds at most one read on each pod."
     )

@@ -90,7 +90,7 @@ def more_users(lab: Lab) -> Result:
     contenders = [
         Contender("sidecar", f"{OURS}, 5,000 users", sidecar.on_redis, own_reads()),
         Contender("sidecar", f"{OURS}, 50,000 users", sidecar.on_redis, own_reads(MANY)),
-        # The floor shows how much wrk itself slows down with ten times the requests to hold.
+        # The nginx rows show how much wrk itself slows down with ten times the requests to hold.
         Contender("nginx", f"{FLOOR}, 5,000", peers.nginx_fixed, fixed_reads(), checked=500),
         Contender("nginx", f"{FLOOR}, 50,000", peers.nginx_fixed, fixed_reads(MANY), checked=500),
     ]

@@ -1,4 +1,4 @@
--- Has wrk send the requests of a file in turn. A zero byte ends each.
+-- Makes wrk cycle through the requests in a file. Each request ends with a zero byte.
 local requests, sent = {}, 0
 
 function init(args)

@@ -1,4 +1,4 @@
-"""Relays one loopback port to another, and holds each reply: distant.py PORT TARGET SECONDS
+"""Relays one loopback port to another, and delays each reply: delay_relay.py PORT TARGET SECONDS
 
 It uses threads, since an event loop's timers are no finer than a millisecond.
 """
@@ -10,21 +10,22 @@ from contextlib import suppress
 from queue import SimpleQueue
 from threading import Thread
 
-Parcels = SimpleQueue[tuple[float, bytes]]
+# Each item is a delivery time and the bytes to deliver. Empty bytes end the stream.
+ChunkQueue = SimpleQueue[tuple[float, bytes]]
 
 
-def take(source: socket.socket, parcels: Parcels, delay: float) -> None:
+def receive(source: socket.socket, chunks: ChunkQueue, delay: float) -> None:
     with suppress(OSError):
         while data := source.recv(65_536):
-            parcels.put((time.perf_counter() + delay, data))
-    parcels.put((0, b""))
+            chunks.put((time.perf_counter() + delay, data))
+    chunks.put((0, b""))
 
 
-def deliver(parcels: Parcels, sink: socket.socket) -> None:
+def deliver(chunks: ChunkQueue, sink: socket.socket) -> None:
     with suppress(OSError):
-        while (parcel := parcels.get())[1]:
-            time.sleep(max(0, parcel[0] - time.perf_counter()))
-            sink.sendall(parcel[1])
+        while (chunk := chunks.get())[1]:
+            time.sleep(max(0, chunk[0] - time.perf_counter()))
+            sink.sendall(chunk[1])
         sink.shutdown(socket.SHUT_WR)
 
 
@@ -32,9 +33,9 @@ def relay(client: socket.socket, target: int, delay: float) -> None:
     with client, socket.create_connection(("127.0.0.1", target)) as server:
         for end in (client, server):
             end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        replies: Parcels = SimpleQueue()
+        replies: ChunkQueue = SimpleQueue()
         helpers = [
-            Thread(target=take, args=(server, replies, delay)),
+            Thread(target=receive, args=(server, replies, delay)),
             Thread(target=deliver, args=(replies, client)),
         ]
         for helper in helpers:
