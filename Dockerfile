@@ -6,7 +6,7 @@ RUN --mount=type=cache,target=/usr/local/cargo/registry \
     cargo build --release --locked --bin policy-sidecar \
     && install -D target/release/policy-sidecar /image/usr/bin/policy-sidecar
 
-# Beside the binary go only its shared libraries, the CA roots, and the package list for scanners.
+# The image holds only the binary, its shared libraries, the CA roots, and a package list for vulnerability scanners.
 SHELL ["/bin/bash", "-o", "pipefail", "-c"]
 RUN ldd /image/usr/bin/policy-sidecar | grep -o '/[^ ]*' | xargs cp --parents --dereference -t /image \
     && cp --parents --dereference -t /image /etc/ssl/certs/ca-certificates.crt /etc/os-release /etc/debian_version \
@@ -15,7 +15,7 @@ RUN ldd /image/usr/bin/policy-sidecar | grep -o '/[^ ]*' | xargs cp --parents --
 
 FROM scratch
 COPY --from=build /image /
-# A number, so that the kubelet can tell that it is not root.
+# The user is numeric so that the kubelet can verify runAsNonRoot.
 USER 65532:65532
 EXPOSE 8191 8192
 ENTRYPOINT ["/usr/bin/policy-sidecar"]

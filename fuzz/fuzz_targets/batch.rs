@@ -1,4 +1,4 @@
-//! A batch that is accepted has lost no entry, and names each user once.
+//! Fuzzes the batch parser. An accepted batch must keep every entry, and name each user only once.
 
 #![no_main]
 
@@ -26,7 +26,7 @@ libfuzzer_sys::fuzz_target!(|body: &str| {
     let named: HashSet<_> = written.chain(&batch.deletes).collect();
     assert_eq!(named.len(), batch.writes.len() + batch.deletes.len());
 
-    // `Value` cannot hold every number that a body may.
+    // A valid body may contain numbers that `Value` cannot represent.
     let Ok(sent) = serde_json::from_str::<Value>(body) else {
         return;
     };

@@ -1,4 +1,5 @@
-//! A body that is accepted means what it meant, and survives the store.
+//! Fuzzes the parser of PUT bodies. Accepted attributes must equal those that were sent, apart from
+//! the normalised country code, and must be unchanged after a round trip through the stored format.
 
 #![no_main]
 
@@ -21,7 +22,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         Ok(update.attributes.clone())
     );
 
-    // `Value` cannot hold every number that a body may.
+    // A valid body may contain numbers that `Value` cannot represent.
     let Ok(mut sent) = serde_json::from_str::<Value>(&body) else {
         return;
     };

@@ -1,4 +1,5 @@
-//! A PATCH gives what RFC 7396 gives. The input is a PUT's body, a line end and a PATCH's body.
+//! Fuzzes PATCH against a reference implementation of JSON Merge Patch (RFC 7396). The input is a
+//! PUT body, a newline and a PATCH body.
 
 #![no_main]
 
@@ -21,7 +22,8 @@ fn merge(target: &mut Value, patch: &Value) {
 }
 
 libfuzzer_sys::fuzz_target!(|bodies: &str| {
-    let (rules, Some((put, patch))) = (Rules::default(), bodies.split_once('\n')) else {
+    let rules = Rules::default();
+    let Some((put, patch)) = bodies.split_once('\n') else {
         return;
     };
     let (Ok(old), Ok(parsed)) = (Update::parse(put, &rules), Patch::parse(patch)) else {
@@ -30,7 +32,7 @@ libfuzzer_sys::fuzz_target!(|bodies: &str| {
     let Ok(new) = parsed.apply(&old.attributes, &rules) else {
         return;
     };
-    // `Value` cannot hold every number that a body may.
+    // A valid body may contain numbers that `Value` cannot represent.
     let texts = [old.attributes.as_json(), patch, new.as_json()];
     let [Ok(mut expected), Ok(patch), Ok(new)] = texts.map(serde_json::from_str::<Value>) else {
         return;

@@ -1,4 +1,5 @@
-//! Whatever a store holds, what is served from it is one JSON object.
+//! Fuzzes the parsers of stored records. Whatever bytes a store returns, accepted attributes must be
+//! exactly one JSON object, because they are copied into the response as text.
 
 #![no_main]
 

@@ -1,4 +1,5 @@
-//! The parsers alone, so that fuzzing does not have to build the AWS SDK with instrumentation.
+//! The sidecar's parsers, included by path so that fuzzing does not build the whole crate and its
+//! AWS SDK with instrumentation.
 
 #[path = "../../src/client/input/mod.rs"]
 pub mod input;
