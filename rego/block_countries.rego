@@ -13,7 +13,7 @@ default allow := false
 allow if {
 	country := userattributes.user_detail.country_code
 
-	# A record written straight to the store may hold "kp" or null, which no list would catch.
+	# A record written straight to the store may hold "kp" or null, which would not match the list.
 	is_string(country)
 	regex.match(`^[A-Z]{2}$`, country)
 

@@ -1,4 +1,5 @@
-# Answers Storage with the instance's own verdicts, if locationrestriction allows the caller.
+# Decides Storage's requests. If locationrestriction allows the caller, the OSDU instance's own
+# policy decides each record. Otherwise every record is denied.
 package osdu.partition.osdu.dataauthz
 
 import future.keywords.if
@@ -19,7 +20,7 @@ default instance_verdicts := []
 
 instance_verdicts := members(instance.records)
 
-# Storage allows a record that has no verdict, so each one that is left over gets an error.
+# Storage allows a record that has no verdict, so every record without one gets an error.
 refusals := [{"id": id, "errors": refusal_errors} |
 	some record in input.records
 	id := object.get(record, "id", null)

@@ -1,4 +1,4 @@
-# What every deployment needs. Start from ../redis or ../dynamodb, which add a store.
+# The settings and Service that every deployment needs. Start from ../redis or ../dynamodb, which add a store.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:

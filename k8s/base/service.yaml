@@ -1,4 +1,5 @@
-# Where admin apps write, and Search asks for its query. Any sidecar will do, since they share one store.
+# Admin apps and Search reach the sidecars through this Service. Any sidecar can serve a request,
+# since they share one store.
 apiVersion: v1
 kind: Service
 metadata:
@@ -9,6 +10,6 @@ spec:
   ports:
     - name: api
       port: 8191
-      # A number, because Services see a native sidecar's port names only from 1.32.
+      # Services resolve a native sidecar's named ports only from Kubernetes 1.32, so this is a number.
       targetPort: 8191
       appProtocol: http

@@ -1,34 +1,35 @@
-# Install one release, in OPA's namespace. OPA's own chart still makes the pods: docs/deploying.md
-# has the steps.
+# Install one release, in OPA's namespace. OPA's own chart still creates the pods. See
+# docs/deploying.md for the steps.
 
 image:
   repository: policy-sidecar
-  # The chart's version, unless set. It may end in @sha256:….
+  # Defaults to the chart's version. It may end in @sha256:….
   tag: ""
 
-# Such as [{name: mirror}]. For the chart's own pods, and for the pods that are injected.
+# Used by the chart's own pods and by injected pods. Example: [{name: mirror}].
 imagePullSecrets: []
 
-# The ConfigMap policy-sidecar: any of docs/settings.md, and AWS_ and OTEL_ variables. Pods read it
-# when they start.
+# These become the ConfigMap policy-sidecar, which pods read when they start. Any setting in
+# docs/settings.md is allowed, and so are AWS_ and OTEL_ variables.
 settings:
   CACHE_EXPIRE_TIME: 900
   SIDECAR_LOG_LEVEL: info
 
-# A Secret with further settings, such as a SIDECAR_STORE_URL that holds a password. With the
-# chart's Redis it must hold that and REDIS_PASSWORD; if none is named, the chart makes one.
-# After a change, inject again with the flags that the chart prints. The chart's Redis restarts empty.
+# The name of a Secret with further settings, such as a SIDECAR_STORE_URL that holds a password.
+# With redis.enabled, it must hold SIDECAR_STORE_URL and REDIS_PASSWORD, or be left empty for the
+# chart to create one. Changing this value restarts the chart's Redis, which loses its data, and
+# you must inject again with the flags that the chart prints.
 existingSecret: ""
 
 service:
   annotations: {}
 
-# One Redis with no disk. After its restart, users are denied until their records are written again.
+# Runs one Redis with no disk. After it restarts, users are denied until their records are written again.
 redis:
   enabled: false
   image: redis:7.2-alpine
   maxMemory: 192mb
-  # null on OpenShift, which chooses its own.
+  # Set this to null on OpenShift, which assigns the user id itself.
   runAsUser: 999
   resources:
     requests: {cpu: 50m, memory: 256Mi}
@@ -36,14 +37,14 @@ redis:
   nodeSelector: {}
   tolerations: []
 
-# Injects the labelled pods of this namespace. Without it, use the post-renderer.
+# Injects the sidecar into this namespace's labelled pods. Without it, use the Helm post-renderer.
 webhook:
   enabled: false
   replicas: 2
-  # Annotations for the pods that lack them, without the prefix, such as {redirect-opa: "false"}.
+  # Default annotations for injected pods, without the policy-sidecar/ prefix. Example: {redirect-opa: "false"}.
   podDefaults: {}
   certificate:
-    # With neither this nor existingSecret, the chart makes a certificate, and keeps it on upgrade.
+    # With neither this nor existingSecret, the chart creates a certificate, and keeps it on upgrade.
     certManager: false
     # A TLS Secret for policy-sidecar-webhook.NAMESPACE.svc, and the PEM of its CA.
     existingSecret: ""
@@ -54,35 +55,35 @@ webhook:
   nodeSelector: {}
   tolerations: []
 
-# Sends the user routes to the sidecars. While moving in, switch one on only at step 4 of docs/deploying.md.
+# Sends the user routes to the sidecars. During a migration, enable one only at step 4 of docs/deploying.md.
 routes:
   hosts: []
   gatewayApi:
     enabled: false
-    # Those of the Policy Service's own route.
+    # Use the same parentRefs as the Policy Service's own HTTPRoute.
     parentRefs: []
   istio:
-    # It has all of the Policy Service's paths. Remove that one's own VirtualService afterwards,
-    # because Istio keeps no order between two.
+    # This VirtualService routes all of the Policy Service's paths. Remove the Policy Service's own
+    # afterwards, because Istio does not define an order between two VirtualServices.
     enabled: false
     name: policy-sidecar
-    # Such as [istio-system/osdu].
+    # Example: [istio-system/osdu].
     gateways: []
     policyService: {host: policy, port: 80}
 
-# It covers OPA's whole pod, which loses every caller that is not listed.
+# The policy covers OPA's whole pod, so it blocks every caller that it does not list.
 networkPolicy:
   enabled: false
   opaPort: 8181
   gatewayNamespace: istio-system
   monitoringNamespace: monitoring
-  # Further rules, as in a NetworkPolicy.
+  # Further ingress rules, in NetworkPolicy syntax.
   extraIngress: []
 
 monitoring:
-  # A PodMonitor and alerts for the Prometheus Operator, and a Grafana dashboard.
+  # Creates a PodMonitor and alerts for the Prometheus Operator, and a Grafana dashboard.
   enabled: false
-  # Those by which your Prometheus selects them.
+  # The labels by which your Prometheus selects PodMonitors and rules.
   labels: {}
   dashboardLabels: {grafana_dashboard: "1"}
   # Opens the metrics port to a Prometheus outside the mesh, where Istio requires mTLS.

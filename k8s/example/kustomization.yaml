@@ -1,4 +1,4 @@
-# Every part together. Copy it, and drop the parts that your cluster has already.
+# An example that combines the other directories. Copy it, and drop the parts that your cluster has already.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: osdu

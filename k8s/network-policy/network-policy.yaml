@@ -1,6 +1,6 @@
-# A policy covers the whole pod: OPA, and a mesh's proxy, lose every caller that is not listed here.
-# In Istio's ambient mode every call comes through port 15008, so there only an AuthorizationPolicy
-# tells the other ports apart.
+# A NetworkPolicy covers the whole pod, so callers of OPA or of a mesh's proxy are blocked too unless
+# they are listed here. In Istio's ambient mode all traffic arrives on port 15008, so only an
+# AuthorizationPolicy can restrict individual ports.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -11,13 +11,13 @@ spec:
       policy-sidecar/inject: "true"
   policyTypes: [Ingress]
   ingress:
-    # OPA, for OSDU's services in this namespace.
+    # OSDU's services in this namespace may call OPA. Port 15008 is Istio's ambient tunnel.
     - from:
         - podSelector: {}
       ports:
         - port: 8181
         - port: 15008
-    # The user routes, for the gateway and for admin apps in this namespace.
+    # The gateway, and admin apps in this namespace, may call the user routes.
     - from:
         - namespaceSelector:
             matchLabels:
@@ -28,7 +28,7 @@ spec:
       ports:
         - port: 8191
         - port: 15008
-    # /translate, for Search, as OSDU's charts label its pods: Google and core-plus, Azure, then IBM.
+    # Search may call /translate. The labels are from OSDU's charts: Google and core-plus, Azure, then IBM.
     - from:
         - podSelector:
             matchExpressions:
@@ -41,7 +41,7 @@ spec:
       ports:
         - port: 8191
         - port: 15008
-    # Metrics and status, which ask for no token, and those of Istio's proxy.
+    # Monitoring may read the sidecar's metrics and status, which need no token, and those of Istio's proxy.
     - from:
         - namespaceSelector:
             matchLabels:
@@ -51,7 +51,7 @@ spec:
         - port: 15008
         - port: 15020
         - port: 15090
-    # In Istio's ambient mode, the kubelet's probes come from these.
+    # In Istio's ambient mode, the kubelet's probes come from these addresses.
     - from:
         - ipBlock:
             cidr: 169.254.7.127/32

@@ -22,7 +22,7 @@ spec:
             - --server
             - --addr=:8181
             - --disable-telemetry
-            # Storage and Search go on asking for some seconds after SIGTERM.
+            # Storage and Search keep sending requests for some seconds after SIGTERM.
             - --shutdown-wait-period=5
             # A mounted ConfigMap holds each file a second time, in hidden directories.
             - --ignore=.*

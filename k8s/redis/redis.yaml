@@ -7,7 +7,7 @@ metadata:
 spec:
   replicas: 1
   strategy:
-    # Two at once would each take some of the writes.
+    # During a rolling update, two servers would each receive only some of the writes.
     type: Recreate
   selector:
     matchLabels:
@@ -29,7 +29,7 @@ spec:
             - ""
             - --maxmemory
             - 192mb
-            # A full store must refuse writes, not forget users.
+            # A full store must refuse writes, not evict records.
             - --maxmemory-policy
             - noeviction
           env:
@@ -88,9 +88,9 @@ spec:
               policy-sidecar/inject: "true"
       ports:
         - port: 6379
-        # Istio's ambient mode tunnels it.
+        # Istio's ambient mode tunnels traffic through this port.
         - port: 15008
-    # In Istio's ambient mode, the kubelet's probes come from these.
+    # In Istio's ambient mode, the kubelet's probes come from these addresses.
     - from:
         - ipBlock:
             cidr: 169.254.7.127/32

@@ -1,4 +1,4 @@
-# Istio heeds only a pod's oldest PeerAuthentication. If OPA has one, add the port to that instead.
+# Istio applies only a pod's oldest PeerAuthentication. If OPA has one, add the port to that instead.
 apiVersion: security.istio.io/v1beta1
 kind: PeerAuthentication
 metadata:

@@ -1,5 +1,5 @@
-# A CA of its own, so that the API server trusts both the old and the new serving certificate
-# while a renewal reaches the pods.
+# The webhook has its own CA, so that the API server trusts both the old and the new serving
+# certificate while a renewed one reaches the pods.
 apiVersion: cert-manager.io/v1
 kind: Issuer
 metadata:

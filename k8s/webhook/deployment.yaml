@@ -3,7 +3,7 @@ kind: Deployment
 metadata:
   name: policy-sidecar-webhook
 spec:
-  # While no replica answers, no OPA pod can be created.
+  # While no replica is available, no OPA pod can be created.
   replicas: 2
   selector:
     matchLabels:

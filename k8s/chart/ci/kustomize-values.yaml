@@ -1,4 +1,4 @@
-# What the kustomize directories have, but for DynamoDB.
+# These values render the same objects as the kustomize directories, apart from k8s/dynamodb.
 existingSecret: policy-sidecar
 redis: {enabled: true}
 webhook:

@@ -1,3 +1,3 @@
-# The chart makes the password and the certificate.
+# With these values, the chart generates the password and the certificate.
 redis: {enabled: true}
 webhook: {enabled: true}

@@ -19,7 +19,7 @@ labels:
 {{ .Values.existingSecret | default "policy-sidecar" }}
 {{- end }}
 
-{{/* A value as a variable holds it. Helm's own way of printing would round a large number. */}}
+{{/* Formats a value for an environment variable. Helm's default formatting would round a large number. */}}
 {{- define "policy-sidecar.text" -}}
 {{- if kindIs "slice" . }}
 {{- range $index, $item := . }}{{ if $index }},{{ end }}{{ include "policy-sidecar.text" $item }}{{ end }}
@@ -28,7 +28,7 @@ labels:
 {{- end }}
 {{- end }}
 
-{{/* The annotations by which an injected pod finds the Secrets that the values name, as JSON. */}}
+{{/* The default annotations of injected pods, as JSON: the Secrets named in the values, and webhook.podDefaults. */}}
 {{- define "policy-sidecar.podDefaults" -}}
 {{- $defaults := dict }}
 {{- with .Values.existingSecret }}{{ $_ := set $defaults "secret" . }}{{ end }}
@@ -64,7 +64,7 @@ seccompProfile:
   type: RuntimeDefault
 {{- end }}
 
-{{/* In Istio's ambient mode, the kubelet's probes come from these. */}}
+{{/* In Istio's ambient mode, the kubelet's probes come from these addresses. */}}
 {{- define "policy-sidecar.ambientProbes" -}}
 - from:
     - ipBlock:

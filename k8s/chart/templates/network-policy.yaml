@@ -9,13 +9,13 @@ spec:
       policy-sidecar/inject: "true"
   policyTypes: [Ingress]
   ingress:
-    # OPA, for OSDU's services in this namespace.
+    # OSDU's services in this namespace may call OPA. Port 15008 is Istio's ambient tunnel.
     - from:
         - podSelector: {}
       ports:
         - port: {{ .Values.networkPolicy.opaPort }}
         - port: 15008
-    # The user routes, for the gateway and for admin apps in this namespace.
+    # The gateway, and admin apps in this namespace, may call the user routes.
     - from:
         - namespaceSelector:
             matchLabels:
@@ -26,7 +26,7 @@ spec:
       ports:
         - port: 8191
         - port: 15008
-    # /translate, for Search, as OSDU's charts label its pods: Google and core-plus, Azure, then IBM.
+    # Search may call /translate. The labels are from OSDU's charts: Google and core-plus, Azure, then IBM.
     - from:
         - podSelector:
             matchExpressions:
@@ -39,7 +39,7 @@ spec:
       ports:
         - port: 8191
         - port: 15008
-    # Metrics and status, which ask for no token, and those of Istio's proxy.
+    # Monitoring may read the sidecar's metrics and status, which need no token, and those of Istio's proxy.
     - from:
         - namespaceSelector:
             matchLabels:

@@ -6,7 +6,7 @@ metadata:
 spec:
   replicas: 1
   strategy:
-    # Two at once would each take some of the writes.
+    # During a rolling update, two servers would each receive only some of the writes.
     type: Recreate
   selector:
     matchLabels:
@@ -28,7 +28,7 @@ spec:
             - ""
             - --maxmemory
             - {{ .Values.redis.maxMemory | quote }}
-            # A full store must refuse writes, not forget users.
+            # A full store must refuse writes, not evict records.
             - --maxmemory-policy
             - noeviction
           env:
@@ -78,7 +78,7 @@ spec:
               policy-sidecar/inject: "true"
       ports:
         - port: 6379
-        # Istio's ambient mode tunnels it.
+        # Istio's ambient mode tunnels traffic through this port.
         - port: 15008
     {{- include "policy-sidecar.ambientProbes" . | nindent 4 }}
 {{- if not .Values.existingSecret }}

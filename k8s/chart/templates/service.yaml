@@ -11,6 +11,6 @@ spec:
   ports:
     - name: api
       port: 8191
-      # A number, because Services see a native sidecar's port names only from 1.32.
+      # Services resolve a native sidecar's named ports only from Kubernetes 1.32, so this is a number.
       targetPort: 8191
       appProtocol: {{ if (.Values.settings).SIDECAR_TLS_CERT }}https{{ else }}http{{ end }}

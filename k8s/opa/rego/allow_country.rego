@@ -1,4 +1,4 @@
-# The one rule to edit: dataauthz holds Storage to it, and searchfilter holds Search to it.
+# Edit this rule. dataauthz applies it to Storage, and searchfilter applies it to Search.
 package osdu.partition.osdu.locationrestriction
 
 import future.keywords.if

@@ -9,5 +9,5 @@ mask contains "/input/token"
 # With nd_builtin_cache on, the log also holds each request's headers and each reply.
 mask contains "/nd_builtin_cache/http.send" if not predates_that_cache
 
-# Such an OPA drops every event whose mask names the cache.
+# Before 0.45, OPA drops every log event whose mask names nd_builtin_cache.
 predates_that_cache if semver.compare(opa.runtime().version, "0.45.0") < 0

@@ -1,5 +1,5 @@
-# Gives Search every record that it would list, or none, as locationrestriction says.
-# The sidecar asks for it when SIDECAR_SEARCH_RULE is searchfilter.clause.
+# Filters Search's results: it keeps all if locationrestriction allows the caller, and none otherwise.
+# The sidecar evaluates it when SIDECAR_SEARCH_RULE is searchfilter.clause.
 package osdu.partition.osdu.searchfilter
 
 import future.keywords.if
@@ -8,7 +8,7 @@ import future.keywords.in
 import data.osdu.partition.osdu.locationrestriction
 import data.osdu.partition.osdu.userattributes
 
-# An outage or a missing module leaves it undefined, so Search fails rather than find nothing.
+# An outage or a missing module leaves clause undefined, so Search fails instead of finding nothing.
 clause := {"match_all": {}} if {
 	looked_up
 	locationrestriction.allow in {true}

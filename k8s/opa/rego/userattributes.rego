@@ -5,7 +5,7 @@ package osdu.partition.osdu.userattributes
 import future.keywords.if
 
 # The reply of http.send. Its status_code is 0 when the sidecar was not reached.
-# The request is no rule of its own, so a query for this package cannot show the token.
+# The request is not a separate rule, so a query for this package cannot show the token.
 # There is no force_cache: it would serve revoked attributes, and grow with every token.
 attributes := reply if {
 	is_string(input.token)
@@ -25,7 +25,7 @@ attributes := reply if {
 	})
 }
 
-# Defined only when the caller has a record. It names `attributes` once, as each use takes time.
+# Defined only when the caller has a record. It refers to `attributes` once, as each use takes time.
 user_detail := detail if {
 	reply := attributes
 	reply.status_code == 200

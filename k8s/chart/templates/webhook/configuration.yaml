@@ -52,7 +52,7 @@ webhooks:
     objectSelector:
       matchLabels:
         policy-sidecar/inject: "true"
-    # The webhook's own pods lack the label, so they never wait for it.
+    # The webhook's own pods lack the label, so they can start while it is down.
     namespaceSelector:
       matchLabels:
         kubernetes.io/metadata.name: {{ .Release.Namespace | quote }}

@@ -4,7 +4,7 @@ kind: Deployment
 metadata:
   {{- include "policy-sidecar.metadata" (dict "root" $ "name" "policy-sidecar-webhook") | nindent 2 }}
 spec:
-  # While no replica answers, no OPA pod can be created.
+  # While no replica is available, no OPA pod can be created.
   replicas: {{ .Values.webhook.replicas }}
   selector:
     matchLabels:
