@@ -6,6 +6,7 @@ mod api;
 mod chart;
 mod commands;
 mod dashboard;
+mod defaults;
 mod docs;
 mod faults;
 mod identity;

@@ -1,4 +1,4 @@
-//! An HTTP server that answers as a test says, and remembers what it was asked.
+//! A mock HTTP server that responds through a test's closure, and records every request.
 
 use std::{convert::Infallible, net::Ipv4Addr, sync::Arc};
 
@@ -23,10 +23,10 @@ type Respond = dyn Fn(&Request<Bytes>) -> Response<Bytes> + Send + Sync;
 
 pub struct Mock {
     pub url: String,
-    port: u16,
+    pub port: u16,
     tls: Option<TlsAcceptor>,
     respond: Arc<Respond>,
-    asked: Arc<Mutex<Vec<Asked>>>,
+    requests: Arc<Mutex<Vec<Asked>>>,
     server: Mutex<Option<(oneshot::Sender<()>, JoinHandle<()>)>>,
 }
 
@@ -38,33 +38,29 @@ pub fn json_response(status: u16, body: &Value) -> Response<Bytes> {
 }
 
 impl Mock {
-    /// `respond` may block. With a certificate, the mock speaks TLS.
+    /// `respond` may block. With a certificate, the mock serves TLS.
     pub fn start(
         certificate: Option<&Certificate>,
         respond: impl Fn(&Request<Bytes>) -> Response<Bytes> + Send + Sync + 'static,
     ) -> Self {
-        let (port, tls) = (
-            free_port(),
-            certificate.map(|certificate| certificate.server_config().into()),
-        );
-        let url = format!(
-            "http{}://127.0.0.1:{port}",
-            if tls.is_some() { "s" } else { "" }
-        );
+        let port = free_port();
+        let tls = certificate.map(|certificate| certificate.server_config().into());
+        let scheme = if tls.is_some() { "https" } else { "http" };
         let mock = Self {
-            url,
+            url: format!("{scheme}://127.0.0.1:{port}"),
             port,
             tls,
             respond: Arc::new(respond),
-            asked: Arc::default(),
+            requests: Arc::default(),
             server: Mutex::default(),
         };
         mock.resume();
         mock
     }
 
+    /// Returns every request received so far, oldest first.
     pub fn asked(&self) -> Vec<Asked> {
-        self.asked.lock().clone()
+        self.requests.lock().clone()
     }
 
     /// Closes the port and every connection.
@@ -75,13 +71,16 @@ impl Mock {
         }
     }
 
+    /// Listens again on the same port.
     pub fn resume(&self) {
         super::eventually("the port is free", || super::can_bind(self.port));
         let listener = RUNTIME
             .block_on(TcpListener::bind((Ipv4Addr::LOCALHOST, self.port)))
             .unwrap();
-        let (tls, respond, asked) = (self.tls.clone(), self.respond.clone(), self.asked.clone());
-        let service = service_fn(move |request| answer(request, respond.clone(), asked.clone()));
+        let tls = self.tls.clone();
+        let respond = self.respond.clone();
+        let requests = self.requests.clone();
+        let service = service_fn(move |request| handle(request, respond.clone(), requests.clone()));
         let (running, mut stopped) = oneshot::channel();
         let server = RUNTIME.spawn(async move {
             let mut connections = JoinSet::new();
@@ -90,7 +89,8 @@ impl Mock {
                     Ok((socket, _)) = listener.accept() => socket,
                     _ = &mut stopped => break,
                 };
-                let (tls, service) = (tls.clone(), service.clone());
+                let tls = tls.clone();
+                let service = service.clone();
                 while connections.try_join_next().is_some() {}
                 connections.spawn(async move {
                     let http = http1::Builder::new();
@@ -106,17 +106,17 @@ impl Mock {
                     }
                 });
             }
-            // An aborted connection can still answer until its task has ended.
+            // An aborted connection can still respond until its task has ended.
             connections.shutdown().await;
         });
         *self.server.lock() = Some((running, server));
     }
 }
 
-async fn answer(
+async fn handle(
     request: Request<Incoming>,
     respond: Arc<Respond>,
-    asked: Arc<Mutex<Vec<Asked>>>,
+    requests: Arc<Mutex<Vec<Asked>>>,
 ) -> Result<Response<Full<Bytes>>, Infallible> {
     let (head, body) = request.into_parts();
     let body = body
@@ -125,7 +125,7 @@ async fn answer(
         .map(|body| body.to_bytes())
         .unwrap_or_default();
     let request = Arc::new(Request::from_parts(head, body));
-    asked.lock().push(request.clone());
+    requests.lock().push(request.clone());
     Ok(tokio::task::spawn_blocking(move || respond(&request))
         .await
         .unwrap()
