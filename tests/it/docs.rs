@@ -1,10 +1,10 @@
-//! What the manual points to is there.
+//! Checks that the links, paths and example test in the documentation point to things that exist.
 
 use std::{fs, path::Path};
 
 use crate::support::*;
 
-/// As GitHub makes them of the headings.
+/// Returns the anchors that GitHub generates for the page's headings.
 fn anchors(page: &Path) -> Vec<String> {
     let text = fs::read_to_string(page).unwrap();
     let anchor = |heading: &str| {
@@ -30,17 +30,17 @@ fn every_link_leads_to_a_file_and_a_heading() {
                 "" => page.clone(),
                 file => page.parent().unwrap().join(file),
             };
-            let is_there = match anchor {
+            let exists = match anchor {
                 "" => target.exists(),
                 anchor => anchors(&target).iter().any(|it| it == anchor),
             };
-            assert!(is_there, "{} links to {link}", page.display());
+            assert!(exists, "{} links to {link}", page.display());
         }
     }
 }
 
 #[test]
-fn the_files_that_a_contributor_is_sent_to_exist() {
+fn every_path_in_the_contributing_guide_exists() {
     let page = fs::read_to_string(project_file("CONTRIBUTING.md")).unwrap();
     let folders = ["src/", "tests/", "docs/", "k8s/", "scripts/", "benches/"];
     let quoted = page.split('`').filter_map(|it| it.split(' ').next());
@@ -50,7 +50,7 @@ fn the_files_that_a_contributor_is_sent_to_exist() {
 }
 
 #[test]
-fn the_test_that_a_contributor_is_shown_is_in_the_suite() {
+fn the_example_test_in_the_contributing_guide_is_in_the_suite() {
     let suite = fs::read_to_string(project_file("tests/it/api/routes.rs")).unwrap();
     assert!(suite.contains(&block_of_page("CONTRIBUTING.md", "Platform::start")));
 }

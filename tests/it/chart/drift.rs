@@ -1,4 +1,4 @@
-//! The chart and the kustomize directories make the same objects.
+//! Checks that the Helm chart and the kustomize directories produce the same objects.
 
 use std::collections::BTreeMap;
 
@@ -10,17 +10,17 @@ const NAMESPACE: &str = "policy-sidecar-system";
 
 fn kustomized(directories: &[&str]) -> Vec<Value> {
     let build =
-        |directory| outcome(tool("kubectl").args(["kustomize", &format!("k8s/{directory}")]));
+        |directory| output_of(tool("kubectl").args(["kustomize", &format!("k8s/{directory}")]));
     directories
         .iter()
         .flat_map(|it| objects(&build(it).unwrap()))
         .collect()
 }
 
-/// By kind and name, without what must differ.
+/// Keys the objects by kind and name, and removes the fields that are meant to differ.
 fn comparable(objects: Vec<Value>) -> BTreeMap<String, Value> {
     let normalised = |object: Value| {
-        // The chart shares OPA's namespace, so its names are its own and it injects only there.
+        // The chart is installed in OPA's namespace, so it prefixes its names and injects only there.
         let text = object
             .to_string()
             .replace("policy-sidecar-self-signed", "self-signed");
@@ -31,11 +31,11 @@ fn comparable(objects: Vec<Value>) -> BTreeMap<String, Value> {
             webhook["namespaceSelector"].take();
             object["metadata"]["annotations"]["admissions.enforcer/disabled"].take();
         }
-        let helms = ["instance", "managed-by", "part-of"]
+        let helm_labels = ["instance", "managed-by", "part-of"]
             .map(|name| (format!("app.kubernetes.io/{name}"), Value::Null));
         json_patch::merge(
             &mut object,
-            &json!({"metadata": {"namespace": null, "labels": Value::from_iter(helms)}}),
+            &json!({"metadata": {"namespace": null, "labels": Value::from_iter(helm_labels)}}),
         );
         (
             format!("{} {}", object["kind"], object["metadata"]["name"]),
@@ -50,8 +50,7 @@ fn comparable(objects: Vec<Value>) -> BTreeMap<String, Value> {
 }
 
 #[test]
-fn each_object_of_either_is_the_same_in_the_other() {
-    // The other two are an OPA to try, and all the parts together.
+fn the_chart_and_kustomize_produce_the_same_objects() {
     let mut directories: Vec<_> = project_file("k8s")
         .read_dir()
         .unwrap()
@@ -61,21 +60,20 @@ fn each_object_of_either_is_the_same_in_the_other() {
     let names = directories
         .iter()
         .map(|path| path.file_name().unwrap().to_str().unwrap());
+    // The chart has no counterpart of `opa` or `example`, and `dynamodb` is compared separately.
     let others: Vec<_> = names
         .filter(|name| !["opa", "example", "dynamodb"].contains(name))
         .collect();
     on_both_helms(|helm| {
         for (variant, directories) in [("kustomize", &others[..]), ("dynamodb", &["dynamodb"])] {
-            let (charts, kustomizes) = (
-                comparable(helm.render(variant, NAMESPACE)),
-                comparable(kustomized(directories)),
-            );
+            let from_chart = comparable(helm.render(variant, NAMESPACE));
+            let from_kustomize = comparable(kustomized(directories));
             assert_eq!(
-                Vec::from_iter(charts.keys()),
-                Vec::from_iter(kustomizes.keys())
+                Vec::from_iter(from_chart.keys()),
+                Vec::from_iter(from_kustomize.keys())
             );
-            for (name, object) in &charts {
-                let difference = json_patch::diff(&kustomizes[name], object);
+            for (name, object) in &from_chart {
+                let difference = json_patch::diff(&from_kustomize[name], object);
                 assert!(difference.is_empty(), "{name}: {difference}");
             }
         }
@@ -98,7 +96,7 @@ fn every_manifest_names_this_version() {
 }
 
 #[test]
-fn every_network_policy_lets_each_of_its_callers_through_the_ambient_tunnel() {
+fn every_network_policy_rule_allows_istios_ambient_tunnel_port() {
     let policies = kustomized(&["redis", "network-policy"]);
     for name in ["policy-sidecar", "policy-sidecar-redis"] {
         let rules = find(&policies, "NetworkPolicy", name)["spec"]["ingress"]

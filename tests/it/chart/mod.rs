@@ -1,5 +1,5 @@
-//! The Helm chart and the post-renderer, with real Helm 3 and 4. `scripts/check-k8s` lints each
-//! variant, and validates what it renders.
+//! Tests the Helm chart and the post-renderer with real Helm 3 and 4. Linting and schema validation
+//! are in `scripts/check-k8s`.
 
 mod drift;
 mod post_renderer;
@@ -12,7 +12,7 @@ use tempfile::TempDir;
 
 use crate::{inject::objects, support::*};
 
-/// It has no cluster, and nothing of the caller's own.
+/// One version of Helm, with an empty home directory and no cluster.
 struct Helm {
     name: &'static str,
     home: TempDir,
@@ -33,7 +33,7 @@ impl Helm {
         helm.env_clear()
             .env("HOME", self.home.path())
             .env("KUBECONFIG", "/dev/null");
-        outcome(helm.env("PATH", sidecar.parent().unwrap()).args(arguments))
+        output_of(helm.env("PATH", sidecar.parent().unwrap()).args(arguments))
     }
 
     fn try_render(&self, arguments: &[&str]) -> Result<Vec<Value>, String> {
@@ -41,7 +41,7 @@ impl Helm {
         Ok(objects(&text))
     }
 
-    /// With one of the chart's sets of test values.
+    /// Renders the chart with one of the values files in `k8s/chart/ci`.
     #[track_caller]
     fn render(&self, variant: &str, namespace: &str) -> Vec<Value> {
         let values = format!("k8s/chart/ci/{variant}-values.yaml");
@@ -50,19 +50,21 @@ impl Helm {
     }
 }
 
-fn outcome(command: &mut Command) -> Result<String, String> {
+/// Runs a command in the repository's root. Returns its standard output, or its standard error if it fails.
+fn output_of(command: &mut Command) -> Result<String, String> {
     let output = command.current_dir(project_file("")).output().unwrap();
-    match output.status.success() {
-        true => Ok(String::from_utf8(output.stdout).unwrap()),
-        false => Err(String::from_utf8(output.stderr).unwrap()),
+    if output.status.success() {
+        Ok(String::from_utf8(output.stdout).unwrap())
+    } else {
+        Err(String::from_utf8(output.stderr).unwrap())
     }
 }
 
 #[track_caller]
 fn find<'a>(objects: &'a [Value], kind: &str, name: &str) -> &'a Value {
-    let is_it = |object: &&Value| object["kind"] == kind && object["metadata"]["name"] == name;
+    let is_match = |object: &&Value| object["kind"] == kind && object["metadata"]["name"] == name;
     objects
         .iter()
-        .find(is_it)
+        .find(is_match)
         .unwrap_or_else(|| panic!("no {kind} {name}"))
 }

@@ -1,4 +1,4 @@
-//! `inject` as the post-renderer of OPA's own chart, with the flags that the docs give.
+//! Runs `inject` as Helm's post-renderer for an OPA chart, with the flags from docs/deploying.md.
 
 use std::fs;
 
@@ -43,7 +43,8 @@ fn the_documented_flags_inject_opas_chart() {
             helm.run(&[&template, flags].concat())
                 .map(|text| objects(&text))
         };
-        let (plain, injected) = (render(&[]).unwrap(), render(&flags).unwrap());
+        let plain = render(&[]).unwrap();
+        let injected = render(&flags).unwrap();
         assert_eq!(injected.len(), plain.len());
         let pod = &find(&injected, "Deployment", "opa")["spec"]["template"];
         assert_eq!(sidecar_of(pod)["image"], IMAGE);
@@ -52,8 +53,8 @@ fn the_documented_flags_inject_opas_chart() {
             "false"
         );
 
-        let mistaken = render(&[&flags[..], &["--post-renderer-args=--workload=ope"]].concat());
-        let error = mistaken.unwrap_err();
+        let misspelt = render(&[&flags[..], &["--post-renderer-args=--workload=ope"]].concat());
+        let error = misspelt.unwrap_err();
         assert!(error.contains("post render"), "{error}");
     });
 }

@@ -1,4 +1,4 @@
-//! What the chart makes of its values.
+//! Tests how the Helm chart validates and renders its values.
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use policy_sidecar::config::settings;
@@ -25,7 +25,7 @@ fn decoded(secret: &Value) -> Data {
 }
 
 #[test]
-fn its_defaults_give_the_settings_and_the_service() {
+fn the_defaults_render_only_the_config_map_and_the_service() {
     on_both_helms(|helm| {
         let objects = helm.try_render(&[]).unwrap();
         let kinds: Vec<_> = objects.iter().map(|object| &object["kind"]).collect();
@@ -34,7 +34,7 @@ fn its_defaults_give_the_settings_and_the_service() {
 }
 
 #[test]
-fn settings_stay_as_they_were_written() {
+fn settings_reach_the_config_map_unchanged() {
     on_both_helms(|helm| {
         let objects = helm.render("existing-secrets", "osdu");
         assert_eq!(
@@ -53,7 +53,7 @@ fn settings_stay_as_they_were_written() {
 }
 
 #[test]
-fn the_schema_knows_each_setting_that_injection_leaves_open() {
+fn the_schema_lists_every_setting_that_inject_does_not_set() {
     let schema: Value = serde_json::from_str(&read("k8s/chart/values.schema.json")).unwrap();
     let pod = injected(&opa_pod(json!({})));
     for setting in settings::ALL {
@@ -100,7 +100,7 @@ fn values_that_cannot_work_are_refused_by_name() {
 }
 
 #[test]
-fn its_own_password_and_certificate_fit_what_uses_them() {
+fn the_generated_password_and_certificate_match_their_consumers() {
     on_both_helms(|helm| {
         let objects = helm.render("own-secrets", "osdu");
         let passwords = decoded(find(&objects, "Secret", "policy-sidecar"));
@@ -130,12 +130,12 @@ fn its_own_password_and_certificate_fit_what_uses_them() {
             "policy-sidecar-webhook.osdu.svc",
             "-CAfile",
         ]);
-        outcome(verify.args([&ca, &leaf])).unwrap();
+        output_of(verify.args([&ca, &leaf])).unwrap();
     });
 }
 
 #[test]
-fn its_webhook_gives_pods_the_secrets_that_the_values_name() {
+fn the_webhook_gives_pods_the_secrets_that_the_values_name() {
     on_both_helms(|helm| {
         let objects = helm.render("existing-secrets", "osdu");
         let pod = &find(&objects, "Deployment", "policy-sidecar-webhook")["spec"]["template"];
@@ -169,7 +169,7 @@ fn its_webhook_gives_pods_the_secrets_that_the_values_name() {
 }
 
 #[test]
-fn while_mirroring_its_notes_keep_opa_on_the_policy_service() {
+fn while_mirroring_the_install_notes_keep_opa_on_the_policy_service() {
     let helm = Helm {
         name: "helm_4",
         home: TempDir::new().unwrap(),

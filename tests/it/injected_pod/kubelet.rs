@@ -20,8 +20,9 @@ const POD_IP: &str = "127.0.0.1";
 pub type Data = BTreeMap<String, String>;
 
 pub struct Kubelet {
-    /// By kind, `configMap` or `secret`, and name.
+    /// ConfigMaps and Secrets, keyed by kind (`configMap` or `secret`) and name.
     objects: HashMap<(String, String), Data>,
+    /// Maps each port in the manifests to the free port that replaces it.
     ports: HashMap<u16, u16>,
     root: TempDir,
     pub authority: Authority,
@@ -43,7 +44,7 @@ pub fn text(value: &Value) -> &str {
 }
 
 impl Kubelet {
-    /// Wherever one of `ports` appears in a container, a free port takes its place.
+    /// Each of `ports` is replaced by a free port in the containers' arguments and variables.
     pub fn new(ports: &[u16]) -> Self {
         Self {
             objects: HashMap::new(),
@@ -67,7 +68,7 @@ impl Kubelet {
         );
     }
 
-    /// Where a port that the manifest names can be reached.
+    /// Returns the URL at which a port from the manifest can be reached.
     pub fn url(&self, port: &Value) -> String {
         format!(
             "http://{POD_IP}:{}",
@@ -75,7 +76,7 @@ impl Kubelet {
         )
     }
 
-    /// Returns once each of the container's probes has passed. `program` stands for its image.
+    /// Returns once each of the container's probes has passed. `program` runs in place of its image.
     pub fn start(&self, pod: &Value, container: &Value, mut program: Command) -> Process {
         let environment = self.environment(pod, container);
         let mut mount_paths = Vec::new();
@@ -83,14 +84,19 @@ impl Kubelet {
             let volume = named(&pod["spec"]["volumes"], text(&mount["name"]));
             mount_paths.push(self.mount(volume, text(&mount["mountPath"])));
         }
-        let moved = |word: &str| {
+        let relocate = |word: &str| {
             if mount_paths.iter().any(|path| word.starts_with(path)) {
                 return format!("{}{word}", self.root.path().display());
             }
-            self.move_port(&word.replace("--addr=:", &format!("--addr={POD_IP}:")))
+            self.replace_port(&word.replace("--addr=:", &format!("--addr={POD_IP}:")))
         };
-        program.args(items(&container["args"]).map(|arg| moved(&expand(text(arg), &environment))));
-        program.envs(environment.iter().map(|(name, value)| (name, moved(value))));
+        program
+            .args(items(&container["args"]).map(|arg| relocate(&expand(text(arg), &environment))));
+        program.envs(
+            environment
+                .iter()
+                .map(|(name, value)| (name, relocate(value))),
+        );
 
         let mut process = Process::spawn(program.current_dir(self.root.path()));
         for name in ["startupProbe", "readinessProbe", "livenessProbe"] {
@@ -105,16 +111,17 @@ impl Kubelet {
         process
     }
 
-    fn move_port(&self, word: &str) -> String {
-        let moved = word.rsplit_once(':').and_then(|(host, port)| {
+    fn replace_port(&self, word: &str) -> String {
+        let replaced = word.rsplit_once(':').and_then(|(host, port)| {
             Some(format!("{host}:{}", self.ports.get(&port.parse().ok()?)?))
         });
-        moved.unwrap_or_else(|| word.into())
+        replaced.unwrap_or_else(|| word.into())
     }
 
+    /// Runs one of the container's probes, such as `readinessProbe`, once.
     pub fn passes(&self, pod: &Value, container: &Value, probe: &str) -> bool {
         let Some(command) = container[probe]["exec"]["command"].as_array() else {
-            return self.answers(&container[probe]["httpGet"]);
+            return self.http_probe_passes(&container[probe]["httpGet"]);
         };
         assert_eq!(command[0], "policy-sidecar");
         let environment = self.environment(pod, container);
@@ -123,17 +130,17 @@ impl Kubelet {
         exec.envs(
             environment
                 .iter()
-                .map(|(name, value)| (name, self.move_port(value))),
+                .map(|(name, value)| (name, self.replace_port(value))),
         );
         exec.output().unwrap().status.success()
     }
 
-    fn answers(&self, probe: &Value) -> bool {
+    fn http_probe_passes(&self, probe: &Value) -> bool {
         let mut get = call("GET", &(self.url(&probe["port"]) + text(&probe["path"])));
         if probe["scheme"] == "HTTPS" {
             get = get.trusting(&self.authority);
         }
-        get.try_send().is_ok_and(|answer| answer.status == 200)
+        get.try_send().is_ok_and(|response| response.status == 200)
     }
 
     fn object(&self, kind: &str, reference: &Value) -> Option<&Data> {
@@ -169,7 +176,7 @@ impl Kubelet {
         environment
     }
 
-    /// With the kubelet's layout: each file is a link, through `..data`, into a hidden directory.
+    /// Writes a volume in the kubelet's layout: each file is a link, through `..data`, into a hidden directory.
     fn mount<'a>(&self, volume: &Value, path: &'a str) -> &'a str {
         let kind = if volume["secret"].is_object() {
             "secret"
@@ -205,6 +212,7 @@ fn pod_field<'a>(pod: &'a Value, path: &str) -> &'a str {
     POD_IP
 }
 
+/// Expands `$(NAME)` references, as Kubernetes does.
 fn expand(text: &str, environment: &Data) -> String {
     environment.iter().fold(text.into(), |text, (name, value)| {
         text.replace(&format!("$({name})"), value)

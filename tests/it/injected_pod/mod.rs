@@ -1,7 +1,8 @@
-//! In place of a cluster: the real programs, started from what the manifests say.
+//! Tests the Kubernetes manifests without a cluster, by starting the real programs with the
+//! arguments, variables and volumes that the manifests give them.
 
 pub mod kubelet;
-mod life;
+mod lifecycle;
 
 use std::{fs, process::Command};
 
@@ -16,6 +17,7 @@ use crate::{
 
 const USER: &str = "user@example.com";
 
+/// Reads a file, given its path from the repository's root.
 pub fn read(path: &str) -> String {
     fs::read_to_string(project_file(path)).unwrap()
 }
@@ -24,6 +26,7 @@ fn manifest(path: &str) -> Value {
     objects(&read(path)).remove(0)
 }
 
+/// Returns a command for a tool, with no environment except `PATH`.
 pub fn program(name: &str) -> Command {
     let mut program = tool(name);
     program
@@ -32,7 +35,7 @@ pub fn program(name: &str) -> Command {
     program
 }
 
-/// The ConfigMap that a directory's kustomization generates.
+/// Returns the data of the ConfigMap that a directory's kustomization generates.
 pub fn generated(directory: &str) -> Data {
     let generator = &manifest(&format!("{directory}/kustomization.yaml"))["configMapGenerator"][0];
     let literals = items(&generator["literals"]).map(|literal| {
@@ -53,7 +56,7 @@ fn put_country(service: &str, platform: &Platform, country: &str) -> TestRequest
         .body(json!({"user_detail": {"country_code": country}}).to_string())
 }
 
-/// Starts k8s/redis, and creates its Secret as docs/kubernetes.md says to.
+/// Starts k8s/redis, and creates the Secret that it needs.
 fn start_redis(kubelet: &mut Kubelet) -> Process {
     let port = free_port();
     let url = format!("redis://:0a1b2c@127.0.0.1:{port}");
@@ -196,7 +199,7 @@ fn prometheus_finds_every_metric_that_the_alerts_use() {
 }
 
 #[test]
-fn the_shipped_webhook_pod_answers_at_the_configured_path() {
+fn the_shipped_webhook_pod_responds_at_the_configured_path() {
     let pod = &manifest("k8s/webhook/deployment.yaml")["spec"]["template"];
     let container = &pod["spec"]["containers"][0];
     let certificate = objects(&read("k8s/webhook/certificate.yaml"))
@@ -213,13 +216,13 @@ fn the_shipped_webhook_pod_answers_at_the_configured_path() {
 
     let opa = opa_pod(json!({}));
     let post = call("POST", &(kubelet.url(port) + path)).trusting(&kubelet.authority);
-    let answer = post
+    let response = post
         .body(review("CREATE", &opa).to_string())
         .send()
         .expect(200)
         .json();
     assert_eq!(
-        sidecar_of(&patched(&opa, &answer["response"]))["image"],
+        sidecar_of(&patched(&opa, &response["response"]))["image"],
         IMAGE
     );
 }

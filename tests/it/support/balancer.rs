@@ -1,4 +1,4 @@
-//! One address that leads to several loopback ports in turn, as a Service does.
+//! A round-robin TCP load balancer over loopback ports, which stands in for a Kubernetes Service.
 
 use std::{
     collections::VecDeque,
@@ -28,9 +28,10 @@ impl Balancer {
     pub fn start_at(address: SocketAddr, ports: &[u16]) -> Self {
         let listener = RUNTIME.block_on(TcpListener::bind(address)).unwrap();
         let ports = Arc::new(Mutex::new(VecDeque::from(ports.to_vec())));
-        let (address, turns) = (listener.local_addr().unwrap(), ports.clone());
+        let address = listener.local_addr().unwrap();
+        let backends = ports.clone();
         let next = move || {
-            let mut ports = turns.lock();
+            let mut ports = backends.lock();
             ports.rotate_left(1);
             ports[ports.len() - 1]
         };
@@ -52,7 +53,7 @@ impl Balancer {
         }
     }
 
-    /// Open connections stay where they are.
+    /// Sends all new connections to `port`. Open connections are not affected.
     pub fn point_at(&self, port: u16) {
         *self.ports.lock() = [port].into();
     }

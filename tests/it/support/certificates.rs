@@ -1,3 +1,5 @@
+//! A private certificate authority, and the server certificates that it issues for TLS tests.
+
 use std::{path::PathBuf, sync::Arc};
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
@@ -11,12 +13,12 @@ use tempfile::TempDir;
 /// A private certificate authority.
 pub struct Authority {
     issuer: CertifiedIssuer<'static, KeyPair>,
-    /// Its certificate, in PEM.
+    /// The path of the authority's own certificate, in PEM.
     pub file: PathBuf,
     _folder: TempDir,
 }
 
-/// PEM files for a server.
+/// A server's certificate and private key, as PEM files.
 pub struct Certificate {
     pub chain: PathBuf,
     pub key: PathBuf,
@@ -45,7 +47,7 @@ impl Authority {
         }
     }
 
-    /// For `localhost` and `127.0.0.1`.
+    /// Issues a certificate for `localhost` and `127.0.0.1`.
     pub fn issue(&self) -> Certificate {
         self.issue_with(|_| {})
     }
@@ -66,7 +68,7 @@ impl Authority {
         }
     }
 
-    /// Trusts this authority alone.
+    /// Returns a client configuration that trusts only this authority.
     pub fn client_config(&self) -> Arc<ClientConfig> {
         let mut roots = RootCertStore::empty();
         roots.add(self.issuer.der().clone()).unwrap();

@@ -1,4 +1,4 @@
-//! An HTTP client that opens a connection for each call.
+//! A blocking HTTP client that opens a new connection for each request.
 
 use std::sync::Arc;
 
@@ -31,6 +31,7 @@ pub struct TestResponse {
     pub body: Bytes,
 }
 
+/// Begins a request. Nothing is sent until [`TestRequest::send`].
 pub fn call(method: &str, url: &str) -> TestRequest {
     let url: Uri = url.parse().unwrap();
     let head = Request::builder()
@@ -67,7 +68,7 @@ impl TestRequest {
         }
     }
 
-    /// Speaks TLS.
+    /// Sends the request over TLS, and trusts only `authority`.
     pub fn trusting(self, authority: &Authority) -> Self {
         Self {
             tls: Some(authority.client_config()),
@@ -80,14 +81,16 @@ impl TestRequest {
         self.try_send().unwrap()
     }
 
-    /// Every reply from a user route is also held to the OpenAPI document.
+    /// Also asserts that a response from a user route matches the OpenAPI document.
     pub fn try_send(self) -> Result<TestResponse, AnyError> {
-        let (method, url) = (self.head.method_ref().cloned(), self.url.clone());
-        let answer = self.try_send_to_any_server()?;
-        openapi::assert_documented(&method.unwrap(), url.path(), &answer);
-        Ok(answer)
+        let method = self.head.method_ref().cloned();
+        let url = self.url.clone();
+        let response = self.try_send_to_any_server()?;
+        openapi::assert_documented(&method.unwrap(), url.path(), &response);
+        Ok(response)
     }
 
+    /// Skips the OpenAPI check, for a server that may not be the sidecar.
     pub fn try_send_to_any_server(self) -> Result<TestResponse, AnyError> {
         let Self {
             url,
@@ -149,14 +152,14 @@ impl TestResponse {
         serde_json::from_slice(&self.body).unwrap()
     }
 
-    /// Empty if there is none.
+    /// Returns an empty string if the header is missing.
     pub fn header(&self, name: &str) -> &str {
         self.headers
             .get(name)
             .map_or("", |value| value.to_str().unwrap())
     }
 
-    /// The country in a record that must be there.
+    /// Asserts that the status is 200, and returns the user record's country code.
     #[track_caller]
     pub fn country(self) -> String {
         self.expect(200).json()["user_detail"]["country_code"]

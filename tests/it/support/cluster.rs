@@ -1,3 +1,5 @@
+//! Runs a real Redis Cluster, and drives its failovers and slot migrations.
+
 use super::{Flavour, Redis, eventually, free_port};
 
 /// A real Redis Cluster of three primaries.
@@ -6,7 +8,7 @@ pub struct Cluster {
     flavour: Flavour,
 }
 
-/// A slot on its way between two nodes, which are given by their place in [`Cluster::nodes`].
+/// A slot migration in progress. `from` and `to` are indexes into [`Cluster::nodes`].
 pub struct Migration {
     slot: String,
     from: usize,
@@ -26,7 +28,7 @@ impl Cluster {
         Self::with_slots(flavour, &["0 5460", "5461 10922", "10923 16383"])
     }
 
-    /// One node that has every slot.
+    /// Starts a Cluster of one node, which owns every slot.
     pub fn start_unsharded() -> Self {
         Self::with_slots(&Flavour::REDIS, &["0 16383"])
     }
@@ -45,7 +47,7 @@ impl Cluster {
 
     fn join(&mut self) -> &Redis {
         let bus = free_port().to_string();
-        // No node fails over by itself, which on a slow machine would lose writes.
+        // The long node timeout prevents automatic failovers, which would lose writes on a slow machine.
         let options = [
             ["--cluster-enabled", "yes"],
             ["--cluster-port", &bus],
@@ -66,7 +68,7 @@ impl Cluster {
         self.nodes.last().unwrap()
     }
 
-    /// Returns the new node's place.
+    /// Returns the new node's index in [`Self::nodes`].
     pub fn add_replica_of(&mut self, primary: usize) -> usize {
         let primary = id(&self.nodes[primary]);
         let replica = self.join();
@@ -77,7 +79,7 @@ impl Cluster {
         self.nodes.len() - 1
     }
 
-    /// With no word from its primary, which then becomes its replica.
+    /// Promotes a replica without its primary's agreement. The old primary becomes its replica.
     pub fn take_over(&self, replica: usize) {
         self.wait_for_agreement();
         eventually("the replica takes over", || {
@@ -85,7 +87,8 @@ impl Cluster {
         });
     }
 
-    /// On slots and epochs. A node that is behind on epochs can lose a slot that it is handed.
+    /// Waits until all nodes agree on slots and epochs. A node with an old epoch can lose a slot
+    /// that is migrated to it.
     fn wait_for_agreement(&self) {
         let view = |node: &Redis| {
             let info = node.cli(&["CLUSTER", "INFO"]);
@@ -101,7 +104,7 @@ impl Cluster {
         });
     }
 
-    /// Names one node, so that the sidecar must find the others.
+    /// The URL names only one node, so that the sidecar must discover the others.
     pub fn url(&self) -> String {
         self.nodes[0].url_for("-cluster")
     }
@@ -122,7 +125,8 @@ impl Cluster {
     }
 
     pub fn move_keys(&self, Migration { slot, from, to }: &Migration) {
-        let (source, port) = (&self.nodes[*from], self.nodes[*to].port.to_string());
+        let source = &self.nodes[*from];
+        let port = self.nodes[*to].port.to_string();
         for key in source
             .cli(&["CLUSTER", "GETKEYSINSLOT", slot, "1000"])
             .lines()

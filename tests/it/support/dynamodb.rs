@@ -1,3 +1,5 @@
+//! Runs the DynamoDB emulator, and points a sidecar's settings at it.
+
 use bytes::Bytes;
 use http::Response;
 use serde_json::{Value, json};
@@ -6,20 +8,20 @@ use super::{Process, Settings, call, free_port, project_file, tool};
 
 pub const TABLE: &str = "user-details";
 
-/// A 200 that a [`super::Mock`] can pass off as DynamoDB's.
+/// Builds a 200 response for a [`super::Mock`] that imitates DynamoDB.
 pub fn dynamodb_response(body: &Value) -> Response<Bytes> {
     let head = Response::builder().header("content-type", "application/x-amz-json-1.0");
     head.body(body.to_string().into()).unwrap()
 }
 
-/// The dynoxide emulator, in memory.
+/// A running dynoxide emulator, which keeps its data in memory.
 pub struct DynamoDb {
     pub process: Process,
     pub port: u16,
 }
 
 impl DynamoDb {
-    /// With the table that the docs describe.
+    /// Starts the emulator, and creates the table that docs/stores.md describes.
     pub fn start() -> Self {
         let dynamodb = Self::start_empty();
         dynamodb.create_table("id");
@@ -55,7 +57,7 @@ impl DynamoDb {
         format!("http://127.0.0.1:{}", self.port)
     }
 
-    /// Runs an operation on [`TABLE`]. The emulator wants a signature, and does not check it.
+    /// Runs an operation on [`TABLE`]. The emulator requires a signature, but does not verify it.
     #[track_caller]
     pub fn run(&self, operation: &str, mut input: Value) -> Value {
         const SIGNATURE: &str = "AWS4-HMAC-SHA256 Credential=dummy/20260101/us-east-1/dynamodb/aws4_request, \
@@ -79,7 +81,7 @@ impl Settings {
             .set("AWS_ENDPOINT_URL", endpoint)
     }
 
-    /// The SDK then trades a profile's dummy keys for a role's, at this STS.
+    /// Makes the SDK assume a role through the STS at `sts_endpoint`, with a profile's dummy keys.
     pub fn assuming_a_role(self, sts_endpoint: &str) -> Self {
         self.set("AWS_ACCESS_KEY_ID", "")
             .set("AWS_SECRET_ACCESS_KEY", "")

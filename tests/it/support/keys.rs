@@ -1,4 +1,5 @@
-//! Signs tokens with the crypto library directly, so that the product's JWT crate is not its own witness.
+//! Signs test tokens. It uses the crypto library directly, so that the sidecar's JWT crate is
+//! tested against an independent implementation.
 
 use std::sync::{Arc, LazyLock};
 
@@ -28,7 +29,7 @@ enum Pair {
 }
 
 impl SigningKey {
-    /// RSA keys are slow to make, so all of them are one pair under different ids.
+    /// Generating an RSA key is slow, so all RSA keys share one key pair and differ only in their ids.
     pub fn new(algorithm: &'static str) -> Self {
         static RSA: LazyLock<Arc<Pair>> =
             LazyLock::new(|| Arc::new(Pair::Rsa(RsaKeyPair::generate(KeySize::Rsa2048).unwrap())));
@@ -46,7 +47,7 @@ impl SigningKey {
         }
     }
 
-    /// With no `alg`, as Entra publishes its keys.
+    /// Returns the public key as a JWK. It has no `alg`, like the keys that Microsoft Entra publishes.
     pub fn jwk(&self) -> Value {
         let mut jwk = match &*self.pair {
             Pair::Rsa(pair) => {
@@ -77,7 +78,8 @@ impl SigningKey {
             base64url(header.to_string()),
             base64url(claims.to_string())
         );
-        let (message, random) = (signed.as_bytes(), SystemRandom::new());
+        let message = signed.as_bytes();
+        let random = SystemRandom::new();
         let signature = match &*self.pair {
             Pair::Rsa(pair) => {
                 let padding = match self.algorithm {

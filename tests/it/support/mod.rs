@@ -1,8 +1,8 @@
-//! Starts the real binary and the servers around it, all on loopback. Every call blocks.
+//! Test helpers that start the real binary and the servers around it, all on loopback. They are
+//! synchronous, so tests need no async runtime.
 
 mod balancer;
 mod certificates;
-mod check;
 mod client;
 mod cluster;
 mod dynamodb;
@@ -30,7 +30,6 @@ use std::{
 
 pub use balancer::*;
 pub use certificates::*;
-pub use check::*;
 pub use client::*;
 pub use cluster::*;
 pub use dynamodb::*;
@@ -47,23 +46,27 @@ use tokio::runtime::Runtime;
 pub use upstream::*;
 pub use wire::*;
 
-/// Only a broken test waits this long, so a slow machine fails none.
+/// The limit on every wait. It is long enough that a slow machine does not fail a test.
 pub const WAIT_LIMIT: Duration = Duration::from_secs(60);
 
-/// Runs the mocks and the client.
+/// Runs the mock servers and the HTTP client.
 pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
 
+/// Polls `condition` until it is true, and panics after [`WAIT_LIMIT`]. `what` describes it.
 #[track_caller]
-pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
     let began = Instant::now();
-    while !holds() {
-        assert!(began.elapsed() < WAIT_LIMIT, "gave up waiting until {what}");
+    while !condition() {
+        assert!(
+            began.elapsed() < WAIT_LIMIT,
+            "timed out waiting until {what}"
+        );
         std::thread::sleep(Duration::from_millis(20));
     }
 }
 
-/// For a server that cannot take port 0, or must restart on the same port. It is below the
-/// kernel's own range, so no outgoing connection takes it meanwhile.
+/// Returns a port for a server that cannot bind port 0, or must restart on the same port. It is
+/// below the kernel's ephemeral range, so no outgoing connection takes it in the meantime.
 pub fn free_port() -> u16 {
     static NEXT: LazyLock<AtomicU32> = LazyLock::new(|| fastrand::u32(..20_000).into());
     let candidates =
@@ -74,7 +77,8 @@ pub fn free_port() -> u16 {
         .unwrap()
 }
 
-/// Does not listen: a child that another test is just starting would inherit the socket, and hold the port.
+/// Binds without listening. A child process that another test is spawning could inherit a
+/// listening socket, and keep the port in use.
 fn can_bind(port: u16) -> bool {
     let socket = tokio::net::TcpSocket::new_v4().unwrap();
     socket.set_reuseaddr(true).unwrap();
@@ -88,12 +92,12 @@ pub fn unix_now() -> i64 {
         .as_secs() as i64
 }
 
-/// A file of this repository.
+/// Resolves a path that is relative to the repository's root.
 pub fn project_file(path: &str) -> std::path::PathBuf {
     std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
 }
 
-/// The first fenced block of a page that has these words.
+/// Returns the first fenced code block in a Markdown file that contains `words`.
 #[track_caller]
 pub fn block_of_page(page: &str, words: &str) -> String {
     let page = std::fs::read_to_string(project_file(page)).unwrap();
@@ -102,7 +106,7 @@ pub fn block_of_page(page: &str, words: &str) -> String {
     block.split_once('\n').unwrap().1.into()
 }
 
-/// Every page of the manual.
+/// Returns the paths of all the documentation's Markdown files.
 pub fn pages() -> Vec<std::path::PathBuf> {
     let docs = project_file("docs").read_dir().unwrap();
     docs.map(|entry| entry.unwrap().path())

@@ -1,3 +1,5 @@
+//! Runs a real OPA server, loads Rego into it, and evaluates rules.
+
 use std::{ffi::OsStr, path::PathBuf, process::Command};
 
 use serde_json::{Value, json};
@@ -10,7 +12,7 @@ pub enum OpaVersion {
     V1,
 }
 
-/// Runs a scenario on OPA 0.70, then on 1.19.
+/// Runs a scenario on OPA 0.70, then on OPA 1.x.
 pub fn on_both_opas(scenario: impl Fn(OpaVersion)) {
     for version in [OpaVersion::V0, OpaVersion::V1] {
         println!("on OPA {version:?}");
@@ -26,7 +28,7 @@ impl OpaVersion {
         })
     }
 
-    /// `arguments` are modules, and any further flags of `opa run`.
+    /// `arguments` are paths of Rego modules, and any further flags for `opa run`.
     pub fn start(self, port: u16, policy_base_url: &str, arguments: &[impl AsRef<OsStr>]) -> Opa {
         let mut command = self.command();
         command.args(["run", "--server", &format!("--addr=127.0.0.1:{port}")]);
@@ -53,7 +55,7 @@ pub struct Opa {
     url: String,
 }
 
-/// The modules under `rego/`, without their tests, and the stand-in for an instance's policy.
+/// Returns the modules in `rego/`, without their tests, and the stand-in for an OSDU instance's policy.
 pub fn shipped_rego() -> Vec<PathBuf> {
     let files = project_file("rego")
         .read_dir()
@@ -69,7 +71,7 @@ pub fn shipped_rego() -> Vec<PathBuf> {
 }
 
 impl Opa {
-    /// Version 0.70, on any port.
+    /// Starts OPA 0.70 on a free port.
     pub fn start(policy_base_url: &str, arguments: &[impl AsRef<OsStr>]) -> Self {
         OpaVersion::V0.start(free_port(), policy_base_url, arguments)
     }
@@ -87,13 +89,13 @@ impl Opa {
             .expect(200);
     }
 
-    /// The value of the rule at `path` under `osdu/partition/`, or `null` if it is undefined.
+    /// Evaluates the rule at `path` under `osdu/partition/`. An undefined rule gives `null`.
     #[track_caller]
     pub fn decide(&self, path: &str, input: &Value) -> Value {
         self.evaluate(&format!("osdu/partition/{path}"), input)
     }
 
-    /// As [`Self::decide`], for a path under `data`.
+    /// Evaluates the rule at `path` under `data`. An undefined rule gives `null`.
     #[track_caller]
     pub fn evaluate(&self, path: &str, input: &Value) -> Value {
         let body = json!({"input": input}).to_string();

@@ -1,4 +1,4 @@
-//! The OSDU services that a sidecar asks: an issuer and Entitlements.
+//! Mocks of the two OSDU services that a sidecar depends on: the token issuer and Entitlements.
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
@@ -19,22 +19,22 @@ pub struct Platform {
     pub issuer: Mock,
     pub entitlements: Mock,
     pub key: SigningKey,
-    /// An admin of [`PARTITION`].
+    /// The token of [`ADMIN`], who is an admin of [`PARTITION`].
     pub admin_token: String,
     pub state: Arc<Mutex<PlatformState>>,
 }
 
-/// What the services answer with. A test may change it at any time.
+/// The data that the mocks serve. A test may change it at any time.
 #[derive(Default)]
 pub struct PlatformState {
     pub issuer_name: String,
     pub jwks_uri: String,
     pub keys: Vec<Value>,
-    /// By path, what the issuer answers in place of its own documents.
+    /// Responses that override the issuer's usual ones, keyed by path.
     pub issuer_replies: HashMap<&'static str, Response<Bytes>>,
-    /// By token and partition.
+    /// The bodies that Entitlements returns, keyed by token and partition.
     pub members: HashMap<(String, String), Value>,
-    /// Entitlements answers everything with this status.
+    /// If set, Entitlements returns this status for every token.
     pub entitlements_status: Option<u16>,
     pub entitlements_delay: Duration,
 }
@@ -44,24 +44,23 @@ impl Platform {
         Self::start_with(None)
     }
 
-    /// With a certificate, both services speak TLS.
+    /// With a certificate, both services serve TLS.
     pub fn start_with(certificate: Option<&Certificate>) -> Self {
         let state = Arc::new(Mutex::new(PlatformState::default()));
-        let service = |answer: fn(&Mutex<PlatformState>, &Request<Bytes>) -> Response<Bytes>| {
+        let service = |respond: fn(&Mutex<PlatformState>, &Request<Bytes>) -> Response<Bytes>| {
             let state = state.clone();
-            // As the firewalls of several cloud services do.
             Mock::start(certificate, move |request| {
-                match request.headers().contains_key("user-agent") {
-                    true => answer(&state, request),
-                    false => json_response(403, &json!("no User-Agent")),
+                // The firewalls of several cloud services refuse requests without a User-Agent.
+                if request.headers().contains_key("user-agent") {
+                    respond(&state, request)
+                } else {
+                    json_response(403, &json!("no User-Agent"))
                 }
             })
         };
-        let (issuer, entitlements, key) = (
-            service(issuer),
-            service(entitlements),
-            SigningKey::new("RS256"),
-        );
+        let issuer = service(issuer);
+        let entitlements = service(entitlements);
+        let key = SigningKey::new("RS256");
         *state.lock() = PlatformState {
             issuer_name: issuer.url.clone(),
             jwks_uri: format!("{}/keys", issuer.url),
@@ -80,27 +79,28 @@ impl Platform {
         platform
     }
 
-    /// Valid for an hour.
+    /// Returns the claims of a token that is valid for an hour.
     pub fn claims(&self, email: &str) -> Value {
         let issuer = self.state.lock().issuer_name.clone();
         json!({"iss": issuer, "aud": AUDIENCE, "exp": unix_now() + 3600, "email": email})
     }
 
-    /// Entitlements refuses it until it is enrolled.
+    /// Returns a signed token. Entitlements refuses it until it is passed to [`Self::enrol`].
     pub fn token(&self, email: &str) -> String {
         self.key.sign(&self.claims(email))
     }
 
+    /// Makes Entitlements accept `token` in `partition`, as a member of `groups`.
     pub fn enrol(&self, token: &str, partition: &str, email: &str, groups: &[&str]) {
         let group = |name| json!({"name": name, "description": "", "email": format!("{name}@{partition}.example.com")});
-        let answer = json!({"desId": email, "memberEmail": email, "groups": groups.iter().map(group).collect::<Value>()});
+        let body = json!({"desId": email, "memberEmail": email, "groups": groups.iter().map(group).collect::<Value>()});
         self.state
             .lock()
             .members
-            .insert((token.into(), partition.into()), answer);
+            .insert((token.into(), partition.into()), body);
     }
 
-    /// For a sidecar on the memory store that verifies this issuer's tokens.
+    /// Returns settings for a sidecar that uses these mocks and the in-memory store.
     pub fn settings(&self) -> Settings {
         Settings::new(&self.admin_token)
             .set("SIDECAR_STORE_URL", "memory://")
@@ -140,18 +140,18 @@ fn entitlements(state: &Mutex<PlatformState>, request: &Request<Bytes>) -> Respo
             .get(name)
             .map_or("", |value| value.to_str().unwrap_or_default())
     };
-    let asker = (
+    let caller = (
         header("authorization").replace("Bearer ", ""),
         header("data-partition-id").to_owned(),
     );
     let state = state.lock();
-    match (state.entitlements_status, state.members.get(&asker)) {
+    match (state.entitlements_status, state.members.get(&caller)) {
         _ if request.uri() != "/api/entitlements/v2/groups" => {
             json_response(404, &json!("no such path"))
         }
-        (Some(status), _) => json_response(status, &json!("as the test asked")),
+        (Some(status), _) => json_response(status, &json!("the status that the test set")),
         (None, Some(member)) => json_response(200, member),
-        (None, None) if state.members.keys().any(|(token, _)| *token == asker.0) => {
+        (None, None) if state.members.keys().any(|(token, _)| *token == caller.0) => {
             json_response(403, &json!("not in the partition"))
         }
         (None, None) => json_response(401, &json!("unknown user")),

@@ -1,3 +1,5 @@
+//! Runs the child processes of a test, captures their output, and kills them when the test ends.
+
 use std::{
     fs::OpenOptions,
     net::{Ipv4Addr, TcpStream},
@@ -12,7 +14,8 @@ use tempfile::NamedTempFile;
 
 use super::{eventually, project_file};
 
-/// A program that `scripts/test` installs under `target/`, or else one from the `PATH`.
+/// Finds a program. It tries the variable of that name in upper case, such as `$OPA`, then the
+/// folder in which `scripts/test` installs tools, then the `PATH`.
 pub fn tool(name: &str) -> Command {
     let named = std::env::var_os(name.to_uppercase())
         .filter(|path| !path.is_empty())
@@ -21,7 +24,7 @@ pub fn tool(name: &str) -> Command {
     Command::new(named.or(installed).unwrap_or_else(|| name.into()))
 }
 
-/// For a test that opens hundreds of connections.
+/// Raises the open file limit to its maximum, for a test that opens hundreds of connections.
 pub fn allow_many_files() {
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(
@@ -34,7 +37,7 @@ pub fn allow_many_files() {
     .unwrap();
 }
 
-/// Killed on drop. If the test is failing, the end of its output is shown.
+/// A child process that is killed on drop. If the test is failing, its last output is printed.
 pub struct Process {
     child: Child,
     output: NamedTempFile,
@@ -60,7 +63,7 @@ impl Process {
         self.child.id()
     }
 
-    /// The most memory that it has held so far.
+    /// Returns the peak resident memory so far.
     pub fn peak_mib(&self) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
         let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
@@ -68,12 +71,12 @@ impl Process {
         kib.parse::<u64>().unwrap() / 1024
     }
 
-    /// Standard output and standard error, so far.
+    /// Returns what has been written to standard output and standard error so far.
     pub fn output(&self) -> String {
         String::from_utf8_lossy(&std::fs::read(self.output.path()).unwrap()).into()
     }
 
-    /// The JSON log lines whose `field` is `value`.
+    /// Returns the JSON log lines whose `field` is `value`.
     pub fn logged(&self, field: &str, value: &str) -> Vec<Value> {
         let output = self.output();
         let lines = output
@@ -82,18 +85,18 @@ impl Process {
         lines.filter(|line| line[field] == value).collect()
     }
 
-    /// Fails at once if the process ends first.
+    /// Waits like [`eventually`], but fails at once if the process exits first.
     #[track_caller]
-    pub fn wait_until(&mut self, what: &str, mut holds: impl FnMut(&Self) -> bool) {
+    pub fn wait_until(&mut self, what: &str, mut condition: impl FnMut(&Self) -> bool) {
         eventually(what, || {
             let ended = self.child.try_wait().unwrap();
-            let held = holds(self);
-            assert!(held || ended.is_none(), "the process ended before {what}");
-            held
+            let is_met = condition(self);
+            assert!(is_met || ended.is_none(), "the process ended before {what}");
+            is_met
         });
     }
 
-    /// The line that `serve`, `dev` and `webhook` log with their addresses.
+    /// Returns the line that `serve`, `dev` and `webhook` log with their addresses.
     pub fn wait_for_listening(&mut self) -> Value {
         self.wait_until("it listens", |process| {
             !process.logged("message", "listening").is_empty()

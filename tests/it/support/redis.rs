@@ -1,10 +1,12 @@
+//! Runs real Redis and Valkey servers, and sends them commands with `redis-cli`.
+
 use std::process::Command;
 
 use tempfile::TempDir;
 
 use super::{Authority, Certificate, PARTITION, Process, Settings, eventually, free_port, tool};
 
-/// A user's key in any store, under the default prefix.
+/// Returns the key of a user's record under the default prefix. Every store uses the same key.
 pub fn stored_key(user: &str) -> String {
     format!("user-details:{PARTITION}:{user}")
 }
@@ -15,11 +17,11 @@ impl Settings {
     }
 }
 
-/// Which server runs, and how it is reached.
+/// Selects the server program, and whether it uses TLS.
 #[derive(Clone)]
 pub struct Flavour {
     program: &'static str,
-    /// Empty without TLS.
+    /// The server's TLS flags, which are empty without TLS.
     tls_options: Vec<String>,
 }
 
@@ -35,7 +37,7 @@ impl Flavour {
         }
     }
 
-    /// Between the servers too. Each client must have a certificate from `authority`.
+    /// Selects Redis with TLS, also between servers. Each client needs a certificate from `authority`.
     pub fn mutual_tls(authority: &Authority, certificate: &Certificate) -> Self {
         let [ca, chain, key] = [&authority.file, &certificate.chain, &certificate.key]
             .map(|file| file.to_str().unwrap());
@@ -56,11 +58,12 @@ impl Flavour {
         }
     }
 
-    /// `options` are further words for its command line.
+    /// `options` are extra command-line arguments for the server.
     pub fn start(&self, options: &[&str]) -> Redis {
-        let (port, folder) = (free_port(), TempDir::new().unwrap());
+        let port = free_port();
+        let folder = TempDir::new().unwrap();
         let tls_port = (!self.tls_options.is_empty()).then(free_port);
-        // A Sentinel must have a file to rewrite.
+        // Sentinel does not start without a writable configuration file.
         let settings = format!("bind 127.0.0.1\nport {port}\n");
         std::fs::write(folder.path().join("redis.conf"), settings).unwrap();
         let mut command = tool(self.program);
@@ -74,10 +77,10 @@ impl Flavour {
                 .args(&self.tls_options);
         }
         let mut process = Process::spawn(command.args(options));
-        tls_port
-            .into_iter()
-            .chain([port])
-            .for_each(|port| process.wait_for_port(port));
+        if let Some(tls_port) = tls_port {
+            process.wait_for_port(tls_port);
+        }
+        process.wait_for_port(port);
         Redis {
             process,
             port,
@@ -91,7 +94,7 @@ impl Flavour {
 /// A real server that keeps nothing on disk.
 pub struct Redis {
     pub process: Process,
-    /// Always plain, for the test's own commands.
+    /// This port never uses TLS, so that the test can send its own commands.
     pub port: u16,
     tls_port: Option<u16>,
     command: Command,
@@ -107,7 +110,7 @@ impl Redis {
         Flavour::REDIS.start(options)
     }
 
-    /// Also returns the `rediss://` URL. [`Self::port`] stays plain, for the test's own commands.
+    /// Starts a server with an extra TLS port, and also returns that port's `rediss://` URL.
     pub fn start_with_tls(certificate: &Certificate) -> (Self, String) {
         let port = free_port();
         let [chain, key] =
@@ -123,7 +126,7 @@ impl Redis {
         (redis, format!("rediss://localhost:{port}"))
     }
 
-    /// As on a server that lacks these commands.
+    /// Starts a server on which these commands do not exist.
     pub fn start_without(commands: &[&str]) -> Self {
         let hidden = commands
             .iter()
@@ -131,7 +134,7 @@ impl Redis {
         Self::start_with(&hidden.collect::<Vec<_>>())
     }
 
-    /// The port for sidecars and for other servers.
+    /// Returns the port that sidecars and other servers connect to.
     pub fn served_port(&self) -> u16 {
         self.tls_port.unwrap_or(self.port)
     }
@@ -147,13 +150,13 @@ impl Redis {
         self.url_for("")
     }
 
-    /// `layout` is such as `-cluster`.
+    /// `layout` is the suffix of the URL's scheme, such as `-cluster`.
     pub fn url_for(&self, layout: &str) -> String {
         let tls = self.tls_port.map_or("", |_| "s");
         format!("redis{tls}{layout}://{}", self.address())
     }
 
-    /// Runs `redis-cli` with these words, and returns what it prints.
+    /// Runs `redis-cli` with these arguments, and returns what it prints.
     pub fn cli(&self, words: &[&str]) -> String {
         let output = tool("redis-cli")
             .args(["-h", "127.0.0.1", "-p", &self.port.to_string()])
@@ -164,14 +167,14 @@ impl Redis {
             .into()
     }
 
-    /// Runs a command, written with spaces between its words, that must answer `OK`.
+    /// Runs a command whose arguments are separated by spaces, and asserts that it returns `OK`.
     #[track_caller]
     pub fn ok(&self, command: &str) {
         let reply = self.cli(&command.split_whitespace().collect::<Vec<_>>());
         assert!(reply.starts_with("OK"), "{command}: {reply}");
     }
 
-    /// Each command that it has run, and how often.
+    /// Returns how many times the server has run each command.
     pub fn calls(&self) -> std::collections::BTreeMap<String, u64> {
         let count = |line: &str| {
             let (name, counts) = line.strip_prefix("cmdstat_")?.split_once(":calls=")?;
@@ -198,7 +201,7 @@ impl Redis {
         });
     }
 
-    /// Keeps `replica` from hearing of any more writes, until it is given `CONFIG SET masterauth ""`.
+    /// Stops replication to `replica`. `CONFIG SET masterauth ""` on the replica resumes it.
     pub fn cut_off(&self, replica: &Self) {
         replica.ok("CONFIG SET masterauth wrong");
         eventually("the replica is cut off", || {
@@ -213,7 +216,7 @@ impl Redis {
         self.process.kill();
     }
 
-    /// On the same port, and empty.
+    /// Restarts the server on the same port, with no data.
     pub fn restart(&mut self) {
         self.stop();
         self.process = Process::spawn(&mut self.command);

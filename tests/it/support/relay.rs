@@ -1,4 +1,4 @@
-//! A TCP relay to a loopback port, which breaks as a test says.
+//! A TCP relay to a loopback port, with which a test injects network faults.
 
 use std::{
     net::Ipv4Addr,
@@ -22,17 +22,18 @@ use super::{Certificate, RUNTIME};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Harm {
-    /// Connections are closed, the new ones too.
+    /// Open connections are closed, and so is each new one.
     Refuse,
-    /// Bytes vanish. A connection that lost any stays open and silent for good.
+    /// Bytes are dropped. A connection that has lost any stays open, but never delivers data again.
     BlackHole,
-    /// What the server sends waits this long, or until the harm changes, and then meets that one.
+    /// The server's replies are delayed this long. If the fault changes first, the new one applies to them.
     Delay(Duration),
-    /// A reply with this word in it waits until the harm changes.
+    /// A reply that contains this text is held until the fault changes.
     HoldAt(&'static str),
 }
 
-/// Which connections to Redis are harmed.
+/// Selects the connections that a fault applies to. `Tracking` is the Redis connection that has
+/// sent `CLIENT TRACKING`, and `Commands` is every other connection.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Lane {
     All,
@@ -40,24 +41,24 @@ pub enum Lane {
     Tracking,
 }
 
-type Condition = Option<(Harm, Lane)>;
+type ActiveFault = Option<(Harm, Lane)>;
 
 pub struct Relay {
     pub port: u16,
-    condition: watch::Sender<Condition>,
+    active_fault: watch::Sender<ActiveFault>,
     open: Arc<Mutex<Vec<Weak<Connection>>>>,
     server: JoinHandle<()>,
 }
 
 impl Relay {
-    /// With a certificate, clients speak TLS to the relay.
+    /// With a certificate, the relay terminates TLS.
     pub fn start(target: u16, certificate: Option<&Certificate>) -> Self {
         let listener = RUNTIME
             .block_on(TcpListener::bind((Ipv4Addr::LOCALHOST, 0)))
             .unwrap();
         let port = listener.local_addr().unwrap().port();
         let tls = certificate.map(|certificate| TlsAcceptor::from(certificate.server_config()));
-        let (condition, watched) = watch::channel(None);
+        let (active_fault, watched) = watch::channel(None);
         let open = Arc::new(Mutex::new(Vec::new()));
         let listed = open.clone();
         let server = RUNTIME.spawn(async move {
@@ -78,7 +79,7 @@ impl Relay {
         });
         Self {
             port,
-            condition,
+            active_fault,
             open,
             server,
         }
@@ -88,11 +89,13 @@ impl Relay {
         format!("{scheme}://127.0.0.1:{}", self.port)
     }
 
-    pub fn harm(&self, harm: Harm, lane: Lane) {
-        self.condition.send_replace(Some((harm, lane)));
+    /// Replaces any fault that is active.
+    pub fn harm(&self, fault: Harm, scope: Lane) {
+        self.active_fault.send_replace(Some((fault, scope)));
     }
 
-    /// For good, so that bytes which the relay has yet to read are lost even if it heals first.
+    /// Makes every open connection drop all data from now on. Unlike [`Harm::BlackHole`], this also
+    /// loses bytes that the relay only reads after the fault is cleared.
     pub fn silence_open_connections(&self) {
         for connection in self.open.lock().iter().filter_map(Weak::upgrade) {
             connection.is_dead.store(true, SeqCst);
@@ -110,7 +113,7 @@ impl Relay {
     }
 
     pub fn heal(&self) {
-        self.condition.send_replace(None);
+        self.active_fault.send_replace(None);
     }
 }
 
@@ -121,20 +124,20 @@ impl Drop for Relay {
 }
 
 struct Connection {
-    condition: watch::Receiver<Condition>,
+    active_fault: watch::Receiver<ActiveFault>,
     is_tracking: AtomicBool,
     is_dead: AtomicBool,
     is_holding: AtomicBool,
 }
 
-fn holds(bytes: &[u8], word: &[u8]) -> bool {
+fn contains(bytes: &[u8], word: &[u8]) -> bool {
     bytes.windows(word.len()).any(|window| window == word)
 }
 
 impl Connection {
-    fn new(condition: watch::Receiver<Condition>) -> Self {
+    fn new(active_fault: watch::Receiver<ActiveFault>) -> Self {
         Self {
-            condition,
+            active_fault,
             is_tracking: AtomicBool::new(false),
             is_dead: AtomicBool::new(false),
             is_holding: AtomicBool::new(false),
@@ -148,42 +151,42 @@ impl Connection {
         let (from_server, to_server) = server.into_split();
         tokio::select! {
             biased;
-            () = self.until(|harm| harm == Some(Harm::Refuse)) => Ok(()),
+            () = self.wait_for_fault(|fault| fault == Some(Harm::Refuse)) => Ok(()),
             ended = self.copy(from_client, to_server, false) => ended,
             ended = self.copy(from_server, to_client, true) => ended,
         }
     }
 
-    fn harm(&self, condition: Condition) -> Option<Harm> {
+    fn applicable_fault(&self, active_fault: ActiveFault) -> Option<Harm> {
         let own = if self.is_tracking.load(SeqCst) {
             Lane::Tracking
         } else {
             Lane::Commands
         };
-        let (harm, lane) = condition?;
-        [Lane::All, own].contains(&lane).then_some(harm)
+        let (fault, scope) = active_fault?;
+        [Lane::All, own].contains(&scope).then_some(fault)
     }
 
-    async fn until(&self, wanted: impl Fn(Option<Harm>) -> bool) {
-        let mut condition = self.condition.clone();
-        let _ = condition
-            .wait_for(|&condition| wanted(self.harm(condition)))
+    async fn wait_for_fault(&self, wanted: impl Fn(Option<Harm>) -> bool) {
+        let mut active_fault = self.active_fault.clone();
+        let _ = active_fault
+            .wait_for(|&active_fault| wanted(self.applicable_fault(active_fault)))
             .await;
     }
 
-    fn harm_now(&self) -> Option<Harm> {
-        self.harm(*self.condition.borrow())
+    fn current_fault(&self) -> Option<Harm> {
+        self.applicable_fault(*self.active_fault.borrow())
     }
 
     async fn hold(&self, reply: &[u8]) {
-        let harm = self.harm_now();
-        let delay = match harm {
+        let fault = self.current_fault();
+        let delay = match fault {
             Some(Harm::Delay(delay)) => delay,
-            Some(Harm::HoldAt(word)) if holds(reply, word.as_bytes()) => super::WAIT_LIMIT,
+            Some(Harm::HoldAt(word)) if contains(reply, word.as_bytes()) => super::WAIT_LIMIT,
             _ => return,
         };
         self.is_holding.store(true, SeqCst);
-        let _ = tokio::time::timeout(delay, self.until(|now| now != harm)).await;
+        let _ = tokio::time::timeout(delay, self.wait_for_fault(|now| now != fault)).await;
         self.is_holding.store(false, SeqCst);
     }
 
@@ -196,13 +199,13 @@ impl Connection {
         let mut buffer = vec![0; 64 << 10];
         while let length @ 1.. = from.read(&mut buffer).await? {
             let bytes = &buffer[..length];
-            if !is_reply && holds(bytes, b"\r\nTRACKING\r\n") {
+            if !is_reply && contains(bytes, b"\r\nTRACKING\r\n") {
                 self.is_tracking.store(true, SeqCst);
             }
             if is_reply {
                 self.hold(bytes).await;
             }
-            match self.harm_now() {
+            match self.current_fault() {
                 Some(Harm::Refuse) => break,
                 Some(Harm::BlackHole) => self.is_dead.store(true, SeqCst),
                 Some(Harm::Delay(_) | Harm::HoldAt(_)) | None => {}
@@ -222,23 +225,23 @@ mod tests {
     use super::*;
     use crate::support::WAIT_LIMIT;
 
-    /// What the client gets of a reply that is being held when the condition changes.
-    async fn delivered_after(next: Condition) -> Vec<u8> {
-        let (condition, watched) = watch::channel(Some((Harm::Delay(WAIT_LIMIT), Lane::All)));
+    /// Returns what the client receives of a held reply, after the fault changes to `next`.
+    async fn delivered_after(next: ActiveFault) -> Vec<u8> {
+        let (active_fault, watched) = watch::channel(Some((Harm::Delay(WAIT_LIMIT), Lane::All)));
         let connection = Connection::new(watched);
         let mut delivered = Vec::new();
         let mut copy = Box::pin(connection.copy(&b"reply"[..], &mut delivered, true));
         assert!((&mut copy).now_or_never().is_none());
-        condition.send_replace(next);
+        active_fault.send_replace(next);
         copy.await.unwrap();
         delivered
     }
 
     #[tokio::test]
-    async fn a_held_reply_meets_the_harm_that_follows() {
-        for harm in [Harm::Refuse, Harm::BlackHole] {
-            let delivered = delivered_after(Some((harm, Lane::All))).await;
-            assert_eq!(delivered, b"", "{harm:?}");
+    async fn the_next_fault_applies_to_a_held_reply() {
+        for fault in [Harm::Refuse, Harm::BlackHole] {
+            let delivered = delivered_after(Some((fault, Lane::All))).await;
+            assert_eq!(delivered, b"", "{fault:?}");
         }
         assert_eq!(delivered_after(None).await, b"reply");
     }

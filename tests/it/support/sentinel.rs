@@ -1,6 +1,8 @@
+//! Runs a real Redis primary, a replica and three Sentinels, and drives their failovers.
+
 use super::{Flavour, Redis, eventually};
 
-/// A real primary and its replica, watched by three real Sentinels as the service `main`.
+/// The Sentinels monitor the primary under the service name `main`.
 pub struct Sentinels {
     pub primary: Redis,
     pub replica: Redis,
@@ -19,8 +21,8 @@ impl Sentinels {
             sentinels: [(); 3].map(|()| flavour.start(&["--sentinel"])),
         };
         group.attach_replica();
-        // A Sentinel undoes a promotion that it has not heard of for four of its publish periods.
-        // Only the last one promotes, so the others' are long.
+        // A Sentinel reverts a promotion that it has not been told of within four of its publish
+        // periods. Only the last Sentinel promotes, so the other two get long periods.
         for (sentinel, period) in group.sentinels.iter().zip([30_000, 30_000, 300]) {
             sentinel.ok(&format!(
                 "SENTINEL DEBUG info-period 500 publish-period {period} tilt-trigger 60000"
@@ -29,13 +31,14 @@ impl Sentinels {
                 "SENTINEL MONITOR main 127.0.0.1 {} 2",
                 group.primary.served_port()
             ));
-            // No failover starts or is given up by itself, which on a slow machine would lose writes.
+            // Long timeouts keep a failover from starting or aborting by itself, which would lose
+            // writes on a slow machine.
             sentinel.ok("SENTINEL SET main down-after-milliseconds 120000 failover-timeout 120000");
         }
         group
     }
 
-    /// Sentinel would do this too, some seconds after a failover.
+    /// Makes the replica follow the primary. Sentinel would take some seconds to do so after a failover.
     pub fn attach_replica(&self) {
         self.replica.ok(&format!(
             "REPLICAOF 127.0.0.1 {}",
@@ -44,7 +47,7 @@ impl Sentinels {
         self.primary.wait_for_replica(&self.replica);
     }
 
-    /// Sentinel promotes only a replica that the primary has told it of.
+    /// Call this before a failover: Sentinel promotes only a replica that it has discovered.
     pub fn wait_until_replica_is_known(&self) {
         let attached = format!(
             "\nmaster-link-status\nok\nmaster-host\n127.0.0.1\nmaster-port\n{}\n",
@@ -59,20 +62,19 @@ impl Sentinels {
 
     pub fn url(&self) -> String {
         let [first, second, third] = &self.sentinels;
-        let (url, second, third) = (
+        format!(
+            "{}?sentinelServiceName=main&node={}&node={}",
             first.url_for("-sentinel"),
             second.address(),
             third.address(),
-        );
-        format!("{url}?sentinelServiceName=main&node={second}&node={third}")
+        )
     }
 
-    /// Has the last Sentinel promote the replica. The old primary, now [`Self::replica`], is not told.
+    /// Makes the last Sentinel promote the replica, and swaps the two fields. The old primary is
+    /// not reconfigured, so it still acts as a primary.
     pub fn fail_over(&mut self) {
-        let (leader, port) = (
-            &self.sentinels[2],
-            format!("\nport\n{}\n", self.replica.served_port()),
-        );
+        let leader = &self.sentinels[2];
+        let port = format!("\nport\n{}\n", self.replica.served_port());
         eventually("the replica is promoted", || {
             let state = leader.cli(&["SENTINEL", "MASTER", "main"]);
             let is_done = state.contains(&port);

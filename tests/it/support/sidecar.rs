@@ -1,4 +1,4 @@
-//! The built binary.
+//! Configures and runs the built binary, and sends requests to a running sidecar.
 
 use std::{
     collections::BTreeMap,
@@ -14,8 +14,9 @@ use super::{PARTITION, Process, TestRequest, TestResponse, call, eventually};
 pub const USER_PATH: &str = "/api/policy/v1/user";
 pub const USERS_PATH: &str = "/api/policy/v1/users";
 
-/// With nothing of the caller's environment, and no default that leads to a server of another's.
-/// `$POLICY_SIDECAR` names another build, such as a release on which a new test must fail.
+/// Returns a command for the binary. It inherits no environment, and the AWS and OPA addresses are
+/// a closed loopback port, so a test cannot reach a server that it did not start.
+/// `$POLICY_SIDECAR` selects another build, such as a release on which a new test must fail.
 pub fn binary() -> Command {
     let other = std::env::var_os("POLICY_SIDECAR");
     let mut command = Command::new(other.unwrap_or(env!("CARGO_BIN_EXE_policy-sidecar").into()));
@@ -26,12 +27,14 @@ pub fn binary() -> Command {
         ("AWS_SECRET_ACCESS_KEY", "dummy"),
         ("AWS_ENDPOINT_URL", "http://127.0.0.1:1"),
         ("SIDECAR_OPA_URL", "http://127.0.0.1:1"),
-        // A slow machine causes no 503. A test that waits for the timeout sets a short one.
+        // The long timeout keeps a slow machine from causing a 503. A test that waits for the
+        // timeout sets a short one, and the `defaults` tests use the shipped one.
         ("SIDECAR_TIMEOUT", "50s"),
     ]);
     command
 }
 
+/// The environment variables for one run of the binary.
 #[derive(Clone)]
 pub struct Settings {
     variables: BTreeMap<String, OsString>,
@@ -49,7 +52,7 @@ impl Settings {
             .set("SIDECAR_OPS_ADDR", "127.0.0.1:0")
     }
 
-    /// An empty value unsets it.
+    /// The sidecar treats an empty value as unset.
     pub fn set(mut self, variable: &str, value: impl AsRef<OsStr>) -> Self {
         self.variables
             .insert(variable.into(), value.as_ref().into());
@@ -77,6 +80,27 @@ impl Settings {
     }
 }
 
+/// Runs `check` with a token, and asserts that it does not print the token. The token file has the
+/// byte order mark, `Bearer` prefix and line end that a pasted token may have.
+pub fn check_token(settings: &Settings, token: &str) -> (i32, String) {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, format!("\u{feff}Bearer {token}\r\n")).unwrap();
+    let path = file.path().to_str().unwrap();
+    let (code, output) = settings.run("check", &["--partition", PARTITION, "--token-file", path]);
+    assert!(!output.contains(token), "{output}");
+    (code, output)
+}
+
+/// Asserts a command's exit code, and that its output contains each of `phrases`.
+#[track_caller]
+pub fn assert_says((code, output): (i32, String), expected_code: i32, phrases: &[&str]) {
+    assert!(
+        code == expected_code && phrases.iter().all(|phrase| output.contains(phrase)),
+        "{code}: {output}"
+    );
+}
+
+/// A running sidecar, and the addresses of its listeners.
 pub struct Sidecar {
     pub process: Process,
     pub local: SocketAddr,
@@ -90,26 +114,21 @@ impl Sidecar {
         let mut process = Process::spawn(command);
         let line = process.wait_for_listening();
         let address = |name| line[name].as_str().map(|address| address.parse().unwrap());
-        let (local, service, ops) = (
-            address("local").unwrap(),
-            address("service"),
-            address("ops").unwrap(),
-        );
         Self {
             process,
-            local,
-            service,
-            ops,
+            local: address("local").unwrap(),
+            service: address("service"),
+            ops: address("ops").unwrap(),
             admin_token: admin_token.into(),
         }
     }
 
-    /// To the local listener, with no headers.
+    /// Begins a request to the local listener, with no headers.
     pub fn call(&self, method: &str, target: &str) -> TestRequest {
         call(method, &format!("http://{}{target}", self.local))
     }
 
-    /// To a user's record, with no headers. `user` is a path segment.
+    /// Begins a request for a user's record, with no headers. `user` is not percent-encoded here.
     pub fn call_on(&self, method: &str, user: &str) -> TestRequest {
         self.call(method, &format!("{USER_PATH}/{user}"))
     }
@@ -145,7 +164,7 @@ impl Sidecar {
         self.as_admin("PATCH", user).body(body).send()
     }
 
-    /// An admin's call to the list or a batch. `query` is empty, or begins with `?`.
+    /// Begins an admin's list or batch request. `query` is empty, or starts with `?`.
     pub fn on_all(&self, method: &str, query: &str) -> TestRequest {
         self.call(method, &format!("{USERS_PATH}{query}"))
             .bearer(&self.admin_token)
@@ -168,7 +187,7 @@ impl Sidecar {
         }
     }
 
-    /// The list's entries, by user.
+    /// Lists all records, keyed by user id.
     #[track_caller]
     pub fn list(&self) -> BTreeMap<String, Value> {
         entries_of(self.on_all("GET", "").send())
@@ -189,14 +208,15 @@ impl Sidecar {
         self.ops_page("/status").expect(200).json()
     }
 
-    /// The sum of the series that match, as in PromQL. `selector` is without the prefix, such as
+    /// Sums the series that match a PromQL selector. Leave out the `policy_sidecar_` prefix, as in
     /// `cache_lookups_total{result="hit"}`.
     pub fn metric(&self, selector: &str) -> Option<f64> {
         fn parts(series: &str) -> Vec<&str> {
             let parts = series.split(['{', ',', '}']);
             parts.filter(|part| !part.is_empty()).collect()
         }
-        let (page, wanted) = (self.ops_page("/metrics").text(), parts(selector));
+        let page = self.ops_page("/metrics").text();
+        let wanted = parts(selector);
         let values = page.lines().filter_map(|line| {
             let (series, value) = line.strip_prefix("policy_sidecar_")?.rsplit_once(' ')?;
             let found = parts(series);
@@ -222,7 +242,7 @@ impl Sidecar {
     }
 }
 
-/// Of a list that must be whole, and must have each user once.
+/// Returns a list response's entries by user id. Asserts that it is complete and has no duplicates.
 #[track_caller]
 pub fn entries_of(list: TestResponse) -> BTreeMap<String, Value> {
     let mut list = list.expect(200).json();
@@ -238,7 +258,7 @@ pub fn entries_of(list: TestResponse) -> BTreeMap<String, Value> {
     by_user
 }
 
-/// `user0000`, `user0001` and so on, which is also their order.
+/// Returns the ids `user0000`, `user0001` and so on, which sort in that order.
 pub fn numbered_users(count: usize) -> Vec<String> {
     (0..count)
         .map(|number| format!("user{number:04}"))

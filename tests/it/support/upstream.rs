@@ -1,4 +1,5 @@
-//! A server whose part the test plays by hand, one connection at a time.
+//! A listener that stands in for an upstream server. The test accepts each connection itself, and
+//! writes the raw response.
 
 use std::{
     net::{Ipv4Addr, TcpListener},
@@ -10,7 +11,7 @@ use socket2::SockRef;
 
 use super::{Certificate, WAIT_LIMIT, Wire};
 
-/// It closes its connection, so that the next call opens another.
+/// A response that closes its connection, so that the next request opens a new one.
 pub const OK_AND_CLOSE: &str =
     "HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: 2\r\n\r\nok";
 
@@ -21,7 +22,7 @@ pub struct Upstream {
 }
 
 impl Upstream {
-    /// With a certificate, it speaks TLS.
+    /// With a certificate, it serves TLS.
     pub fn listen(certificate: Option<&Certificate>) -> Self {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
         SockRef::from(&listener)
@@ -43,7 +44,10 @@ impl Upstream {
     #[track_caller]
     pub fn assert_no_caller(&self) {
         self.listener.set_nonblocking(true).unwrap();
-        assert!(self.listener.accept().is_err(), "upstream was called");
+        assert!(
+            self.listener.accept().is_err(),
+            "upstream received a connection"
+        );
         self.listener.set_nonblocking(false).unwrap();
     }
 }

@@ -1,4 +1,5 @@
-//! Either end of an HTTP connection, byte by byte, with no HTTP library to tidy what is sent.
+//! Reads and writes HTTP on a raw connection, as a client or a server. No HTTP library is involved,
+//! so a test can send malformed or partial messages.
 
 use std::{
     io::{self, BufRead, BufReader, ErrorKind, Read, Write},
@@ -32,32 +33,34 @@ where
 
 pub struct Wire(BufReader<Box<dyn Stream>>);
 
-/// A request or a reply.
+/// An HTTP request or response.
 #[derive(Debug)]
 pub struct Message {
+    /// The request line or status line.
     pub line: String,
     /// Names are lowercased.
     pub headers: Vec<(String, String)>,
     pub body: Vec<u8>,
 }
 
-/// The head of an HTTP/1.1 request. `line` is the method and the target.
+/// Builds the head of an HTTP/1.1 request. `line` is the method and the target.
 pub fn request_head(line: &str, headers: &[&str]) -> String {
     let headers = headers.join("\r\n") + if headers.is_empty() { "" } else { "\r\n" };
     format!("{line} HTTP/1.1\r\nHost: sidecar\r\n{headers}\r\n")
 }
 
-/// The two header lines that a user route needs.
+/// Returns the two header lines that a user route needs.
 pub fn credentials(token: &str) -> String {
     format!("Authorization: Bearer {token}\r\ndata-partition-id: {PARTITION}")
 }
 
+/// Frames `data` as one chunk of a chunked body.
 pub fn chunk(data: impl AsRef<[u8]>) -> Vec<u8> {
     let data = data.as_ref();
     [format!("{:x}\r\n", data.len()).as_bytes(), data, b"\r\n"].concat()
 }
 
-fn patient(socket: TcpStream) -> TcpStream {
+fn with_timeouts(socket: TcpStream) -> TcpStream {
     socket.set_nodelay(true).unwrap();
     socket.set_read_timeout(Some(WAIT_LIMIT)).unwrap();
     socket.set_write_timeout(Some(WAIT_LIMIT)).unwrap();
@@ -76,7 +79,7 @@ impl Wire {
 
     /// Fails unless the server's certificate is from `authority`.
     pub fn connect_tls(address: SocketAddr, authority: &Authority) -> io::Result<Self> {
-        let mut socket = patient(TcpStream::connect(address)?);
+        let mut socket = with_timeouts(TcpStream::connect(address)?);
         let mut tls =
             ClientConnection::new(authority.client_config(), address.ip().into()).unwrap();
         tls.complete_io(&mut socket)?;
@@ -85,8 +88,8 @@ impl Wire {
 
     pub(super) fn accepted(socket: TcpStream, tls: Option<Arc<ServerConfig>>) -> Self {
         match tls.map(|config| ServerConnection::new(config).unwrap()) {
-            Some(tls) => Self::over(StreamOwned::new(tls, patient(socket))),
-            None => Self::over(patient(socket)),
+            Some(tls) => Self::over(StreamOwned::new(tls, with_timeouts(socket))),
+            None => Self::over(with_timeouts(socket)),
         }
     }
 
@@ -134,13 +137,13 @@ impl Wire {
         })
     }
 
-    /// Leaves the body unread.
+    /// Reads a message's head, and leaves the body unread.
     #[track_caller]
     pub fn head(&mut self) -> Message {
         self.try_head().unwrap()
     }
 
-    /// Reads a body that has a length or is chunked.
+    /// Reads a whole message. Its body is read only if it has a `Content-Length` or is chunked.
     pub fn try_message(&mut self) -> io::Result<Message> {
         let mut message = self.try_head()?;
         if message.header("transfer-encoding").ends_with("chunked") {
@@ -160,20 +163,21 @@ impl Wire {
         self.try_message().unwrap()
     }
 
-    /// Closes at once. A drop does not while a child that another test is starting holds the socket.
+    /// Closes the connection at once. Dropping it may not, because a child process that another
+    /// test is spawning can briefly hold a copy of the socket.
     pub fn close(self) {
         // The other end may have reset it already.
         let _ = self.0.get_ref().socket().shutdown(Shutdown::Write);
     }
 
-    /// Stops sending, and waits until the other end has noticed and closed too.
+    /// Shuts down the sending side, and returns what arrives until the other end closes too.
     #[track_caller]
     pub fn hang_up(&mut self) -> String {
         self.0.get_ref().socket().shutdown(Shutdown::Write).unwrap();
         self.rest()
     }
 
-    /// All that comes before the other end closes, which it must.
+    /// Reads until the other end closes, and panics if it does not.
     #[track_caller]
     pub fn rest(&mut self) -> String {
         let mut bytes = Vec::new();
@@ -193,7 +197,7 @@ impl Message {
         named.map(|(_, value)| value.as_str()).collect()
     }
 
-    /// Its lines as one list. Empty if there is none.
+    /// Joins the header's values with commas. A missing header gives an empty string.
     pub fn header(&self, name: &str) -> String {
         self.all(name).join(", ")
     }
@@ -218,7 +222,7 @@ impl Message {
         serde_json::from_slice(&self.body).unwrap()
     }
 
-    /// The reason in a refusal that is the sidecar's own.
+    /// Returns the `detail` of an error response that the sidecar generated.
     #[track_caller]
     pub fn detail(&self) -> String {
         self.json()["detail"].as_str().unwrap().into()

@@ -1,4 +1,4 @@
-//! An injected pod's start and stop, in the kubelet's order, beside a mesh's proxy that is an ordinary container.
+//! Tests an injected pod's start-up, probes and shutdown, in the order that the kubelet uses.
 
 use std::{
     sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
@@ -8,10 +8,12 @@ use std::{
 
 use super::*;
 
-/// Every way out of the pod leads through the proxy, so all that the sidecar calls is down at first.
+/// A service mesh's proxy that is an ordinary container starts after the sidecar. All outgoing
+/// traffic goes through it, so every dependency is unreachable at first.
 #[test]
-fn it_starts_with_no_proxy_up_and_stops_under_writes_losing_none() {
-    let (platform, mut redis) = (Platform::start(), Redis::start());
+fn the_pod_starts_before_the_mesh_proxy_and_loses_no_write_during_shutdown() {
+    let platform = Platform::start();
+    let mut redis = Redis::start();
     let deployment = read("k8s/opa/deployment.yaml")
         .replace("http://entitlements", &platform.entitlements.url)
         .replace("http://policy", "http://127.0.0.1:1");
@@ -30,7 +32,7 @@ fn it_starts_with_no_proxy_up_and_stops_under_writes_losing_none() {
     for probe in ["startupProbe", "readinessProbe", "livenessProbe"] {
         assert!(
             container[probe]["exec"].is_object(),
-            "the proxy would have to carry {probe}"
+            "{probe} must be an exec probe, or it would depend on the mesh proxy"
         );
         assert!(!kubelet.passes(pod, container, probe));
     }
@@ -43,11 +45,12 @@ fn it_starts_with_no_proxy_up_and_stops_under_writes_losing_none() {
     redis.restart();
     platform.entitlements.resume();
     let service = kubelet.url(&json!(8191));
-    eventually("a write is taken", || {
+    eventually("a write succeeds", || {
         put_country(&service, &platform, "US").send().status == 201
     });
 
-    let (written, is_in_service) = (AtomicUsize::new(0), AtomicBool::new(true));
+    let written = AtomicUsize::new(0);
+    let is_in_service = AtomicBool::new(true);
     let mut terminated = Instant::now();
     let delay = Duration::from_secs(5);
     thread::scope(|threads| {
@@ -62,15 +65,16 @@ fn it_starts_with_no_proxy_up_and_stops_under_writes_losing_none() {
                 written.fetch_add(1, SeqCst);
             }
         });
-        // An OPA that does not wait ends at once, and only then is the sidecar told.
+        // The kubelet signals the sidecar only after OPA has exited, which may be at once.
         opa.kill();
         terminated = Instant::now();
         sidecar.signal(Signal::TERM);
-        eventually("it is not ready", || {
+        eventually("the sidecar is not ready", || {
             !kubelet.passes(pod, container, "readinessProbe")
         });
+        // A Service keeps sending requests for a while after a pod stops being ready.
         let enough = written.load(SeqCst) + 20;
-        eventually("the Service has caught up", || {
+        eventually("more writes have succeeded", || {
             written.load(SeqCst) >= enough || stream.is_finished()
         });
         is_in_service.store(false, SeqCst);
@@ -84,11 +88,11 @@ fn it_starts_with_no_proxy_up_and_stops_under_writes_losing_none() {
 }
 
 #[test]
-fn a_probe_finds_a_listener_on_every_address_and_names_one_that_is_missing() {
+fn probe_reaches_a_wildcard_address_and_reports_a_wrong_one() {
     let settings = Settings::new("").set("ENABLE_USER_API_SUPPORT", "false");
     let sidecar = settings.start();
     let probe = |address: String| {
-        // No other setting is read, so a bad one cannot fail it.
+        // `probe` reads no other setting, so an invalid one must not fail it.
         let settings = settings.clone().set("SIDECAR_TIMEOUT", "never");
         settings
             .set("SIDECAR_OPS_ADDR", address)
