@@ -3,9 +3,9 @@
 
 #[path = "../../src/client/input/mod.rs"]
 pub mod input;
-#[path = "../../src/record/mod.rs"]
-pub mod record;
 #[path = "../../src/api/paths.rs"]
 pub mod paths;
+#[path = "../../src/record/mod.rs"]
+pub mod record;
 #[path = "../../src/text.rs"]
 pub mod text;
