@@ -1,37 +1,37 @@
-//! The inside of the `policy-sidecar` binary. This library exists for that binary's tests: it is no
-//! public API, and any release may change it.
+//! The implementation of the `policy-sidecar` binary. It is a library only so that tests can reach
+//! a few of its modules. It is not a public API, and any release may change it.
 //!
-//! Each line imports only from those below it. `docs/architecture.md` has more.
+//! Each module imports only from those below it in this list. `docs/architecture.md` has more.
 //!
-//! - [`commands`] is the command line.
-//! - [`app`] wires the sidecar, [`inject`] patches pods, and [`client`] is the `users` command's
-//!   side of the API.
-//! - [`routing`] decides where a request goes.
-//! - [`server`] carries connections.
-//! - [`api`] answers our routes, and turns every error into a reply.
-//! - [`auth`] knows the caller, [`store`] holds the records, [`search`] narrows Search's queries,
-//!   [`mirror`] copies writes while moving in, and [`proxy`] forwards the rest.
-//! - [`outbound`] makes outgoing connections, [`ops`] has the logs and metrics, and [`config`] the
-//!   settings.
-//! - [`record`] says what a key and a record are.
-//! - [`bounded`], [`task`] and [`text`] are small shared tools.
+//! - `commands` is the command line.
+//! - `app` builds and runs the sidecar, `inject` adds it to Kubernetes pods, and `client` is the
+//!   API client behind the `users` command.
+//! - `server` accepts connections and enforces their limits.
+//! - `api` routes requests, handles them, and turns errors into HTTP statuses.
+//! - `auth` identifies callers, `store` holds user records, `search` filters search queries,
+//!   `mirror` copies writes to the Policy Service, and `proxy` forwards every other request to it.
+//! - `outbound` makes outgoing HTTP requests.
+//! - `ops` has the logs, metrics and traces.
+//! - `config` parses and validates the settings.
+//! - `record` defines and validates user records.
+//! - `cache`, `task`, `text` and `timeouts` are small shared utilities.
 
 pub mod api;
-pub mod app;
+mod app;
 pub mod auth;
-pub mod cache;
-pub mod client;
+mod cache;
+mod client;
 pub mod commands;
 pub mod config;
 pub mod inject;
-pub mod mirror;
-pub mod ops;
-pub mod outbound;
-pub mod proxy;
+mod mirror;
+mod ops;
+mod outbound;
+mod proxy;
 pub mod record;
-pub mod search;
-pub mod server;
+mod search;
+mod server;
 pub mod store;
-pub mod task;
-pub mod text;
-pub mod timeouts;
+mod task;
+mod text;
+mod timeouts;

@@ -1,4 +1,6 @@
-//! While moving in, the Policy Service's own store is kept in step with ours.
+//! Copies admins' writes to the Policy Service (`SIDECAR_MIRROR_WRITES`).
+//!
+//! During a migration to the sidecar this keeps both stores equal, so that OPA can read either.
 
 use std::{sync::Arc, time::Instant};
 
@@ -14,16 +16,16 @@ use crate::{
     timeouts,
 };
 
-/// On each mirrored call, so that a sidecar which is handed one can refuse it.
+/// This header marks a mirrored request, so that a sidecar can refuse one that loops back to it.
 pub const MIRRORED: HeaderName = HeaderName::from_static("policy-sidecar-mirrored");
 
-const PASSED_UP: [&str; 3] = ["authorization", "data-partition-id", "x-user-id"];
-const PASSED_DOWN: [&str; 3] = ["content-type", "retry-after", "www-authenticate"];
-const MAX_ANSWER_BYTES: usize = 2 << 20;
+const REQUEST_HEADERS: [&str; 3] = ["authorization", "data-partition-id", "x-user-id"];
+const RESPONSE_HEADERS: [&str; 3] = ["content-type", "retry-after", "www-authenticate"];
+const MAX_RESPONSE_BYTES: usize = 2 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    /// Upstream's 4xx, to be passed on.
+    /// The Policy Service returned a 4xx, which is relayed to the caller.
     #[error("the Policy Service refused the call with {}", .0.status())]
     Refused(Box<Response<Bytes>>),
     #[error("the Policy Service, to which writes are mirrored, is unavailable")]
@@ -34,7 +36,7 @@ pub enum Error {
     Loop,
 }
 
-/// An admin's request, as it came.
+/// The parts of an admin's request that are forwarded.
 #[derive(Clone, Copy)]
 pub struct AdminRequest<'a> {
     pub path: &'a str,
@@ -58,7 +60,7 @@ impl Mirror {
         }
     }
 
-    /// The life is spelt out, as upstream's default may not be ours.
+    /// The TTL is always sent, because the Policy Service's default may differ from ours.
     pub async fn put(
         &self,
         original: AdminRequest<'_>,
@@ -70,14 +72,14 @@ impl Mirror {
         self.call(Method::PUT, original, body).await.map(drop)
     }
 
-    /// Whether upstream held a record.
+    /// Returns whether the Policy Service had a record.
     pub async fn delete(&self, original: AdminRequest<'_>) -> Result<bool, Error> {
         let deleted = self.call(Method::DELETE, original, String::new()).await;
-        Ok(unless_absent(deleted)?.is_some())
+        Ok(none_if_not_found(deleted)?.is_some())
     }
 
     pub async fn get(&self, original: AdminRequest<'_>) -> Result<Option<Response<Bytes>>, Error> {
-        unless_absent(self.call(Method::GET, original, String::new()).await)
+        none_if_not_found(self.call(Method::GET, original, String::new()).await)
     }
 
     async fn call(
@@ -87,24 +89,27 @@ impl Mirror {
         body: String,
     ) -> Result<Response<Bytes>, Error> {
         let span = Span::for_dependency("upstream");
-        let patience = timeouts::mirrored_call(original.deadline);
-        let exchange = tokio::time::timeout(patience, self.exchange(method, original, body, &span));
-        let late = |_| Unreachable("no answer within three quarters of SIDECAR_TIMEOUT".into());
-        let (error, cause) = match exchange.await.map_err(late).flatten() {
-            Ok(answer) if answer.status().is_success() || answer.status().is_client_error() => {
+        let timeout = timeouts::mirrored_call(original.deadline);
+        let exchange = tokio::time::timeout(timeout, self.exchange(method, original, body, &span));
+        let timed_out =
+            |_| Unreachable("no answer within three quarters of SIDECAR_TIMEOUT".into());
+        let (error, cause) = match exchange.await.map_err(timed_out).flatten() {
+            Ok(response)
+                if response.status().is_success() || response.status().is_client_error() =>
+            {
                 self.health.call_succeeded();
-                span.end_with_status(answer.status());
-                return match answer.status().is_success() {
-                    true => Ok(answer),
-                    false => Err(Error::Refused(answer.into())),
-                };
+                span.end_with_status(response.status());
+                if response.status().is_client_error() {
+                    return Err(Error::Refused(response.into()));
+                }
+                return Ok(response);
             }
-            Ok(answer) if answer.status() == StatusCode::LOOP_DETECTED => {
+            Ok(response) if response.status() == StatusCode::LOOP_DETECTED => {
                 (Error::Loop, Error::Loop.to_string())
             }
-            Ok(answer) => (
+            Ok(response) => (
                 Error::Unavailable,
-                format!("it answered {}", answer.status()),
+                format!("it answered {}", response.status()),
             ),
             Err(Unreachable(cause)) => (Error::Unavailable, cause),
         };
@@ -119,7 +124,7 @@ impl Mirror {
         body: String,
         span: &Span,
     ) -> Result<Response<Bytes>, Unreachable> {
-        let mut headers = picked(original.headers, PASSED_UP);
+        let mut headers = select_headers(original.headers, REQUEST_HEADERS);
         headers.insert(MIRRORED, HeaderValue::from_static("true"));
         headers.insert(CORRELATION_ID, original.correlation_id.clone());
         span.inject_headers(&mut headers);
@@ -129,15 +134,15 @@ impl Mirror {
         *request.uri_mut() = url.map_err(|_| Unreachable("the path is too long".into()))?;
         (*request.method_mut(), *request.headers_mut()) = (method, headers);
         let (mut head, body) = self.fetcher.send(request).await?.into_parts();
-        let answer = self.fetcher.read(body, MAX_ANSWER_BYTES).await?;
-        head.headers = picked(&head.headers, PASSED_DOWN);
+        let body = self.fetcher.read(body, MAX_RESPONSE_BYTES).await?;
+        head.headers = select_headers(&head.headers, RESPONSE_HEADERS);
         let via = HeaderValue::from_static("1.1 policy-sidecar");
         head.headers.insert(header::VIA, via);
-        Ok(Response::from_parts(head, answer.bytes.into()))
+        Ok(Response::from_parts(head, body.bytes.into()))
     }
 }
 
-fn picked(headers: &HeaderMap, names: [&str; 3]) -> HeaderMap {
+fn select_headers(headers: &HeaderMap, names: [&str; 3]) -> HeaderMap {
     let wanted = headers
         .iter()
         .filter(|(name, _)| names.contains(&name.as_str()));
@@ -146,9 +151,9 @@ fn picked(headers: &HeaderMap, names: [&str; 3]) -> HeaderMap {
         .collect()
 }
 
-fn unless_absent<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
+fn none_if_not_found<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
     match result {
-        Err(Error::Refused(answer)) if answer.status() == StatusCode::NOT_FOUND => Ok(None),
+        Err(Error::Refused(response)) if response.status() == StatusCode::NOT_FOUND => Ok(None),
         result => result.map(Some),
     }
 }

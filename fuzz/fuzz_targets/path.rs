@@ -1,10 +1,10 @@
-//! No path that goes upstream is one of ours once decoded and normalised, in either order.
+//! A path that is proxied must not become one of the sidecar's when it is decoded and normalised.
 
 #![no_main]
 
 use percent_encoding::percent_decode_str;
 use policy_sidecar_fuzz::{
-    paths::{AdminRoute, Route},
+    paths::{self, ONE_USER_PATH, TRANSLATE_PATH, USER_PATH},
     record::UserId,
 };
 
@@ -24,8 +24,11 @@ fn normalise(path: &str) -> String {
     kept.join("/")
 }
 
-libfuzzer_sys::fuzz_target!(|path: &str| match Route::with_translate(path) {
-    Route::Upstream => {
+libfuzzer_sys::fuzz_target!(|path: &str| {
+    for prefix in [USER_PATH, TRANSLATE_PATH] {
+        if paths::may_normalise_to(path, prefix) {
+            continue;
+        }
         let (decoded, normalised) = (decode(path), normalise(path));
         for seen in [
             normalise(&decoded),
@@ -33,19 +36,14 @@ libfuzzer_sys::fuzz_target!(|path: &str| match Route::with_translate(path) {
             normalise(&decode(&normalised)),
             normalised,
         ] {
-            let seen = format!("{seen}/").to_ascii_lowercase();
-            assert!(!seen.starts_with("api/policy/v1/user/"));
-            assert!(!seen.starts_with("api/policy/v1/translate/"));
+            let seen = format!("/{seen}/").to_ascii_lowercase();
+            assert!(!seen.starts_with(&format!("{prefix}/")));
         }
     }
-    Route::Admin(AdminRoute::RecordOf(segment)) => {
+    if paths::matches(ONE_USER_PATH, path) {
+        let segment = paths::parameter(ONE_USER_PATH, path, "{user_id}").unwrap();
         if let Ok(user) = UserId::from_path_segment(segment) {
             assert_eq!(user.as_str(), decode(segment).to_ascii_lowercase());
         }
     }
-    Route::OwnRecord
-    | Route::Admin(_)
-    | Route::Disguised
-    | Route::Translate
-    | Route::DisguisedTranslate => {}
 });

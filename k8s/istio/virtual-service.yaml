@@ -13,12 +13,9 @@ spec:
   http:
     - name: user-details
       match:
+        # This covers /user, /users and every path under them.
         - uri:
-            exact: /api/policy/v1/user
-        - uri:
-            prefix: /api/policy/v1/user/
-        - uri:
-            exact: /api/policy/v1/users
+            prefix: /api/policy/v1/user
       retries:
         # A write sent again could land after a later one.
         attempts: 0

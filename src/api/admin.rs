@@ -1,170 +1,181 @@
-//! Lets admins' calls in. Each is audited, however it ends.
+//! What every admin route shares: authorization, queueing and the audit line.
 
-use std::{sync::Arc, time::Instant};
+use std::sync::Arc;
 
-use http::Request;
+use http::{Method, Request, request::Parts};
 use hyper::body::Incoming;
-use tokio::{
-    sync::{SemaphorePermit, oneshot},
-    time::{timeout, timeout_at},
-};
+use tokio_util::sync::CancellationToken;
 
 use super::{
-    action::{Action, NamedUser},
-    call::{Answer, Call},
+    admin_request::AdminRequest,
     conditions::Conditions,
-    failure::Failure,
-    partitions,
+    error::ApiError,
+    paths::{self, ONE_USER_PATH, USER_PATH},
     reply::Reply,
+    request::{self, RequestContext},
+    routes::{AdminEndpoint, Effect, Endpoint, OTHER_LABEL, ROUTES, Route},
     user_api::UserApi,
 };
 use crate::{
-    auth::{self, Caller, Token},
-    ops::{AuthState, Operation, RequestIds, Span, audit, stderr},
-    record::Partition,
+    auth::{self, Token},
+    ops::{AuditGuard, Outcome, RequestIds, stderr},
+    record::{BadUserId, UserId},
 };
 
-/// For a request to an admin's path that is refused before its caller is looked at.
-pub fn audit_misdirected(
-    action: Option<Action>,
-    user: &NamedUser,
-    failure: &Failure,
-    ids: &RequestIds,
-) {
-    let operation = action.map_or(Operation::Other, Action::operation);
-    audit::Lines::new(ids).add(operation, &facts_about(user), failure.status_and_outcome());
-}
+/// Runs an admin request as a task of its own, so that a write is finished and audited even if
+/// its client disconnects. The audit line is written before the reply is sent.
+pub(super) async fn handle(
+    api: &Arc<UserApi>,
+    route: &'static Route,
+    endpoint: &'static AdminEndpoint,
+    request: Request<Incoming>,
+    context: &RequestContext,
+) -> Result<Reply, ApiError> {
+    let user = user_in_path(route, request.uri().path());
+    let mut audit = start_audit(route.label, user, &context.ids);
+    let client_gone = CancellationToken::new();
+    let _cancel_on_disconnect = client_gone.clone().drop_guard();
+    let (task_api, context) = (api.clone(), context.clone());
 
-fn facts_about(user: &NamedUser) -> audit::Facts {
-    let user = user.as_ref().and_then(|user| user.as_ref().ok());
-    audit::Facts {
-        user: user.map(|user| user.as_str().into()),
-        ..Default::default()
-    }
-}
-
-impl UserApi {
-    /// The work is a task of its own, so that a client who leaves cannot part a write from its audit line.
-    pub async fn administer(
-        self: &Arc<Self>,
-        action: Action,
-        user: NamedUser,
-        request: Request<Incoming>,
-        auth_state: Arc<AuthState>,
-        ids: &RequestIds,
-        received: Instant,
-    ) -> Result<Reply, Failure> {
-        let (head, body) = request.into_parts();
-        let call = Call {
-            action,
-            head,
-            ids: ids.clone(),
-            deadline: received + self.patience,
-            key: None,
-            facts: facts_about(&user),
-            is_audited: false,
-        };
-        let (answer, answered) = oneshot::channel();
-        let work = self
-            .clone()
-            .see_through(call, user, body, auth_state, answer);
-        tokio::spawn(Span::carried_into(work));
-        answered.await.unwrap_or(Err(Failure::Overloaded))
-    }
-
-    async fn see_through(
-        self: Arc<Self>,
-        mut call: Call,
-        user: NamedUser,
-        body: Incoming,
-        auth_state: Arc<AuthState>,
-        mut answer: Answer,
-    ) {
+    let task = api.admin_tasks.spawn(async move {
+        let api = &*task_api;
+        let admitted = admit(
+            api,
+            route,
+            endpoint,
+            request,
+            &context,
+            &client_gone,
+            &mut audit,
+        );
         let admitted = tokio::select! {
             biased;
-            admitted = self.admit(&mut call, user, &auth_state) => admitted,
-            () = self.give_up_on_check(answer.closed()) => Err(Failure::Overloaded),
+            admitted = admitted => admitted,
+            () = api.admin_tasks.too_many_abandoned(&client_gone) => Err(ApiError::Overloaded),
         };
-        let (partition, _turn) = match admitted {
-            Ok(admitted) => admitted,
-            Err(failure) => return call.conclude(Err(failure), answer),
+        let result = match admitted {
+            Ok(request) => (endpoint.handler)(api, request, &mut audit).await,
+            Err(error) => Err(error),
         };
-        let has_left = || answer.is_closed();
-        let result = match call.action {
-            Action::Read => self.get(&call).await,
-            Action::Write => self.put(&mut call, body).await,
-            Action::Patch => self.patch(&mut call, body).await,
-            Action::Delete => self.delete(&call).await,
-            Action::Batch => self.batch(&mut call, &partition, body, &has_left).await,
-            // It answers before it ends.
-            Action::List => return self.list(call, &partition, answer).await,
-        };
-        call.conclude(result, answer);
+        audit.finish(match &result {
+            Ok(reply) => (reply.status(), Outcome::Ok),
+            Err(error) => error.status_and_outcome(),
+        });
+        result
+    });
+    task.await
+        .ok()
+        .flatten()
+        .unwrap_or(Err(ApiError::Overloaded))
+}
+
+/// Audits a request that was refused before it reached a route, if it was meant for an admin route.
+pub(super) fn audit_unrouted(method: &Method, path: &str, error: &ApiError, ids: &RequestIds) {
+    let (pattern, user) = match ROUTES.iter().find(|route| paths::matches(route.path, path)) {
+        Some(route) if matches!(route.endpoint, Endpoint::Admin(_)) => {
+            (route.path, user_in_path(route, path))
+        }
+        None if paths::may_normalise_to(path, USER_PATH) => (ONE_USER_PATH, Ok(None)),
+        _ => return,
+    };
+    let route = ROUTES
+        .iter()
+        .find(|route| route.path == pattern && route.method == method);
+    let action = route.map_or(OTHER_LABEL, |route| route.label);
+    start_audit(action, user, ids).finish(error.status_and_outcome());
+}
+
+fn start_audit(
+    action: &'static str,
+    user: Result<Option<UserId>, BadUserId>,
+    ids: &RequestIds,
+) -> AuditGuard {
+    let mut audit = AuditGuard::new(action, ids.clone());
+    audit.details.user = user.ok().flatten();
+    audit
+}
+
+fn user_in_path(route: &Route, path: &str) -> Result<Option<UserId>, BadUserId> {
+    paths::parameter(route.path, path, "{user_id}")
+        .map(UserId::from_path_segment)
+        .transpose()
+}
+
+/// Checks the partition, the caller and the path, and waits in the route's queue.
+async fn admit(
+    api: &UserApi,
+    route: &Route,
+    endpoint: &AdminEndpoint,
+    request: Request<Incoming>,
+    context: &RequestContext,
+    client_gone: &CancellationToken,
+    audit: &mut AuditGuard,
+) -> Result<AdminRequest, ApiError> {
+    let (head, body) = request.into_parts();
+    let partition = request::partition(&head.headers)?;
+    audit.partition = Some(partition.clone());
+    let token = Token::of(&head.headers).map_err(auth::Error::from)?;
+    api.authorize(route.right, &token, &partition, context, &mut audit.actor)
+        .await?;
+
+    // Only an authorized caller is told what is wrong with the user id.
+    let user = user_in_path(route, head.uri.path())?;
+    if let Some(user) = &user
+        && endpoint.effect == Effect::WriteOne
+    {
+        user.check_writable()?;
     }
-
-    /// Waits for the writes whose clients have left, so that each gets its audit line.
-    pub async fn finish_writes(&self) {
-        let _ = timeout(self.patience, self.quotas.until_no_write_runs()).await;
+    let deadline = api.deadline(context);
+    let permit = api.admin_tasks.enqueue(endpoint.queue, deadline).await?;
+    if stderr::is_full() {
+        return Err(ApiError::AuditStalled);
     }
+    audit.is_admitted = true;
 
-    /// Resolves only if the client leaves while too many others have done the same.
-    async fn give_up_on_check(&self, client_left: impl Future<Output = ()>) {
-        client_left.await;
-        if let Ok(_place) = self.quotas.abandoned_checks.try_acquire() {
-            std::future::pending().await
+    Ok(AdminRequest {
+        is_dry_run: check_options(api, endpoint, &head)?,
+        key: user.map(|user| api.prefix.key(&partition, &user)),
+        head,
+        body: Some(body),
+        max_body_bytes: endpoint.max_body_bytes,
+        partition,
+        ids: context.ids.clone(),
+        deadline,
+        client_gone: client_gone.clone(),
+        permit,
+    })
+}
+
+/// Refuses a dry run or a condition that the route cannot honour, because ignoring it would make a
+/// change that the caller did not want. Returns whether the request is a dry run.
+fn check_options(api: &UserApi, endpoint: &AdminEndpoint, head: &Parts) -> Result<bool, ApiError> {
+    let changes_one = matches!(endpoint.effect, Effect::WriteOne | Effect::DeleteOne);
+    let has_conditions = Conditions::are_in(&head.headers);
+    if changes_one && is_dry_run(head)? {
+        return Err(ApiError::BadDryRun);
+    }
+    let can_be_mirrored = endpoint.works_while_mirroring && !(changes_one && has_conditions);
+    if api.mirror.is_some() && !can_be_mirrored {
+        return Err(ApiError::NotWhileMirroring);
+    }
+    match endpoint.effect {
+        Effect::ChangeMany if has_conditions => Err(ApiError::UnsupportedCondition),
+        Effect::ChangeMany => is_dry_run(head),
+        Effect::Read | Effect::WriteOne | Effect::DeleteOne => Ok(false),
+    }
+}
+
+/// A misspelling such as `dryRun` is refused, because its sender expects nothing to be written.
+fn is_dry_run(head: &Parts) -> Result<bool, ApiError> {
+    let query = head.uri.query().unwrap_or_default();
+    let mut is_dry_run = false;
+    for (name, value) in url::form_urlencoded::parse(query.as_bytes()) {
+        match (&*name, &*value.to_ascii_lowercase()) {
+            ("dry_run", "true" | "1" | "") => is_dry_run = true,
+            ("dry_run", "false" | "0") => {}
+            _ if name.to_ascii_lowercase().starts_with("dry") => return Err(ApiError::BadDryRun),
+            _ => {}
         }
     }
-
-    /// Checks the caller and the path, and waits for a turn at the store.
-    async fn admit(
-        &self,
-        call: &mut Call,
-        user: NamedUser,
-        auth_state: &AuthState,
-    ) -> Result<(Partition, SemaphorePermit<'_>), Failure> {
-        let partition = partitions::one(&call.head.headers)?;
-        call.facts.partition = Some(partition.to_string());
-
-        let token = &Token::of(&call.head.headers).map_err(auth::Error::from)?;
-        let caller = Caller {
-            token,
-            partition: &partition,
-            correlation_id: call.ids.correlation_header(),
-            deadline: call.deadline,
-        };
-        let mut actor = None;
-        let rights = self.auth.admin(caller, &mut actor).await;
-        if let Some(actor) = actor {
-            auth_state.set_verified();
-            call.facts.actor = Some(actor.as_str().into());
-        }
-        rights?;
-
-        let user = user.transpose()?;
-        if let Some(user) = user.as_ref().filter(|_| call.action.stores()) {
-            user.check_writable()?;
-        }
-        let turn = timeout_at(call.deadline.into(), self.quotas.turn(call.action)).await;
-        let turn = turn.ok().flatten().ok_or(Failure::Overloaded)?;
-        if stderr::is_full() {
-            return Err(Failure::AuditStalled);
-        }
-        call.facts.is_admitted = true;
-        call.key = user.map(|user| self.prefix.key(&partition, &user));
-        self.check_feasible(call)?;
-        Ok((partition, turn))
-    }
-
-    /// What cannot be honoured is refused, and never passed over.
-    fn check_feasible(&self, call: &Call) -> Result<(), Failure> {
-        let changes_one = call.action.changes_one_record();
-        if changes_one && call.is_dry_run()? {
-            return Err(Failure::DryRun);
-        }
-        let has_conditions = changes_one && Conditions::are_in(&call.head.headers);
-        if self.mirror.is_some() && (has_conditions || !call.action.works_while_mirroring()) {
-            return Err(Failure::NotWhileMirroring);
-        }
-        Ok(())
-    }
+    Ok(is_dry_run)
 }

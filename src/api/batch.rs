@@ -1,191 +1,176 @@
-//! Many writes and deletes in one call. All are checked first, and each user gets an audit line.
+//! The handler of `POST /users`: many writes and deletes in one request.
+//!
+//! The whole batch is validated first. It is then applied in steps, deletes before writes, and each
+//! user gets an audit line. It is not atomic.
 
 use std::time::Instant;
 
 use http::StatusCode;
-use hyper::body::Incoming;
 use parking_lot::Mutex;
 use serde_json::json;
 
 use super::{
-    call::Call,
-    conditions::Conditions,
-    failure::Failure,
+    admin_request::AdminRequest,
+    error::ApiError,
     reply::{self, Reply},
     user_api::UserApi,
 };
 use crate::{
-    ops::{Operation, Outcome, audit, stderr},
-    record::{Batch, Entry, Expiry, MAX_BATCH_BYTES, Partition, UserId},
+    ops::{AuditDetails, AuditGuard, Outcome, stderr},
+    record::{Batch, Entry, Expiry, UserId},
     store::{self, Write},
 };
 
-const DONE: (StatusCode, Outcome) = (StatusCode::OK, Outcome::Ok);
-
-/// Checking a batch can take many times its size in memory.
+/// Only one batch is parsed at a time, because parsing takes many times the body's size in memory.
 static PARSING: Mutex<()> = Mutex::new(());
-
-/// A batch on its way into the store. Once a step has failed, the rest are only audited.
-struct Run<'a> {
-    api: &'a UserApi,
-    call: &'a mut Call,
-    partition: &'a Partition,
-    client_has_left: &'a (dyn Fn() -> bool + Sync),
-    failure: Option<Failure>,
-    written: usize,
-    deleted: usize,
-}
 
 impl UserApi {
     pub(super) async fn batch(
         &self,
-        call: &mut Call,
-        partition: &Partition,
-        body: Incoming,
-        client_has_left: &(dyn Fn() -> bool + Sync),
-    ) -> Result<Reply, Failure> {
-        if Conditions::are_in(&call.head.headers) {
-            return Err(Failure::UnknownCondition);
-        }
-        let (is_dry_run, rules) = (call.is_dry_run()?, self.rules.clone());
-        let text = call.read_text(body, MAX_BATCH_BYTES).await?;
-        // On another thread, so that it holds up no decision.
+        mut request: AdminRequest,
+        audit: &mut AuditGuard,
+    ) -> Result<Reply, ApiError> {
+        let text = request.read_text().await?;
+        let rules = self.rules.clone();
+        // Parsing on this thread would delay OPA's lookups.
         let parsed = tokio::task::spawn_blocking(move || {
-            let _turn = PARSING.lock();
+            let _guard = PARSING.lock();
             Batch::parse(&text, &rules)
         });
-        let Batch {
-            mut writes,
-            deletes,
-        } = parsed
-            .await
-            .map_err(|_| Failure::Overloaded)?
-            .map_err(Failure::Invalid)?;
+        let parsed = parsed.await.map_err(|_| ApiError::Overloaded)?;
+        let batch = parsed.map_err(ApiError::Invalid)?;
 
-        let count = writes.len() + deletes.len();
-        let mut run = Run {
+        let count = batch.writes.len() + batch.deletes.len();
+        if request.is_dry_run || count == 0 {
+            audit.details.count = Some(count);
+            audit.details.note = request.is_dry_run.then_some("dry_run");
+            return Ok(counts_reply(0, 0));
+        }
+
+        let mut writer = BatchWriter {
             api: self,
-            call,
-            partition,
-            client_has_left,
-            failure: None,
-            written: 0,
-            deleted: 0,
+            request: &request,
+            audit,
+            error: None,
         };
-        if is_dry_run || count == 0 {
-            run.call.facts.count = Some(count);
-            run.call.facts.note = is_dry_run.then_some("dry_run");
-            return run.finish();
+        let (mut written, mut deleted) = (0, 0);
+        let step_size = self.records.writes.step();
+        for users in batch.deletes.chunks(step_size) {
+            deleted += writer.delete(users).await;
         }
-        run.call.is_audited = true;
-        let step = self.records.writes.step();
-        for users in deletes.chunks(step) {
-            run.delete(users).await;
+        for entries in batch.writes.chunks(step_size) {
+            written += writer.write(entries).await;
         }
-        while !writes.is_empty() {
-            run.write(writes.drain(..step.min(writes.len())).collect())
-                .await;
-        }
-        run.finish()
+        let error = writer.error;
+        audit.dismiss();
+        error.map_or(Ok(counts_reply(written, deleted)), Err)
     }
 }
 
-impl Run<'_> {
-    async fn delete(&mut self, users: &[UserId]) {
-        let keys: Vec<_> = users
-            .iter()
-            .map(|user| self.api.prefix.key(self.partition, user))
-            .collect();
-        let deletes = self.api.records.writes.delete(&keys, self.deadline());
-        let existed = self.unless_failed(deletes).await.unwrap_or_default();
-        self.deleted += existed.iter().filter(|existed| **existed).count();
+fn counts_reply(written: usize, deleted: usize) -> Reply {
+    let counts = json!({"written": written, "deleted": deleted});
+    reply::json(StatusCode::OK, counts.to_string())
+}
 
-        let (end, deadline) = (self.end(), self.deadline());
-        let Call { ids, facts, .. } = &mut *self.call;
-        let mut lines = audit::Lines::new(ids);
-        for (index, user) in users.iter().enumerate() {
-            (facts.user, facts.note) = (Some(user.as_str().into()), Some("batch"));
-            let end = match existed.get(index) {
-                Some(false) => (StatusCode::OK, Outcome::NoRecord),
-                _ => end,
+/// Applies a batch's steps. After one has failed, the remaining users are only audited.
+struct BatchWriter<'a> {
+    api: &'a UserApi,
+    request: &'a AdminRequest,
+    audit: &'a AuditGuard,
+    error: Option<ApiError>,
+}
+
+impl BatchWriter<'_> {
+    /// Returns how many of the users had a record.
+    async fn delete(&mut self, users: &[UserId]) -> usize {
+        let (api, partition) = (self.api, &self.request.partition);
+        let keys = Vec::from_iter(users.iter().map(|user| api.prefix.key(partition, user)));
+        let step = api.records.writes.delete(&keys, self.step_deadline());
+        let existed = self.run_step(step).await.unwrap_or_default();
+
+        let lines = users.iter().enumerate().map(|(index, user)| {
+            let details = AuditDetails {
+                user: Some(user.clone()),
+                note: Some("batch"),
+                ..Default::default()
             };
-            lines.add(Operation::Delete, facts, end);
-            lines.keep_pace(deadline).await;
-        }
+            match existed.get(index) {
+                Some(false) => (details, (StatusCode::OK, Outcome::NoRecord)),
+                _ => (details, self.status_and_outcome()),
+            }
+        });
+        self.audit
+            .write_lines("delete", lines, self.step_deadline())
+            .await;
+        existed.iter().filter(|existed| **existed).count()
     }
 
-    async fn write(&mut self, entries: Vec<Entry>) {
-        let default = Expiry::After(self.api.default_ttl);
-        let lives: Vec<_> = entries
-            .iter()
-            .map(|entry| entry.expiry.unwrap_or(default).remaining())
-            .collect();
-        let live = entries
-            .iter()
-            .zip(&lives)
-            .filter(|(_, left)| !left.is_zero());
-        let writes: Vec<_> = live
-            .map(|(entry, _)| Write {
-                key: self.api.prefix.key(self.partition, &entry.user),
-                attributes: entry.update.attributes.clone(),
-                expiry: entry.expiry.unwrap_or(default),
-            })
-            .collect();
-        let puts = self.api.records.writes.put(&writes, self.deadline());
-        if !writes.is_empty() && self.unless_failed(puts).await.is_some() {
-            self.written += writes.len();
+    /// Returns how many records were written. An entry whose `expires_at` has passed is skipped.
+    async fn write(&mut self, entries: &[Entry]) -> usize {
+        let api = self.api;
+        let (mut writes, mut lines) = (Vec::new(), Vec::new());
+        for entry in entries {
+            let expiry = entry.expiry.unwrap_or(Expiry::After(api.default_ttl));
+            let ttl = expiry.remaining();
+            if !ttl.is_zero() {
+                writes.push(Write {
+                    key: api.prefix.key(&self.request.partition, &entry.user),
+                    attributes: entry.update.attributes.clone(),
+                    expiry,
+                });
+            }
+            lines.push((entry, ttl));
         }
+        let step = api.records.writes.put(&writes, self.step_deadline());
+        let is_written = !writes.is_empty() && self.run_step(step).await.is_some();
 
-        let (end, deadline) = (self.end(), self.deadline());
-        let Call { ids, facts, .. } = &mut *self.call;
-        let mut lines = audit::Lines::new(ids);
-        for (entry, left) in entries.into_iter().zip(lives) {
-            (facts.user, facts.names) = (
-                Some(entry.user.as_str().into()),
-                entry.update.attributes.names().into(),
-            );
-            facts.ttl = Some(left.as_secs() as u32);
-            facts.note = Some(if left.is_zero() {
-                "batch_skipped"
-            } else {
-                "batch"
-            });
-            lines.add(Operation::Write, facts, end);
-            lines.keep_pace(deadline).await;
-        }
+        let lines = lines.into_iter().map(|(entry, ttl)| {
+            let details = AuditDetails {
+                user: Some(entry.user.clone()),
+                attributes: entry.update.attributes.names().into(),
+                ttl: Some(ttl.as_secs() as u32),
+                count: None,
+                note: Some(if ttl.is_zero() {
+                    "batch_skipped"
+                } else {
+                    "batch"
+                }),
+            };
+            (details, self.status_and_outcome())
+        });
+        self.audit
+            .write_lines("write", lines, self.step_deadline())
+            .await;
+        if is_written { writes.len() } else { 0 }
     }
 
-    /// Each step has a whole timeout.
-    fn deadline(&self) -> Instant {
-        Instant::now() + self.api.patience
-    }
-
-    async fn unless_failed<T>(
+    /// Returns `None` if this step or an earlier one has failed.
+    async fn run_step<T>(
         &mut self,
         step: impl Future<Output = Result<T, store::Error>>,
     ) -> Option<T> {
-        match self.failure {
-            Some(_) => return None,
-            // Its sender may have sent it elsewhere by now, and then changed one of its users.
-            None if (self.client_has_left)() => self.failure = Some(Failure::ClientLeft),
-            None if stderr::is_full() => self.failure = Some(Failure::AuditStalled),
-            None => match step.await {
-                Ok(done) => return Some(done),
-                Err(error) => self.failure = Some(error.into()),
-            },
+        if self.error.is_some() {
+            return None;
         }
-        None
+        // A client that gave up may have retried on another pod, and made newer changes since.
+        let result = if self.request.client_gone.is_cancelled() {
+            Err(ApiError::ClientDisconnected)
+        } else if stderr::is_full() {
+            Err(ApiError::AuditStalled)
+        } else {
+            step.await.map_err(ApiError::from)
+        };
+        result.map_err(|error| self.error = Some(error)).ok()
     }
 
-    fn end(&self) -> (StatusCode, Outcome) {
-        self.failure
-            .as_ref()
-            .map_or(DONE, Failure::status_and_outcome)
+    fn step_deadline(&self) -> Instant {
+        Instant::now() + self.api.timeout
     }
 
-    fn finish(self) -> Result<Reply, Failure> {
-        let counts = json!({"written": self.written, "deleted": self.deleted});
-        self.failure
-            .map_or(Ok(reply::json(StatusCode::OK, counts.to_string())), Err)
+    fn status_and_outcome(&self) -> (StatusCode, Outcome) {
+        match &self.error {
+            Some(error) => error.status_and_outcome(),
+            None => (StatusCode::OK, Outcome::Ok),
+        }
     }
 }

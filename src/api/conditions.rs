@@ -1,34 +1,36 @@
-//! `ETag`, `If-Match` and `If-None-Match`. A tag is a hash of the attributes, so every pod gives the same.
+//! Conditional requests: `ETag`, `If-Match` and `If-None-Match`.
+//!
+//! An ETag is a hash of the record's attributes, so every pod computes the same one.
 
 use aws_lc_rs::digest::{SHA256, digest};
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use http::{
-    HeaderMap, HeaderValue, Method,
+    HeaderMap, HeaderName, HeaderValue, Method,
     header::{ETAG, IF_MATCH, IF_NONE_MATCH},
     request,
 };
 
-use super::{failure::Failure, reply::Reply};
+use super::{error::ApiError, reply::Reply};
 use crate::record::{Attributes, Record};
 
-fn tag_of(attributes: &Attributes) -> String {
+const ETAG_HASH_BYTES: usize = 18;
+
+fn etag(attributes: &Attributes) -> String {
     let hash = digest(&SHA256, attributes.as_json().as_bytes());
-    format!(
-        "\"{}\"",
-        BASE64_URL_SAFE_NO_PAD.encode(&hash.as_ref()[..18])
-    )
+    let encoded = BASE64_URL_SAFE_NO_PAD.encode(&hash.as_ref()[..ETAG_HASH_BYTES]);
+    format!("\"{encoded}\"")
 }
 
-pub(super) fn tagged(mut reply: Reply, attributes: &Attributes) -> Reply {
-    let tag = HeaderValue::try_from(tag_of(attributes));
-    reply.headers_mut().extend(tag.map(|tag| (ETAG, tag)));
+pub(super) fn with_etag(mut reply: Reply, attributes: &Attributes) -> Reply {
+    let value = HeaderValue::try_from(etag(attributes));
+    reply.headers_mut().extend(value.map(|value| (ETAG, value)));
     reply
 }
 
-#[derive(Default)]
 pub(super) struct Conditions {
-    one_of: Option<Vec<String>>,
-    is_for_no_record: bool,
+    if_match: Option<Vec<String>>,
+    /// This is set by `If-None-Match: *`, the only form of that header that is supported.
+    must_not_exist: bool,
 }
 
 impl Conditions {
@@ -36,42 +38,31 @@ impl Conditions {
         headers.contains_key(IF_MATCH) || headers.contains_key(IF_NONE_MATCH)
     }
 
-    pub fn of(head: &request::Parts) -> Result<Self, Failure> {
-        let (method, headers) = (&head.method, &head.headers);
-        let items = |name| {
-            let values = headers
-                .get_all(&name)
-                .iter()
-                .map(|value| String::from_utf8_lossy(value.as_bytes()));
-            let list = values.collect::<Vec<_>>().join(",");
-            let items = list.split(',').map(|item| item.trim().to_owned());
-            headers
-                .contains_key(name)
-                .then(|| items.collect::<Vec<_>>())
-        };
-        let is_for_no_record = match items(IF_NONE_MATCH) {
-            Some(items) if items != ["*"] || method != Method::PUT => {
-                return Err(Failure::UnknownCondition);
-            }
-            items => items.is_some(),
-        };
+    pub fn parse(head: &request::Parts) -> Result<Self, ApiError> {
+        let if_none_match = header_list(&head.headers, IF_NONE_MATCH);
+        if let Some(items) = &if_none_match
+            && (items != &["*"] || head.method != Method::PUT)
+        {
+            return Err(ApiError::UnsupportedCondition);
+        }
         Ok(Self {
-            one_of: items(IF_MATCH),
-            is_for_no_record,
+            if_match: header_list(&head.headers, IF_MATCH),
+            must_not_exist: if_none_match.is_some(),
         })
     }
 
     pub fn is_empty(&self) -> bool {
-        self.one_of.is_none() && !self.is_for_no_record
+        self.if_match.is_none() && !self.must_not_exist
     }
 
-    pub fn judge(&self, record: Option<&Record>) -> Result<(), Failure> {
-        let why = match (&self.one_of, record) {
-            (_, Some(_)) if self.is_for_no_record => "this user has a record",
+    /// Checks the conditions against the record that is in the store.
+    pub fn check(&self, record: Option<&Record>) -> Result<(), ApiError> {
+        let reason = match (&self.if_match, record) {
+            (_, Some(_)) if self.must_not_exist => "this user has a record",
             (None, _) => return Ok(()),
             (Some(_), None) => "this user has no record",
             (Some(tags), Some(record))
-                if tags == &["*"] || tags.contains(&tag_of(&record.attributes)) =>
+                if tags == &["*"] || tags.contains(&etag(&record.attributes)) =>
             {
                 return Ok(());
             }
@@ -79,9 +70,19 @@ impl Conditions {
                 "the record has changed"
             }
             (Some(_), _) => {
-                "If-Match takes an ETag as the sidecar gave it, with its quotes and with no W/"
+                "If-Match needs the ETag exactly as it was sent, with its quotes and without W/"
             }
         };
-        Err(Failure::ConditionMissed(why))
+        Err(ApiError::PreconditionFailed(reason))
     }
+}
+
+/// Returns the comma-separated items of every header with this name, or `None` if there is none.
+fn header_list(headers: &HeaderMap, name: HeaderName) -> Option<Vec<String>> {
+    let items = headers
+        .get_all(&name)
+        .iter()
+        .flat_map(|value| value.as_bytes().split(|&byte| byte == b','))
+        .map(|item| String::from_utf8_lossy(item).trim().to_owned());
+    headers.contains_key(&name).then(|| items.collect())
 }

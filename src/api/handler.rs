@@ -1,11 +1,11 @@
-//! What a listener asks of whoever answers its requests.
+//! The interface between a listener and the code that answers its requests.
 
 use std::sync::Arc;
 
 use http::Request;
 use hyper::body::Incoming;
 
-use super::{failure::Failure, reply::Reply};
+use super::{error::ApiError, reply::Reply};
 use crate::{
     ops::{AuthState, RequestIds},
     proxy::Remote,
@@ -14,16 +14,17 @@ use crate::{
 pub trait Handler: Send + Sync + 'static {
     fn handle(&self, request: Request<Incoming>, peer: Peer) -> impl Future<Output = Reply> + Send;
 
-    /// Told of a request that was refused before it could be handled. `head` is what came of it.
-    fn note_unreadable(&self, _failure: &Failure, _head: &[u8], _ids: &RequestIds) {}
+    /// Called for a request that could not be parsed. `head` holds the bytes that were received.
+    fn note_unreadable(&self, _error: &ApiError, _head: &[u8], _ids: &RequestIds) {}
 
-    /// Once every connection has closed, waits for the work that has outlived its own.
+    /// Called at shutdown, after every connection has closed, to finish background work.
     fn finish(&self) -> impl Future<Output = ()> + Send {
         async {}
     }
 }
 
-/// Who is at the other end of a connection.
+/// The client at the other end of a connection.
+#[derive(Clone)]
 pub struct Peer {
     pub remote: Remote,
     pub auth_state: Arc<AuthState>,

@@ -1,4 +1,4 @@
-//! The list of a partition's records, streamed as the store gives them.
+//! The handler of `GET /users`, which streams a partition's user records as one JSON document.
 
 use std::{
     io::Write,
@@ -11,125 +11,131 @@ use serde_json::json;
 use tokio::sync::mpsc;
 
 use super::{
-    call::{Answer, Call},
-    failure::Failure,
-    reply::{self, Body},
+    admin_request::AdminRequest,
+    error::ApiError,
+    reply::{self, Body, Reply},
     user_api::UserApi,
 };
 use crate::{
-    ops::{Outcome, audit},
-    record::{Partition, UserId, as_ttl},
+    ops::{AuditGuard, Outcome},
+    record::{UserId, as_ttl},
     store::{Listed, Listing},
     task::yield_to_ready_tasks,
 };
 
-/// A list that ends or fails within its first part gets a true status.
-const PART_BYTES: usize = 64 * 1024;
-/// Among many other keys a page is often empty, and a gateway must not take that for silence.
-const LONGEST_SILENCE: Duration = Duration::from_secs(1);
-
-/// The reply's text that is not sent yet.
-struct Text {
-    bytes: Vec<u8>,
-    count: usize,
-    is_whole: bool,
-}
+const CHUNK_BYTES: usize = 64 * 1024;
+/// A scan may find nothing for a long time, and a gateway would close an idle response.
+const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(1);
 
 impl UserApi {
-    pub(super) async fn list(&self, mut call: Call, partition: &Partition, answer: Answer) {
-        let mut text = Text {
-            bytes: br#"{"users":["#.into(),
+    pub(super) async fn list(
+        &self,
+        request: AdminRequest,
+        audit: &mut AuditGuard,
+    ) -> Result<Reply, ApiError> {
+        let key_prefix = self.prefix.of_partition(&request.partition);
+        let deadline = Instant::now() + self.timeout;
+        let mut writer = ListWriter {
+            listing: self.records.list(&key_prefix, deadline).await?,
+            page_timeout: self.timeout,
+            buffer: br#"{"users":["#.into(),
             count: 0,
-            is_whole: false,
+            is_complete: false,
         };
-        let begun = async {
-            let start = self.prefix.of_partition(partition);
-            let mut listing = self
-                .records
-                .list(&start, Instant::now() + self.patience)
-                .await?;
-            text.fill(&mut listing, self.patience)
-                .await
-                .map(|()| listing)
-        };
-        let mut listing = match begun.await {
-            Ok(listing) => listing,
-            Err(failure) => return call.conclude(Err(failure), answer),
-        };
-        let (parts, body) = mpsc::channel(1);
-        let _ = answer.send(Ok(
-            reply::json(StatusCode::OK, "").map(|_| Body::Streamed(body))
-        ));
+        // The first chunk is read before the status is sent, so that an early failure gets a 503.
+        writer.fill_buffer().await?;
 
-        let outcome = loop {
-            if parts.send(text.take()).await.is_err() {
-                break Outcome::Cancelled;
+        let (chunks, body) = mpsc::channel(1);
+        let mut audit = audit.take();
+        self.admin_tasks.spawn(async move {
+            let _permit = request.permit;
+            let outcome = writer.send_all(&chunks).await.unwrap_or_else(|error| {
+                let correlation_id = request.ids.correlation_id();
+                tracing::warn!(reason = %error, correlation_id, "a list was cut");
+                Outcome::Unavailable
+            });
+            audit.details.count = Some(writer.count);
+            audit.finish((StatusCode::OK, outcome));
+            // An empty chunk ends the body. Without it the client sees a broken connection.
+            if outcome == Outcome::Ok {
+                let _ = chunks.send(Bytes::new()).await;
             }
-            if text.is_whole {
-                break Outcome::Ok;
-            }
-            if let Err(failure) = text.fill(&mut listing, self.patience).await {
-                let correlation_id = call.ids.correlation_id();
-                tracing::warn!(reason = %failure, correlation_id, "a list was cut");
-                break Outcome::Unavailable;
-            }
-        };
-        call.facts.count = Some(text.count);
-        audit::Lines::new(&call.ids).add(
-            call.action.operation(),
-            &call.facts,
-            (StatusCode::OK, outcome),
-        );
-        if outcome == Outcome::Ok {
-            let _ = parts.send(Bytes::new()).await;
-        }
+        });
+        Ok(reply::json(StatusCode::OK, "").map(|_| Body::Streamed(body)))
     }
 }
 
-impl Text {
-    async fn fill(&mut self, listing: &mut Listing, patience: Duration) -> Result<(), Failure> {
-        let began = Instant::now();
-        while self.bytes.len() < PART_BYTES && began.elapsed() < LONGEST_SILENCE {
-            let Some(page) = listing.next_page(Instant::now() + patience).await? else {
-                let _ = writeln!(self.bytes, "\n],\"count\":{}}}", self.count);
-                self.is_whole = true;
+/// Turns the store's pages into chunks of the response body.
+struct ListWriter {
+    listing: Listing,
+    page_timeout: Duration,
+    buffer: Vec<u8>,
+    count: usize,
+    is_complete: bool,
+}
+
+impl ListWriter {
+    /// Returns [`Outcome::Cancelled`] if the client disconnects.
+    async fn send_all(&mut self, chunks: &mpsc::Sender<Bytes>) -> Result<Outcome, ApiError> {
+        loop {
+            // A space keeps the response alive, where an empty chunk would end it.
+            if self.buffer.is_empty() {
+                self.buffer.push(b' ');
+            }
+            if chunks
+                .send(std::mem::take(&mut self.buffer).into())
+                .await
+                .is_err()
+            {
+                return Ok(Outcome::Cancelled);
+            }
+            if self.is_complete {
+                return Ok(Outcome::Ok);
+            }
+            self.fill_buffer().await?;
+        }
+    }
+
+    async fn fill_buffer(&mut self) -> Result<(), ApiError> {
+        let started = Instant::now();
+        while self.buffer.len() < CHUNK_BYTES && started.elapsed() < KEEP_ALIVE_INTERVAL {
+            let deadline = Instant::now() + self.page_timeout;
+            let Some(page) = self.listing.next_page(deadline).await? else {
+                let _ = writeln!(self.buffer, "\n],\"count\":{}}}", self.count);
+                self.is_complete = true;
                 break;
             };
             let now = SystemTime::now();
-            page.into_iter().for_each(|listed| self.add(listed, now));
+            for listed in page {
+                self.append(listed, now);
+            }
             yield_to_ready_tasks().await;
         }
         Ok(())
     }
 
-    fn add(&mut self, Listed { user, record }: Listed, now: SystemTime) {
-        let is_reachable = UserId::new(&user).is_ok_and(|id| id.as_str() == user);
-        self.bytes
-            .extend(if self.count == 0 { "\n" } else { ",\n" }.as_bytes());
+    /// Appends one user on a line of its own. A record that cannot be used is listed with the reason.
+    fn append(&mut self, Listed { user, record }: Listed, now: SystemTime) {
+        let separator = if self.count == 0 { "\n" } else { ",\n" };
+        self.buffer.extend(separator.as_bytes());
         self.count += 1;
+        let is_valid_id = UserId::new(&user).is_ok_and(|id| id.as_str() == user);
         let error = match record {
-            Ok((attributes, expiry)) if is_reachable => {
-                let ttl = as_ttl(expiry.duration_since(now).unwrap_or_default());
-                let (user, time) = (json!(user), humantime::format_rfc3339_seconds(expiry));
-                // A record that was written by hand may have line ends between its tokens.
+            Ok((attributes, expiry)) if is_valid_id => {
+                let user = json!(user);
+                // A record that was written directly to the store may contain line breaks.
                 let detail = attributes.as_json().replace(['\n', '\r'], " ");
+                let ttl = as_ttl(expiry.duration_since(now).unwrap_or_default());
+                let expiry = humantime::format_rfc3339_seconds(expiry);
                 let _ = write!(
-                    self.bytes,
-                    r#"{{"user_id":{user},"user_detail":{detail},"ttl":{ttl},"expires_at":"{time}"}}"#
+                    self.buffer,
+                    r#"{{"user_id":{user},"user_detail":{detail},"ttl":{ttl},"expires_at":"{expiry}"}}"#
                 );
                 return;
             }
             Ok(_) => "its key is not a user id in lower case, so no lookup finds it".into(),
             Err(unreadable) => unreadable.to_string(),
         };
-        let _ = write!(self.bytes, "{}", json!({"user_id": user, "error": error}));
-    }
-
-    /// Never empty, as that would end the reply.
-    fn take(&mut self) -> Bytes {
-        match self.bytes.is_empty() {
-            true => " ".into(),
-            false => std::mem::take(&mut self.bytes).into(),
-        }
+        let _ = write!(self.buffer, "{}", json!({"user_id": user, "error": error}));
     }
 }

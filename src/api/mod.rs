@@ -1,34 +1,34 @@
-//! The user routes and Search's `/translate`. Each checks the partition, the token, the rights and
-//! the body, in that order.
+//! The HTTP API: routing, the handlers, and the mapping from errors to statuses.
+//!
+//! `routes` is the table of every route that the sidecar serves. `router` looks each request up in
+//! it, and proxies the others to the Policy Service. `admin` authorizes and audits the admin
+//! routes, whose handlers are in `one_user`, `batch` and `list`. Every route checks the partition,
+//! the token, the caller's rights and the body, in that order.
 
-mod action;
 mod admin;
+mod admin_request;
+mod admin_tasks;
 mod batch;
-mod body;
-mod call;
 mod conditions;
-mod destinations;
-mod failure;
+mod error;
 mod handler;
-mod head;
 mod list;
 mod one_user;
 mod ops_pages;
-mod partitions;
 pub mod paths;
-mod quotas;
 pub mod reply;
+mod request;
 mod request_log;
 mod router;
+mod routes;
 mod translate;
 mod user_api;
 
-pub use body::read_body;
-pub use destinations::Destinations;
-pub use failure::Failure;
+pub use error::ApiError as Failure;
 pub use handler::{Handler, Peer};
 pub use ops_pages::{OPENAPI, OpsPages};
 pub use paths::USER_PATH;
-pub use router::Router;
+pub use request::read_body;
+pub use router::{Router, Services};
 pub use translate::Translator;
 pub use user_api::UserApi;

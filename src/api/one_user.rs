@@ -1,124 +1,130 @@
-//! An admin's GET, PUT, PATCH and DELETE of one record.
+//! The handlers of an admin's GET, PUT, PATCH and DELETE of one user record.
 
 use std::time::Instant;
 
 use http::StatusCode;
-use hyper::body::Incoming;
 
 use super::{
-    call::Call,
-    conditions::{Conditions, tagged},
-    failure::Failure,
+    admin_request::AdminRequest,
+    conditions::{Conditions, with_etag},
+    error::ApiError,
     reply::{self, Reply},
     user_api::UserApi,
 };
 use crate::{
-    mirror::{self, AdminRequest},
-    record::{Expiry, MAX_BODY_BYTES, Patch, Record, Update},
+    mirror,
+    ops::AuditGuard,
+    record::{Expiry, Patch, Record, Update},
     store::{Change, Write},
 };
 
-fn original(call: &Call) -> AdminRequest<'_> {
-    AdminRequest {
-        path: call.head.uri.path(),
-        headers: &call.head.headers,
-        correlation_id: call.ids.correlation_header(),
-        deadline: call.deadline,
-    }
-}
-
 impl UserApi {
-    pub(super) async fn get(&self, call: &Call) -> Result<Reply, Failure> {
-        let found = self.records.get(&call.key(), call.deadline).await?;
-        match (found, &self.mirror) {
-            ((Some(record), now), _) => Ok(tagged(reply::record(&record, now), &record.attributes)),
-            (_, Some(mirror)) => {
-                let upstreams = mirror.get(original(call)).await?;
-                Ok(reply::passed_on(&upstreams.ok_or(Failure::NoRecord)?))
-            }
-            (_, None) => Err(Failure::NoRecord),
+    /// While writes are mirrored, a record that only the Policy Service has is returned too.
+    pub(super) async fn get(&self, request: AdminRequest) -> Result<Reply, ApiError> {
+        let (record, now) = self.records.get(&request.key(), request.deadline).await?;
+        if let Some(record) = record {
+            return Ok(with_etag(reply::record(&record, now), &record.attributes));
         }
+        let mirror = self.mirror.as_ref().ok_or(ApiError::NoRecord)?;
+        let response = mirror.get(for_mirror(&request)).await?;
+        Ok(reply::from_upstream(&response.ok_or(ApiError::NoRecord)?))
     }
 
-    pub(super) async fn put(&self, call: &mut Call, body: Incoming) -> Result<Reply, Failure> {
-        let (key, conditions) = (call.key(), Conditions::of(&call.head)?);
-        let text = call.read_text(body, MAX_BODY_BYTES).await?;
-        let Update { attributes, ttl } = Update::parse(&text, &self.rules)?;
+    pub(super) async fn put(
+        &self,
+        mut request: AdminRequest,
+        audit: &mut AuditGuard,
+    ) -> Result<Reply, ApiError> {
+        let conditions = Conditions::parse(&request.head)?;
+        let Update { attributes, ttl } = Update::parse(&request.read_text().await?, &self.rules)?;
         let ttl = ttl.unwrap_or(self.default_ttl);
-        (call.facts.names, call.facts.ttl) = (attributes.names().into(), Some(ttl.seconds()));
+        audit.details.attributes = attributes.names().into();
+        audit.details.ttl = Some(ttl.seconds());
         if let Some(mirror) = &self.mirror {
-            mirror.put(original(call), &attributes, ttl).await?;
+            mirror.put(for_mirror(&request), &attributes, ttl).await?;
         }
-        let stored = tagged(
-            reply::detail(StatusCode::CREATED, "User details stored"),
-            &attributes,
-        );
+
+        let stored = reply::detail(StatusCode::CREATED, "User details stored");
+        let stored = with_etag(stored, &attributes);
+        let writes = &self.records.writes;
         if conditions.is_empty() {
             let write = Write {
-                key,
+                key: request.key(),
                 attributes,
                 expiry: Expiry::After(ttl),
             };
-            self.records.writes.put(&[write], call.deadline).await?;
+            writes.put(&[write], request.deadline).await?;
         } else {
             let decide = |old: Option<&Record>| {
-                conditions
-                    .judge(old)
-                    .map(|()| Change::Write(attributes.clone(), Some(ttl)))
+                conditions.check(old)?;
+                Ok::<_, ApiError>(Change::Write(attributes.clone(), Some(ttl)))
             };
-            self.records
-                .writes
-                .change(&key, call.deadline, decide)
+            writes
+                .change(&request.key(), request.deadline, decide)
                 .await?;
         }
         Ok(stored)
     }
 
-    pub(super) async fn patch(&self, call: &mut Call, body: Incoming) -> Result<Reply, Failure> {
-        let (key, conditions) = (call.key(), Conditions::of(&call.head)?);
-        let patch = Patch::parse(&call.read_text(body, MAX_BODY_BYTES).await?)?;
-        call.facts.names = patch.names.clone().into();
-        call.facts.ttl = patch.ttl.map(|ttl| ttl.seconds());
+    pub(super) async fn patch(
+        &self,
+        mut request: AdminRequest,
+        audit: &mut AuditGuard,
+    ) -> Result<Reply, ApiError> {
+        let conditions = Conditions::parse(&request.head)?;
+        let patch = Patch::parse(&request.read_text().await?)?;
+        audit.details.attributes = patch.names.clone().into();
+        audit.details.ttl = patch.ttl.map(|ttl| ttl.seconds());
+
         let decide = |old: Option<&Record>| {
-            conditions.judge(old)?;
-            let merged = patch.apply(&old.ok_or(Failure::NoRecord)?.attributes, &self.rules)?;
-            Ok::<_, Failure>(Change::Write(merged, patch.ttl))
+            conditions.check(old)?;
+            let merged = patch.apply(&old.ok_or(ApiError::NoRecord)?.attributes, &self.rules)?;
+            Ok::<_, ApiError>(Change::Write(merged, patch.ttl))
         };
-        let record = self
-            .records
-            .writes
-            .change(&key, call.deadline, decide)
+        let writes = &self.records.writes;
+        let record = writes
+            .change(&request.key(), request.deadline, decide)
             .await?;
-        let record = record.ok_or(Failure::NoRecord)?;
-        Ok(tagged(
-            reply::record(&record, Instant::now()),
-            &record.attributes,
-        ))
+        let record = record.ok_or(ApiError::NoRecord)?;
+        let reply = reply::record(&record, Instant::now());
+        Ok(with_etag(reply, &record.attributes))
     }
 
-    /// A revocation applies here even if upstream fails, unless upstream refuses it.
-    pub(super) async fn delete(&self, call: &Call) -> Result<Reply, Failure> {
-        let (key, conditions) = (call.key(), Conditions::of(&call.head)?);
-        let upstream_held = match &self.mirror {
-            Some(mirror) => mirror.delete(original(call)).await,
+    /// While writes are mirrored, the record is deleted here even if the Policy Service is down, so
+    /// that a revocation is not delayed. Nothing is deleted if the Policy Service refuses it.
+    pub(super) async fn delete(&self, request: AdminRequest) -> Result<Reply, ApiError> {
+        let conditions = Conditions::parse(&request.head)?;
+        let existed_upstream = match &self.mirror {
+            Some(mirror) => mirror.delete(for_mirror(&request)).await,
             None => Ok(false),
         };
-        if let Err(refusal @ mirror::Error::Refused(_)) = upstream_held {
+        if let Err(refusal @ mirror::Error::Refused(_)) = existed_upstream {
             return Err(refusal.into());
         }
-        let held = if conditions.is_empty() {
-            self.records.writes.delete(&[key], call.deadline).await? == [true]
+
+        let writes = &self.records.writes;
+        let existed = if conditions.is_empty() {
+            writes.delete(&[request.key()], request.deadline).await? == [true]
         } else {
-            let decide = |old: Option<&Record>| conditions.judge(old).map(|()| Change::Delete);
-            self.records
-                .writes
-                .change(&key, call.deadline, decide)
+            let decide = |old: Option<&Record>| conditions.check(old).map(|()| Change::Delete);
+            writes
+                .change(&request.key(), request.deadline, decide)
                 .await?;
             true
         };
-        match upstream_held? || held {
-            true => Ok(reply::detail(StatusCode::OK, "User details deleted")),
-            false => Err(Failure::NoRecord),
+        if existed_upstream? || existed {
+            Ok(reply::detail(StatusCode::OK, "User details deleted"))
+        } else {
+            Err(ApiError::NoRecord)
         }
+    }
+}
+
+fn for_mirror(request: &AdminRequest) -> mirror::AdminRequest<'_> {
+    mirror::AdminRequest {
+        path: request.head.uri.path(),
+        headers: &request.head.headers,
+        correlation_id: request.ids.correlation_header(),
+        deadline: request.deadline,
     }
 }

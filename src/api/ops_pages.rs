@@ -1,4 +1,6 @@
-//! The ops listener's pages. None calls a dependency, so all answer during an outage.
+//! The ops listener's pages: probes, status, metrics and the OpenAPI document.
+//!
+//! None of them calls a dependency, so they all work during an outage.
 
 use std::sync::Arc;
 
@@ -8,7 +10,7 @@ use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    failure::Failure,
+    error::ApiError,
     handler::{Handler, Peer},
     reply::{self, Reply},
 };
@@ -22,16 +24,17 @@ pub const OPENAPI: &str = include_str!("openapi.json");
 pub struct OpsPages {
     pub metrics: Arc<Metrics>,
     pub records: Option<Arc<Records>>,
+    /// This is cancelled on SIGTERM.
     pub stopping: CancellationToken,
 }
 
 impl OpsPages {
-    fn page(&self, method: &Method, path: &str) -> Result<Reply, Failure> {
+    fn page(&self, method: &Method, path: &str) -> Result<Reply, ApiError> {
         if !matches!(*method, Method::GET | Method::HEAD) {
-            return Err(Failure::Method("GET, HEAD"));
+            return Err(ApiError::MethodNotAllowed("GET, HEAD".into()));
         }
         match path {
-            "/readyz" if self.stopping.is_cancelled() => Err(Failure::Draining),
+            "/readyz" if self.stopping.is_cancelled() => Err(ApiError::Draining),
             // Readiness ignores dependencies: an unready sidecar would take OPA out of service.
             "/livez" | "/readyz" => Ok(reply::detail(StatusCode::OK, "ok")),
             "/status" => Ok(reply::json(StatusCode::OK, self.status())),
@@ -44,7 +47,7 @@ impl OpsPages {
                 ))
             }
             "/openapi.json" => Ok(reply::json(StatusCode::OK, OPENAPI)),
-            _ => Err(Failure::NoSuchPage(
+            _ => Err(ApiError::NoSuchPage(
                 "/livez, /readyz, /status, /metrics and /openapi.json",
             )),
         }
@@ -77,6 +80,6 @@ impl OpsPages {
 impl Handler for OpsPages {
     async fn handle(&self, request: Request<Incoming>, _: Peer) -> Reply {
         self.page(request.method(), request.uri().path())
-            .unwrap_or_else(|failure| failure.to_reply())
+            .unwrap_or_else(|error| error.to_reply())
     }
 }

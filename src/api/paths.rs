@@ -1,64 +1,43 @@
-//! Decides whose a path is: ours, upstream's, or one of ours in disguise.
+//! Matches request paths against routes, and detects irregular spellings of the sidecar's paths.
+//!
+//! The Policy Service has user routes of its own, on a different store. A path such as
+//! `/api/policy/v1/%75ser/a` must not be proxied, because it could be normalised into one of them.
 
 use std::borrow::Cow;
 
 pub const USER_PATH: &str = "/api/policy/v1/user";
-const USERS_PATH: &str = "/api/policy/v1/users";
-const TRANSLATE_PATH: &str = "/api/policy/v1/translate";
+pub const ONE_USER_PATH: &str = "/api/policy/v1/user/{user_id}";
+pub const USERS_PATH: &str = "/api/policy/v1/users";
+pub const TRANSLATE_PATH: &str = "/api/policy/v1/translate";
 
-/// More layers of percent-coding than this are taken for a disguise.
+/// A path with more layers of percent-encoding than this is assumed to hide one of ours.
 const MAX_DECODINGS: usize = 8;
 
-#[derive(Debug, PartialEq, Eq)]
-pub enum Route<'a> {
-    OwnRecord,
-    Admin(AdminRoute<'a>),
-    /// Upstream, or a hop on the way, might take it for a user route and write to a second store.
-    Disguised,
-    Translate,
-    /// Upstream might take it for `/translate`, and its answer would not be narrowed.
-    DisguisedTranslate,
-    Upstream,
-}
-
-#[derive(Debug, PartialEq, Eq)]
-pub enum AdminRoute<'a> {
-    /// Holds the user id's segment, still percent-coded.
-    RecordOf(&'a str),
-    AllUsers,
-}
-
-impl<'a> Route<'a> {
-    pub fn of(path: &'a str) -> Self {
-        let below_user = path
-            .strip_prefix(USER_PATH)
-            .and_then(|it| it.strip_prefix('/'));
-        match (path, below_user) {
-            (USER_PATH, _) => Self::OwnRecord,
-            (USERS_PATH, _) => Self::Admin(AdminRoute::AllUsers),
-            (_, Some(id)) if !id.is_empty() && !id.contains('/') => {
-                Self::Admin(AdminRoute::RecordOf(id))
-            }
-            _ if may_become(path, USER_PATH) => Self::Disguised,
-            _ => Self::Upstream,
-        }
+/// Whether `path` has the pattern's exact spelling, with any non-empty segment for a `{parameter}`.
+pub fn matches(pattern: &str, path: &str) -> bool {
+    if !pattern.contains('{') {
+        return pattern == path;
     }
-
-    /// For a sidecar that narrows Search's queries.
-    pub fn with_translate(path: &'a str) -> Self {
-        match Self::of(path) {
-            Self::Upstream if path == TRANSLATE_PATH => Self::Translate,
-            Self::Upstream if may_become(path, TRANSLATE_PATH) => Self::DisguisedTranslate,
-            route => route,
-        }
-    }
+    let mut segments = path.split('/');
+    let all_match = pattern.split('/').all(|expected| match segments.next() {
+        Some(segment) if expected.starts_with('{') => !segment.is_empty(),
+        segment => segment == Some(expected),
+    });
+    all_match && segments.next().is_none()
 }
 
-/// Servers differ in how often they decode and in how they normalise, so this allows for any mix.
-fn may_become(path: &str, ours: &str) -> bool {
+/// Returns the segment of `path`, still percent-encoded, that stands where the pattern has `name`.
+pub fn parameter<'a>(pattern: &str, path: &'a str, name: &str) -> Option<&'a str> {
+    let position = pattern.split('/').position(|segment| segment == name)?;
+    path.split('/').nth(position)
+}
+
+/// Whether some server could read `path` as `prefix` or as a path under it. Servers differ in how
+/// often they decode a path and in how they normalise it, so this allows for any combination.
+pub fn may_normalise_to(path: &str, prefix: &str) -> bool {
     let mut path = Cow::Borrowed(path.as_bytes());
     for _ in 0..MAX_DECODINGS {
-        if spells(&path, ours) {
+        if may_start_with(&path, prefix) {
             return true;
         }
         match percent_encoding::percent_decode(&path).into() {
@@ -69,24 +48,27 @@ fn may_become(path: &str, ours: &str) -> bool {
     true
 }
 
-/// Whether it is `ours`, or under it.
-fn spells(path: &[u8], ours: &str) -> bool {
+fn may_start_with(path: &[u8], prefix: &str) -> bool {
     let segments = || {
-        let all = path.split(|byte| matches!(byte, b'/' | b'\\')).map(name_of);
-        all.filter(|name| !matches!(*name, b"" | b"."))
+        path.split(|byte| matches!(byte, b'/' | b'\\'))
+            .map(trim_segment)
+            .filter(|name| !matches!(*name, b"" | b"."))
     };
-    let is = |name: &[u8], wanted: &str| name.eq_ignore_ascii_case(wanted.as_bytes());
-    // What `..` or a parameter removes depends on who decoded what first, so any segment may go.
-    let may_shrink = path.contains(&b';') || segments().any(|name| name == b"..");
+    // What `..` or `;` removes depends on the order of decoding, so any segment may disappear.
+    let may_lose_segments = path.contains(&b';') || segments().any(|name| name == b"..");
     let mut rest = segments();
-    ours.split('/').skip(1).all(|wanted| match may_shrink {
-        true => rest.any(|name| is(name, wanted)),
-        false => rest.next().is_some_and(|name| is(name, wanted)),
+    prefix.split('/').skip(1).all(|expected| {
+        let is_expected = |name: &[u8]| name.eq_ignore_ascii_case(expected.as_bytes());
+        if may_lose_segments {
+            rest.any(is_expected)
+        } else {
+            rest.next().is_some_and(is_expected)
+        }
     })
 }
 
-/// A segment without what some servers cut off it: parameters, a decoded query, a NUL, spaces.
-fn name_of(segment: &[u8]) -> &[u8] {
+/// Removes what some servers cut off a segment: parameters, a decoded query, a NUL and spaces.
+fn trim_segment(segment: &[u8]) -> &[u8] {
     let mut pieces = segment.split(|byte| matches!(byte, b';' | b'?' | b'#' | 0));
     pieces.next().unwrap_or_default().trim_ascii()
 }
@@ -95,21 +77,23 @@ fn name_of(segment: &[u8]) -> &[u8] {
 mod tests {
     use super::*;
 
-    #[test]
-    fn only_the_exact_spelling_is_ours() {
-        assert_eq!(Route::of("/api/policy/v1/user"), Route::OwnRecord);
-        assert_eq!(
-            Route::of("/api/policy/v1/users"),
-            Route::Admin(AdminRoute::AllUsers)
-        );
-        assert_eq!(
-            Route::of("/api/policy/v1/user/a%2Fb"),
-            Route::Admin(AdminRoute::RecordOf("a%2Fb"))
-        );
+    fn is_route(path: &str) -> bool {
+        [USER_PATH, ONE_USER_PATH, USERS_PATH]
+            .iter()
+            .any(|pattern| matches(pattern, path))
     }
 
     #[test]
-    fn other_spellings_are_disguises() {
+    fn a_parameter_is_one_segment_and_is_not_decoded() {
+        let path = "/api/policy/v1/user/a%2Fb";
+        assert!(matches(ONE_USER_PATH, path));
+        assert_eq!(parameter(ONE_USER_PATH, path, "{user_id}"), Some("a%2Fb"));
+        assert_eq!(parameter(USERS_PATH, USERS_PATH, "{user_id}"), None);
+        assert!(!matches(ONE_USER_PATH, USER_PATH) && !matches(USER_PATH, path));
+    }
+
+    #[test]
+    fn irregular_spellings_are_detected_and_match_no_route() {
         for path in [
             "/api/policy/v1/user/",
             "/api/policy/v1/user/a/b",
@@ -128,12 +112,15 @@ mod tests {
             "/API/Policy/v1/USER",
             "/api\\policy\\v1\\user",
         ] {
-            assert_eq!(Route::of(path), Route::Disguised, "{path}");
+            assert!(
+                may_normalise_to(path, USER_PATH) && !is_route(path),
+                "{path}"
+            );
         }
     }
 
     #[test]
-    fn neighbours_belong_to_upstream() {
+    fn similar_paths_are_left_to_the_policy_service() {
         for path in [
             "/",
             "/api/policy/v1/users/a",
@@ -142,7 +129,10 @@ mod tests {
             "/api/policy/v1/policies/a%2Fb/../100%25",
             "/api/policy/v2/user",
         ] {
-            assert_eq!(Route::of(path), Route::Upstream, "{path}");
+            assert!(
+                !may_normalise_to(path, USER_PATH) && !is_route(path),
+                "{path}"
+            );
         }
     }
 }

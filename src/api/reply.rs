@@ -1,4 +1,4 @@
-//! Builds the replies that the sidecar makes itself.
+//! The type of the sidecar's HTTP responses, and functions that build them.
 
 use std::{
     pin::Pin,
@@ -17,10 +17,11 @@ use crate::{proxy::Download, record::Record};
 pub type Reply = Response<Body>;
 
 pub enum Body {
-    /// `None` once it has been taken.
+    /// This is `None` once hyper has taken the bytes.
     Whole(Option<Bytes>),
     Proxied(Box<Download>),
-    /// It ends with an empty part. If the sender leaves before that, the connection is cut.
+    /// An empty chunk ends the body. If the sender is dropped before that, the connection is closed,
+    /// so that the client cannot mistake part of the body for all of it.
     Streamed(mpsc::Receiver<Bytes>),
 }
 
@@ -41,10 +42,10 @@ impl hyper::body::Body for Body {
         match self.get_mut() {
             Self::Whole(bytes) => Poll::Ready(bytes.take().map(|bytes| Ok(Frame::data(bytes)))),
             Self::Proxied(download) => Pin::new(&mut **download).poll_frame(cx),
-            Self::Streamed(parts) => parts.poll_recv(cx).map(|part| match part {
-                Some(part) if part.is_empty() => None,
-                Some(part) => Some(Ok(Frame::data(part))),
-                None => Some(Err("the reply is not whole".into())),
+            Self::Streamed(chunks) => chunks.poll_recv(cx).map(|chunk| match chunk {
+                Some(chunk) if chunk.is_empty() => None,
+                Some(chunk) => Some(Ok(Frame::data(chunk))),
+                None => Some(Err("the response is incomplete".into())),
             }),
         }
     }
@@ -91,13 +92,14 @@ pub fn detail(status: StatusCode, detail: &str) -> Reply {
     json(status, json!({"detail": detail}).to_string())
 }
 
-/// Upstream's own answer to a mirrored call.
-pub(super) fn passed_on(answer: &Response<Bytes>) -> Reply {
-    let mut reply = json(answer.status(), answer.body().clone());
-    reply.headers_mut().extend(answer.headers().clone());
+/// Relays the Policy Service's response to a mirrored request.
+pub(super) fn from_upstream(response: &Response<Bytes>) -> Reply {
+    let mut reply = json(response.status(), response.body().clone());
+    reply.headers_mut().extend(response.headers().clone());
     reply
 }
 
+/// The stored JSON text is copied without being parsed, because this runs on every decision.
 pub(super) fn record(record: &Record, now: Instant) -> Reply {
     let mut digits = itoa::Buffer::new();
     let ttl = digits.format(record.seconds_left(now));

@@ -1,45 +1,46 @@
-//! A request's line in the log. It holds no path or query, where a client may have put a token.
+//! Writes a request's log line. It has no path or query, because a client may put a token there.
 
 use std::time::{Duration, Instant};
 
 use http::StatusCode;
 
-use super::failure::Failure;
-use crate::ops::{AuthState, Operation, RateLimiter, RequestIds};
+use super::error::ApiError;
+use crate::ops::{AuthState, RateLimiter, RequestIds};
 
 pub(super) struct RequestLog {
     listener: &'static str,
-    /// Apart, so that strangers cannot hide why a real caller is refused.
-    for_verified: RateLimiter,
-    for_strangers: RateLimiter,
+    verified_limit: RateLimiter,
+    /// This is separate so that a flood of bad tokens cannot hide why a real user is refused.
+    unauthenticated_limit: RateLimiter,
 }
 
 impl RequestLog {
     pub fn new(listener: &'static str) -> Self {
-        let ration = || RateLimiter::new(5, Duration::from_secs(10));
+        let limit = || RateLimiter::new(5, Duration::from_secs(10));
         Self {
             listener,
-            for_verified: ration(),
-            for_strangers: ration(),
+            verified_limit: limit(),
+            unauthenticated_limit: limit(),
         }
     }
 
+    /// Logs refusals at `info`, within the rate limit, and every other request at `debug`.
     pub fn write(
         &self,
-        operation: Operation,
+        route: &'static str,
         status: StatusCode,
-        failure: Option<&Failure>,
+        error: Option<&ApiError>,
         auth_state: &AuthState,
         ids: &RequestIds,
         received: Instant,
     ) {
-        macro_rules! line {
+        macro_rules! log {
             ($level:ident, $message:literal) => {
                 tracing::$level!(
                     listener = self.listener,
-                    route = operation.name(),
+                    route,
                     status = status.as_u16(),
-                    reason = failure.map(tracing::field::display),
+                    reason = error.map(tracing::field::display),
                     micros = received.elapsed().as_micros() as u64,
                     correlation_id = ids.correlation_id(),
                     trace_id = ids.trace_id(),
@@ -47,17 +48,15 @@ impl RequestLog {
                 )
             };
         }
-        if failure.is_some_and(Failure::needs_explaining) && self.ration(auth_state).try_acquire() {
-            line!(info, "request refused");
+        let limit = if auth_state.is_verified() {
+            &self.verified_limit
         } else {
-            line!(debug, "request answered");
-        }
-    }
-
-    fn ration(&self, auth_state: &AuthState) -> &RateLimiter {
-        match auth_state.is_verified() {
-            true => &self.for_verified,
-            false => &self.for_strangers,
+            &self.unauthenticated_limit
+        };
+        if error.is_some_and(ApiError::should_be_logged) && limit.try_acquire() {
+            log!(info, "request refused");
+        } else {
+            log!(debug, "request answered");
         }
     }
 }

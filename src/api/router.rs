@@ -1,111 +1,204 @@
-//! Hands each request to its destination, and accounts for it in the metrics, log and trace.
+//! Sends each request to its route or to the proxy, and records it in the metrics, log and trace.
 
-use std::time::Instant;
+use std::{sync::Arc, time::Instant};
 
-use http::{HeaderValue, Method, Request, header};
+use http::{HeaderValue, Method, Request, Uri, Version, header};
 use hyper::body::{Body, Incoming};
 
 use super::{
-    admin::audit_misdirected,
-    destinations::{Destination, Destinations},
-    failure::Failure,
+    admin,
+    error::ApiError,
     handler::{Handler, Peer},
-    head,
+    paths::{self, ONE_USER_PATH, TRANSLATE_PATH, USER_PATH},
     reply::Reply,
+    request::RequestContext,
     request_log::RequestLog,
+    routes::{Endpoint, OTHER_LABEL, PROXY_LABEL, ROUTES, Route},
+    translate::Translator,
+    user_api::UserApi,
 };
-use crate::ops::{
-    AuthState, CORRELATION_ID, Metrics, Operation, Outcome, RequestIds, RequestMetrics, Span,
+use crate::{
+    mirror::MIRRORED,
+    ops::{AuthState, CORRELATION_ID, Metrics, Outcome, RequestIds, RouteMetrics, Span},
+    proxy::Proxy,
 };
+
+/// The parts of the sidecar that serve one listener's requests. Each is `None` if it is switched off.
+pub struct Services {
+    pub user_api: Option<Arc<UserApi>>,
+    pub translator: Option<Translator>,
+    pub proxy: Option<Arc<Proxy>>,
+}
 
 pub struct Router {
     listener: &'static str,
-    destinations: Destinations,
-    requests: RequestMetrics,
+    services: Services,
+    routes: Vec<(&'static Route, RouteMetrics)>,
+    proxy_metrics: RouteMetrics,
+    other_metrics: RouteMetrics,
     log: RequestLog,
 }
 
+enum Destination<'a> {
+    Route(&'a Arc<UserApi>, &'static Route, &'a RouteMetrics),
+    Proxy(&'a Proxy),
+}
+
 impl Router {
-    pub fn new(listener: &'static str, destinations: Destinations, metrics: &Metrics) -> Self {
+    pub fn new(listener: &'static str, services: Services, metrics: &Metrics) -> Self {
+        let routes = ROUTES
+            .iter()
+            .map(|route| (route, metrics.authenticated_route(listener, route.label)));
         Self {
             listener,
-            destinations,
-            requests: metrics.requests(listener),
+            services,
+            routes: routes.collect(),
+            proxy_metrics: metrics.unauthenticated_route(listener, PROXY_LABEL),
+            other_metrics: metrics.unauthenticated_route(listener, OTHER_LABEL),
             log: RequestLog::new(listener),
         }
     }
 
-    async fn answer(&self, request: Request<Incoming>, peer: Peer) -> Reply {
-        let (received, auth_state) = (Instant::now(), &peer.auth_state);
-        let ids = RequestIds::of(request.headers());
-        let has_body = !request.body().is_end_stream();
-        let destination = self.destinations.choose(&request);
-        let (operation, reads_the_body) = match &destination {
-            Ok(destination) => (destination.operation(), destination.reads_the_body()),
-            Err(_) => (Operation::Other, false),
+    async fn respond(&self, request: Request<Incoming>, peer: Peer) -> Reply {
+        let context = RequestContext {
+            received: Instant::now(),
+            ids: RequestIds::of(request.headers()),
+            peer,
         };
-        let timer = self.requests.time(operation, auth_state, received);
-        // The rarer paths are boxed, so that a self-read keeps a small future.
+        let (ids, auth_state) = (&context.ids, &*context.peer.auth_state);
+        let has_body = !request.body().is_end_stream();
+        let destination = self.destination(&request);
+        let (metrics, reads_body) = match &destination {
+            Ok(Destination::Route(_, route, metrics)) => (*metrics, route.reads_body()),
+            Ok(Destination::Proxy(_)) => (&self.proxy_metrics, true),
+            Err(_) => (&self.other_metrics, false),
+        };
+        let timer = metrics.start_timer(auth_state, context.received);
+
+        // The other futures are boxed so that the future of a self-read stays small.
         let result = match destination {
-            Ok(Destination::OwnRecord(api)) => {
-                api.read_own(request.headers(), auth_state, &ids, received)
-                    .await
-            }
-            Ok(Destination::Admin(api, action, user)) => {
-                Box::pin(api.administer(action, user, request, auth_state.clone(), &ids, received))
-                    .await
-            }
-            Ok(Destination::Translate(translator)) => {
-                Box::pin(translator.translate(request, peer.remote, auth_state, &ids, received))
-                    .await
-            }
-            Ok(Destination::Upstream(proxy)) => {
+            Ok(Destination::Route(api, route, _)) => match &route.endpoint {
+                Endpoint::SelfRead => api.read_own(route.right, request.headers(), &context).await,
+                Endpoint::Translate => {
+                    Box::pin(self.translate(api, route, request, &context)).await
+                }
+                Endpoint::Admin(endpoint) => {
+                    Box::pin(admin::handle(api, route, endpoint, request, &context)).await
+                }
+            },
+            Ok(Destination::Proxy(proxy)) => {
                 auth_state.end_check();
-                match Box::pin(proxy.forward(request, peer.remote, &ids)).await {
+                match Box::pin(proxy.forward(request, context.peer.remote, ids)).await {
                     Ok(reply) => Ok(reply.map(Into::into)),
                     Err(error) => Err(error.into()),
                 }
             }
-            Err(failure) => {
-                self.audit_if_for_admins(request.method(), request.uri().path(), &failure, &ids);
-                Err(failure)
+            Err(error) => {
+                self.audit_refusal(request.method(), request.uri().path(), &error, ids);
+                Err(error)
             }
         };
         auth_state.end_check();
-        let (mut reply, failure) = match result {
+
+        let (mut reply, error) = match result {
             Ok(reply) => (reply, None),
-            Err(failure) => (failure.to_reply(), Some(failure)),
+            Err(error) => (error.to_reply(), Some(error)),
         };
-        let (outcome, body_was_read) = match &failure {
-            None => (Outcome::Ok, reads_the_body),
-            Some(it) => (it.status_and_outcome().1, matches!(it, Failure::Invalid(_))),
+        let (outcome, body_was_read) = match &error {
+            None => (Outcome::Ok, reads_body),
+            Some(error) => (
+                error.status_and_outcome().1,
+                matches!(error, ApiError::Invalid(_)),
+            ),
         };
         timer.finish(outcome);
-        Span::describe_request(operation, outcome, ids.correlation_id());
-        let (status, failure) = (reply.status(), failure.as_ref());
-        self.log
-            .write(operation, status, failure, auth_state, &ids, received);
+        Span::describe_request(metrics.label, outcome, ids.correlation_id());
+        self.log.write(
+            metrics.label,
+            reply.status(),
+            error.as_ref(),
+            auth_state,
+            ids,
+            context.received,
+        );
 
         let headers = reply.headers_mut();
         headers
             .entry(CORRELATION_ID)
-            .or_insert(ids.into_correlation_header());
-        // The connection cannot carry another request, and the client must know before it tries.
+            .or_insert(context.ids.into_correlation_header());
+        // A connection with an unread body cannot carry another request, so the client is told.
         if has_body && !body_was_read {
             headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
         reply
     }
 
-    fn audit_if_for_admins(
+    fn destination<B>(&self, request: &Request<B>) -> Result<Destination<'_>, ApiError> {
+        if !has_one_host(request) {
+            return Err(ApiError::NotOneHost);
+        }
+        let path = request.uri().path();
+        let Some((first, _)) = self.routes_at(path).next() else {
+            return self.proxy_for(path).map(Destination::Proxy);
+        };
+        if first.path == ONE_USER_PATH && request.headers().contains_key(MIRRORED) {
+            return Err(ApiError::MirrorLoop);
+        }
+        let api = self
+            .services
+            .user_api
+            .as_ref()
+            .ok_or(ApiError::UserApiOff)?;
+        match self
+            .routes_at(path)
+            .find(|(route, _)| route.method == request.method())
+        {
+            Some((route, metrics)) => Ok(Destination::Route(api, route, metrics)),
+            None => {
+                let allowed = self.routes_at(path).map(|(route, _)| route.method.as_str());
+                Err(ApiError::MethodNotAllowed(
+                    Vec::from_iter(allowed).join(", "),
+                ))
+            }
+        }
+    }
+
+    /// Returns the routes that are switched on and match `path`, one for each method.
+    fn routes_at(&self, path: &str) -> impl Iterator<Item = &(&'static Route, RouteMetrics)> {
+        self.routes.iter().filter(move |(route, _)| {
+            let is_on = self.services.translator.is_some() || route.path != TRANSLATE_PATH;
+            is_on && paths::matches(route.path, path)
+        })
+    }
+
+    fn proxy_for(&self, path: &str) -> Result<&Proxy, ApiError> {
+        if paths::may_normalise_to(path, USER_PATH) {
+            return Err(ApiError::IrregularUserPath);
+        }
+        // Search would get the Policy Service's query without the filter.
+        if self.services.translator.is_some() && paths::may_normalise_to(path, TRANSLATE_PATH) {
+            return Err(ApiError::IrregularTranslatePath);
+        }
+        self.services.proxy.as_deref().ok_or(ApiError::NoUpstream)
+    }
+
+    async fn translate(
         &self,
-        method: &Method,
-        path: &str,
-        failure: &Failure,
-        ids: &RequestIds,
-    ) {
-        if let Some((action, user)) = self.destinations.attempt(method, path) {
-            audit_misdirected(action, &user, failure, ids);
+        api: &UserApi,
+        route: &Route,
+        request: Request<Incoming>,
+        context: &RequestContext,
+    ) -> Result<Reply, ApiError> {
+        let translator = self.services.translator.as_ref();
+        let translator = translator.expect("the route is off without a translator");
+        translator
+            .translate(api, route.right, request, context)
+            .await
+    }
+
+    fn audit_refusal(&self, method: &Method, path: &str, error: &ApiError, ids: &RequestIds) {
+        if self.services.user_api.is_some() {
+            admin::audit_unrouted(method, path, error, ids);
         }
     }
 }
@@ -114,30 +207,53 @@ impl Handler for Router {
     async fn handle(&self, request: Request<Incoming>, peer: Peer) -> Reply {
         let Some(span) = Span::for_request(self.listener, request.method(), request.headers())
         else {
-            return self.answer(request, peer).await;
+            return self.respond(request, peer).await;
         };
-        let reply = Box::pin(span.around(self.answer(request, peer))).await;
+        let reply = Box::pin(span.instrument(self.respond(request, peer))).await;
         span.end_with_status(reply.status());
         reply
     }
 
     async fn finish(&self) {
-        if let Some(api) = &self.destinations.user_api {
-            api.finish_writes().await;
+        if let Some(api) = &self.services.user_api {
+            api.admin_tasks.shut_down(api.timeout).await;
         }
     }
 
-    fn note_unreadable(&self, failure: &Failure, head: &[u8], ids: &RequestIds) {
-        let (operation, auth_state, now) =
-            (Operation::Other, &AuthState::default(), Instant::now());
-        let (status, outcome) = failure.status_and_outcome();
-        self.requests
-            .time(operation, auth_state, now)
+    fn note_unreadable(&self, error: &ApiError, head: &[u8], ids: &RequestIds) {
+        let (auth_state, now) = (&AuthState::default(), Instant::now());
+        let (status, outcome) = error.status_and_outcome();
+        self.other_metrics
+            .start_timer(auth_state, now)
             .finish(outcome);
         self.log
-            .write(operation, status, Some(failure), auth_state, ids, now);
-        if let Some((method, target)) = head::request_line(head) {
-            self.audit_if_for_admins(&method, target.path(), failure, ids);
+            .write(OTHER_LABEL, status, Some(error), auth_state, ids, now);
+        if let Some((method, target)) = parse_request_line(head) {
+            self.audit_refusal(&method, target.path(), error, ids);
         }
     }
+}
+
+/// RFC 9112 requires exactly one `Host`, because proxies could disagree on which of two counts.
+/// hyper does not check this.
+fn has_one_host<B>(request: &Request<B>) -> bool {
+    // A comma is not allowed, because a gateway joins two headers with one.
+    let is_allowed =
+        |byte: &u8| byte.is_ascii_alphanumeric() || b".:-_[]%~!$&'()*+;=".contains(byte);
+    let mut hosts = request.headers().get_all(header::HOST).iter();
+    match (hosts.next(), hosts.next()) {
+        (None, _) => request.version() == Version::HTTP_10,
+        (Some(host), None) => host.as_bytes().iter().all(is_allowed),
+        _ => false,
+    }
+}
+
+/// Recovers the method and path from a request that hyper could not parse.
+fn parse_request_line(head: &[u8]) -> Option<(Method, Uri)> {
+    let line = head.split(|&byte| byte == b'\n').next()?;
+    let mut words = line.split(|&byte| byte == b' ');
+    let method = Method::from_bytes(words.next()?).ok()?;
+    // The query is dropped, because it may be the malformed part.
+    let target = words.next()?.split(|&byte| byte == b'?').next()?;
+    Some((method, Uri::try_from(target).ok()?))
 }

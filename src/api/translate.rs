@@ -1,52 +1,55 @@
-//! Search's `/translate`: the Policy Service's query, narrowed for its caller.
+//! `POST /translate`, which OSDU's Search service calls to get the query that limits what a user
+//! finds. The sidecar forwards it to the Policy Service, and adds a filter from OPA to the result.
 
-use std::{sync::Arc, time::Instant};
+use std::sync::Arc;
 
 use http::{HeaderValue, Request, StatusCode, header};
 use hyper::body::Incoming;
 
 use super::{
-    failure::Failure,
-    partitions,
+    error::ApiError,
     reply::{self, Reply},
-    user_api::UserApi,
+    request::{self, RequestContext},
+    user_api::{Right, UserApi},
 };
 use crate::{
     auth::{self, Token},
-    ops::{AuthState, RequestIds},
-    proxy::{Proxy, Remote},
+    proxy::Proxy,
     search::SearchFilter,
 };
 
 pub struct Translator {
-    pub user_api: Arc<UserApi>,
     pub proxy: Arc<Proxy>,
-    pub narrowing: SearchFilter,
+    pub filter: SearchFilter,
 }
 
 impl Translator {
-    pub async fn translate(
+    pub(super) async fn translate(
         &self,
+        api: &UserApi,
+        right: Right,
         mut request: Request<Incoming>,
-        remote: Remote,
-        auth_state: &AuthState,
-        ids: &RequestIds,
-        received: Instant,
-    ) -> Result<Reply, Failure> {
-        let partitions = partitions::several(request.headers())?;
+        context: &RequestContext,
+    ) -> Result<Reply, ApiError> {
+        let partitions = request::partitions(request.headers())?;
         let token = Token::of(request.headers()).map_err(auth::Error::from)?;
-        let caller = self.user_api.caller(&token, &partitions[0], ids, received);
-        self.user_api.auth.reader(caller).await?;
-        auth_state.set_verified();
+        api.authorize(right, &token, &partitions[0], context, &mut None)
+            .await?;
         let token = token.as_text().map_err(auth::Error::from)?.to_owned();
 
-        let plain = HeaderValue::from_static("identity");
-        request.headers_mut().insert(header::ACCEPT_ENCODING, plain);
-        let translation = self.proxy.forward(request, remote, ids).await?;
-        if translation.status().as_u16() >= 300 {
-            return Ok(translation.map(Into::into));
+        // The response is parsed here, so it must not be compressed.
+        let identity = HeaderValue::from_static("identity");
+        request
+            .headers_mut()
+            .insert(header::ACCEPT_ENCODING, identity);
+        let response = self
+            .proxy
+            .forward(request, context.peer.remote, &context.ids)
+            .await?;
+        if response.status().as_u16() >= 300 {
+            return Ok(response.map(Into::into));
         }
-        let narrowed = self.narrowing.narrow(translation, &token, &partitions);
-        Ok(reply::json(StatusCode::OK, narrowed.await?))
+        let filtered = self.filter.apply(response, &token, &partitions).await?;
+        Ok(reply::json(StatusCode::OK, filtered))
     }
 }

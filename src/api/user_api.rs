@@ -1,4 +1,4 @@
-//! What one listener's user routes share, and the self-read.
+//! The state that one listener's user routes share, and the self-read: a user's own record.
 
 use std::{
     sync::Arc,
@@ -8,32 +8,40 @@ use std::{
 use http::HeaderMap;
 
 use super::{
-    failure::Failure,
-    partitions,
-    quotas::Quotas,
+    admin_tasks::AdminTasks,
+    error::ApiError,
     reply::{self, Reply},
+    request::{self, RequestContext},
 };
 use crate::{
     auth::{self, Auth, Caller, Token},
     config,
     mirror::Mirror,
-    ops::{AuthState, RequestIds},
-    record::{KeyPrefix, Partition, Rules, Ttl},
+    record::{KeyPrefix, Partition, Rules, Ttl, UserId},
     store::Records,
     timeouts,
 };
 
+/// What a caller needs in the request's partition.
+#[derive(Clone, Copy)]
+pub(super) enum Right {
+    /// A valid token, and a reader or admin group if `SIDECAR_READER_GROUPS` is set.
+    Reader,
+    /// One of `SIDECAR_ADMIN_GROUPS`.
+    Admin,
+}
+
 pub struct UserApi {
-    pub(super) auth: Auth,
+    auth: Auth,
     pub(super) records: Arc<Records>,
-    /// Only while moving in.
+    /// This is set while `SIDECAR_MIRROR_WRITES` is on.
     pub(super) mirror: Option<Mirror>,
     pub(super) prefix: KeyPrefix,
     pub(super) default_ttl: Ttl,
     pub(super) rules: Arc<Rules>,
-    /// A little under `SIDECAR_TIMEOUT`.
-    pub(super) patience: Duration,
-    pub(super) quotas: Quotas,
+    /// How long a request, or one step of a batch or a list, may take.
+    pub(super) timeout: Duration,
+    pub(super) admin_tasks: AdminTasks,
 }
 
 impl UserApi {
@@ -51,41 +59,57 @@ impl UserApi {
             prefix: config.store.prefix.clone(),
             default_ttl: config.default_ttl,
             rules: config.rules.clone().into(),
-            patience: timeouts::request(timeout),
-            quotas: Quotas::new(),
+            timeout: timeouts::request(timeout),
+            admin_tasks: AdminTasks::new(),
         }
     }
 
-    /// What OPA calls on every decision.
-    pub async fn read_own(
+    /// Returns the record of the user whose token this is. OPA calls this on every decision.
+    pub(super) async fn read_own(
         &self,
+        right: Right,
         headers: &HeaderMap,
-        auth_state: &AuthState,
-        ids: &RequestIds,
-        received: Instant,
-    ) -> Result<Reply, Failure> {
-        let partition = &partitions::one(headers)?;
-        let token = &Token::of(headers).map_err(auth::Error::from)?;
-        let caller = self.caller(token, partition, ids, received);
-        let user = self.auth.reader(caller).await?;
-        auth_state.set_verified();
-        let key = self.prefix.key(partition, &user);
-        let (record, now) = self.records.get(&key, caller.deadline).await?;
-        Ok(reply::record(&record.ok_or(Failure::NoRecord)?, now))
+        context: &RequestContext,
+    ) -> Result<Reply, ApiError> {
+        let partition = request::partition(headers)?;
+        let token = Token::of(headers).map_err(auth::Error::from)?;
+        let mut user = None;
+        self.authorize(right, &token, &partition, context, &mut user)
+            .await?;
+        let key = self
+            .prefix
+            .key(&partition, &user.ok_or(auth::Error::NoMemberEmail)?);
+        let (record, now) = self.records.get(&key, self.deadline(context)).await?;
+        Ok(reply::record(&record.ok_or(ApiError::NoRecord)?, now))
     }
 
-    pub(super) fn caller<'a>(
+    /// Checks that the token has `right`, and puts the caller's id in `user`. A caller who turns out
+    /// not to be an admin is named there too, for the audit line.
+    pub(super) async fn authorize(
         &self,
-        token: &'a Token,
-        partition: &'a Partition,
-        ids: &'a RequestIds,
-        received: Instant,
-    ) -> Caller<'a> {
-        Caller {
+        right: Right,
+        token: &Token<'_>,
+        partition: &Partition,
+        context: &RequestContext,
+        user: &mut Option<UserId>,
+    ) -> Result<(), auth::Error> {
+        let caller = Caller {
             token,
             partition,
-            correlation_id: ids.correlation_header(),
-            deadline: received + self.patience,
+            correlation_id: context.ids.correlation_header(),
+            deadline: self.deadline(context),
+        };
+        let result = match right {
+            Right::Reader => self.auth.reader(caller).await.map(|id| *user = Some(id)),
+            Right::Admin => self.auth.admin(caller, user).await,
+        };
+        if user.is_some() {
+            context.peer.auth_state.set_verified();
         }
+        result
+    }
+
+    pub(super) fn deadline(&self, context: &RequestContext) -> Instant {
+        context.received + self.timeout
     }
 }

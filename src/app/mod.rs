@@ -1,35 +1,36 @@
-//! Wires the sidecar as the diagram in `docs/architecture.md` draws it. `serve` and `dev` both
-//! start here.
+//! Builds the sidecar from its settings and runs it. The `serve` and `dev` commands both start here.
 
-mod announcement;
 mod ports;
-mod serving;
 mod shared;
+mod threads;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use self::{
     ports::{LOCAL, Listeners, OPS, SERVICE},
-    serving::Serving,
     shared::Shared,
+    threads::ListenerThreads,
 };
 use crate::{
     api::{OpsPages, Router},
-    config::{BadSetting, Config},
+    config::{BadSetting, Config, StoreUrl},
     ops::Metrics,
     outbound::{Collector, Outbound},
 };
+
+/// How long OPA's `http.send` waits by default.
+const OPA_HTTP_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct App<'a> {
     config: &'a Config,
     metrics: Arc<Metrics>,
     pub listeners: Listeners,
-    /// Whether the log opens with the addresses and the settings.
+    /// Whether to log the addresses and the settings at start-up.
     pub announces_itself: bool,
 }
 
 impl<'a> App<'a> {
-    /// From here on the addresses are known, and the kernel queues connections.
+    /// Binds the listeners. The kernel queues connections until [`Self::run_until`] accepts them.
     pub fn bind(config: &'a Config) -> Result<Self, BadSetting> {
         let metrics = Arc::new(Metrics::default());
         Ok(Self {
@@ -40,39 +41,80 @@ impl<'a> App<'a> {
         })
     }
 
-    /// Waits for no dependency. The local listener and the store's connections run on the
-    /// current runtime. Each other listener has its own thread, so it cannot starve them.
+    /// Serves at once, even if dependencies are down. OPA's listener and the store's connections
+    /// run on the current runtime. The other listeners get their own threads, so they cannot delay OPA.
     pub async fn run_until(self, shutdown: impl Future<Output = ()>) -> anyhow::Result<()> {
         let (config, metrics) = (self.config, &self.metrics);
         let outbound = Outbound::of(config)?;
         let shared = Shared::start(config, &outbound, metrics).await?;
         let _collector = Collector::connect(&outbound);
         if self.announces_itself {
-            announcement::write(config, &self.listeners);
+            log_settings(config, &self.listeners);
         }
 
-        let mut serving = Serving::new(config);
+        let mut threads = ListenerThreads::new(config);
         let Listeners {
             local,
             service,
             ops,
         } = self.listeners;
 
-        let router = Router::new(LOCAL.name, shared.destinations(), metrics);
-        serving.on_this_runtime(local, router);
+        let router = Router::new(LOCAL.name, shared.services(), metrics);
+        threads.spawn_here(local, router);
 
         if let Some(service) = service {
-            let router = Router::new(SERVICE.name, shared.destinations(), metrics);
-            serving.on_own_thread(SERVICE.name, service, router)?;
+            let router = Router::new(SERVICE.name, shared.services(), metrics);
+            threads.spawn_thread(SERVICE.name, service, router)?;
         }
 
         let pages = OpsPages {
             metrics: metrics.clone(),
             records: shared.records(),
-            stopping: serving.stopping.clone(),
+            stopping: threads.stopping.clone(),
         };
-        serving.on_own_thread_until_exit(OPS.name, ops, pages)?;
+        threads.spawn_thread_without_drain(OPS.name, ops, pages)?;
 
-        serving.until(shutdown).await
+        threads.run_until(shutdown).await
+    }
+}
+
+/// Logs where the sidecar listens and what it calls, without any secret.
+fn log_settings(config: &Config, listeners: &Listeners) {
+    let service = listeners.service.as_ref().map(|service| service.address);
+    let api = config.user_api.as_ref();
+    let issuers = api
+        .and_then(|api| api.oidc.as_ref())
+        .map(|oidc| oidc.issuers.iter().map(|issuer| &*issuer.name));
+    tracing::info!(
+        version = env!("CARGO_PKG_VERSION"),
+        local = %listeners.local.address,
+        service = service.map(display),
+        ops = %listeners.ops.address,
+        tls = service.map(|_| config.tls.is_some()),
+        store = api.map(|api| display(&api.store.url)),
+        key_prefix = api.map(|api| api.store.prefix.as_str()),
+        max_staleness = api.map(|api| display(humantime::format_duration(api.store.max_staleness))),
+        issuers = issuers.map(|names| names.collect::<Vec<_>>().join(",")),
+        entitlements = api.map(|api| display(&api.entitlements.url)),
+        upstream = config.upstream.as_ref().map(|upstream| display(&upstream.url)),
+        mirror_writes = config.mirror_writes.then_some(true),
+        search_rule = config.search_rule.as_ref().map(display),
+        opa = config.search_rule.as_ref().map(|_| display(&config.opa_url)),
+        "listening"
+    );
+    warn_about_risky_settings(config);
+}
+
+fn warn_about_risky_settings(config: &Config) {
+    let Some(api) = &config.user_api else { return };
+    if config.timeout >= OPA_HTTP_TIMEOUT {
+        tracing::warn!(
+            "SIDECAR_TIMEOUT is not below the 5 s for which OPA waits; note that a bare number is seconds"
+        );
+    }
+    if api.store.url == StoreUrl::Memory {
+        tracing::warn!(
+            "memory:// keeps records in this process only: no other pod sees them, and a restart loses them"
+        );
     }
 }

@@ -1,4 +1,4 @@
-//! The three listeners: where each is bound, and how many connections it takes.
+//! Binds the three listeners, and sets how many connections each accepts.
 
 use std::net::SocketAddr;
 
@@ -11,16 +11,16 @@ use crate::{
 };
 
 pub(super) struct Port {
-    /// In metrics and logs, and of its thread.
+    /// The listener's name in metrics and logs.
     pub name: &'static str,
     setting: &'static Setting,
     max_connections: usize,
-    /// Where descriptors are scarce, it has one connection for this many. Most of them are left
-    /// over, as a connection may need two more: for upstream and for Entitlements.
+    /// When file descriptors are scarce, the listener gets one connection for this many. The rest
+    /// are kept for outgoing connections, of which each request may need two.
     descriptors_per_connection: usize,
 }
 
-/// For OPA.
+/// OPA calls this port, on loopback.
 pub(super) const LOCAL: Port = Port {
     name: "local",
     setting: SIDECAR_LOCAL_ADDR,
@@ -28,7 +28,7 @@ pub(super) const LOCAL: Port = Port {
     descriptors_per_connection: 4,
 };
 
-/// For admin apps and Search.
+/// Admin apps and OSDU's Search service call this port.
 pub(super) const SERVICE: Port = Port {
     name: "service",
     setting: SIDECAR_SERVICE_ADDR,
@@ -36,7 +36,7 @@ pub(super) const SERVICE: Port = Port {
     descriptors_per_connection: 10,
 };
 
-/// For the kubelet and Prometheus.
+/// The kubelet and Prometheus call this port.
 pub(super) const OPS: Port = Port {
     name: "ops",
     setting: SIDECAR_OPS_ADDR,
@@ -89,12 +89,12 @@ impl Port {
     }
 }
 
-/// Returns the limit that is then in force.
+/// Raises the limit on open files as far as is useful and allowed, and returns the new limit.
 fn raise_descriptor_limit() -> usize {
-    const PLENTY: u64 = 32_768;
+    const ENOUGH: u64 = 32_768;
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-    let current = current.unwrap_or(PLENTY);
-    let wanted = maximum.unwrap_or(PLENTY).min(PLENTY).max(current);
+    let current = current.unwrap_or(ENOUGH);
+    let wanted = maximum.unwrap_or(ENOUGH).min(ENOUGH).max(current);
     let raised = setrlimit(
         Resource::Nofile,
         Rlimit {

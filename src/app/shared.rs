@@ -1,9 +1,9 @@
-//! What the two API listeners share, and the destinations that each makes from it.
+//! The state that the two API listeners share, from which each builds its own services.
 
 use std::sync::Arc;
 
 use crate::{
-    api::{Destinations, Translator, UserApi},
+    api::{Services, Translator, UserApi},
     auth::{Auth, Entitlements, Verifier},
     config::{self, Config},
     mirror::Mirror,
@@ -14,7 +14,7 @@ use crate::{
     store::Records,
 };
 
-/// `None` is a part that is switched off.
+/// A field is `None` if its feature is switched off.
 pub(super) struct Shared<'a> {
     config: &'a Config,
     outbound: &'a Outbound,
@@ -25,7 +25,7 @@ pub(super) struct Shared<'a> {
     opa_health: Option<Arc<Dependency>>,
 }
 
-/// The store with its near cache, and the verified tokens.
+/// What the user routes share: the store with its cache, and the cache of verified tokens.
 struct Users<'a> {
     config: &'a config::UserApi,
     records: Arc<Records>,
@@ -61,18 +61,17 @@ impl<'a> Shared<'a> {
         Some(self.users.as_ref()?.records.clone())
     }
 
-    /// Each listener has its own calls to Entitlements, upstream and OPA, so that a flood on one
-    /// leaves the other's free.
-    pub fn destinations(&self) -> Destinations {
-        let (user_api, proxy) = (self.user_api(), self.proxy());
-        Destinations {
-            translator: self.translator(user_api.clone(), proxy.clone()),
-            user_api,
+    /// Each listener has its own clients for Entitlements, the Policy Service and OPA, so that a
+    /// flood on one listener cannot use up the other's connections.
+    pub fn services(&self) -> Services {
+        let proxy = self.proxy();
+        Services {
+            translator: self.translator(proxy.clone()),
+            user_api: self.user_api(),
             proxy,
         }
     }
 
-    /// The user routes: auth, then the near cache and the store.
     fn user_api(&self) -> Option<Arc<UserApi>> {
         let users = self.users.as_ref()?;
         let auth = Auth {
@@ -93,27 +92,18 @@ impl<'a> Shared<'a> {
         Some(Mirror::new(&upstream.url, self.outbound, health))
     }
 
-    /// `/translate`: auth, the Policy Service, then OPA for a clause.
-    fn translator(
-        &self,
-        user_api: Option<Arc<UserApi>>,
-        proxy: Option<Arc<Proxy>>,
-    ) -> Option<Translator> {
+    fn translator(&self, proxy: Option<Arc<Proxy>>) -> Option<Translator> {
         let (rule, health) = (self.config.search_rule.clone()?, self.opa_health.clone()?);
         let opa = Opa::new(&self.config.opa_url, self.outbound, health);
         Some(Translator {
-            user_api: user_api?,
             proxy: proxy?,
-            narrowing: SearchFilter::new(rule, opa, self.config.timeout, self.metrics),
+            filter: SearchFilter::new(rule, opa, self.config.timeout, self.metrics),
         })
     }
 
-    /// Any other path.
     fn proxy(&self) -> Option<Arc<Proxy>> {
-        let (upstream, health) = (
-            self.config.upstream.as_ref()?,
-            self.upstream_health.clone()?,
-        );
+        let upstream = self.config.upstream.as_ref()?;
+        let health = self.upstream_health.clone()?;
         Some(Proxy::new(upstream, self.outbound, health).into())
     }
 }

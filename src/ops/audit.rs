@@ -1,4 +1,4 @@
-//! One JSON line for each admin call, whatever the log's level and format.
+//! The audit log: one JSON line on standard error for each admin request, at every log level.
 
 use std::time::{Instant, SystemTime};
 
@@ -7,69 +7,163 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::{
-    escape::escaped,
-    labels::{Operation, Outcome},
+    labels::Outcome,
     request_ids::RequestIds,
-    stderr::{self, Worth},
+    stderr::{self, Priority, escaped},
 };
+use crate::record::{Partition, UserId};
 
-/// The other fields come to under 4 KiB, and container runtimes split a line at 16 KiB.
+/// Container runtimes split a line at 16 KiB, and the other fields take less than 4 KiB.
 const MAX_NAMES_BYTES: usize = 11 * 1024;
+/// A batch's lines are written in pieces of about this size.
 const PIECE_BYTES: usize = 16 * 1024;
 
-/// What is known of a call so far. A refused one leaves the later fields `null`.
-#[derive(Default, Serialize)]
-pub struct Facts {
-    pub actor: Option<String>,
-    pub partition: Option<String>,
-    pub user: Option<String>,
-    #[serde(flatten)]
-    pub names: Names,
-    pub ttl: Option<u32>,
-    /// Of a list's users, or of those in a batch that was only checked.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub count: Option<usize>,
-    /// Such as `batch`, on the line of each user in one.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub note: Option<&'static str>,
-    /// The caller was let through to the store.
-    #[serde(skip)]
+/// Writes a request's audit line when it is dropped, so that no early return, panic or shutdown can
+/// skip it. Fields are filled in as they become known, and the rest are written as `null`.
+pub struct AuditGuard {
+    /// The caller.
+    pub actor: Option<UserId>,
+    pub partition: Option<Partition>,
+    pub details: AuditDetails,
+    /// Whether the request may reach the store. Its lines are then never dropped.
     pub is_admitted: bool,
+    action: &'static str,
+    ids: RequestIds,
+    /// With `None`, no line is written.
+    result: Option<(StatusCode, Outcome)>,
 }
 
-/// The names of a write's attributes, as many as fit in a line.
-#[derive(Default, Serialize)]
-pub struct Names {
-    attributes: Option<Vec<String>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    attributes_omitted: Option<usize>,
+/// What a request did, and to which user. Attribute values are never included.
+#[derive(Default)]
+pub struct AuditDetails {
+    pub user: Option<UserId>,
+    pub attributes: AttributeNames,
+    pub ttl: Option<u32>,
+    /// The number of users in a list, or in a batch that was only validated.
+    pub count: Option<usize>,
+    /// A marker such as `batch` or `dry_run`.
+    pub note: Option<&'static str>,
 }
 
-impl From<Vec<String>> for Names {
-    fn from(mut names: Vec<String>) -> Self {
-        let (count, mut room) = (names.len(), MAX_NAMES_BYTES);
-        // No escape is over six times what it stands for.
-        if names.iter().map(|name| name.len() * 6 + 3).sum::<usize>() > room {
-            names.retain(|name| {
-                let written = escaped(&Value::from(name.as_str()).to_string()).len() + ",".len();
-                room.checked_sub(written).map(|left| room = left).is_some()
-            });
-        }
+impl AuditGuard {
+    /// The request counts as cancelled until [`Self::finish`] is called.
+    pub fn new(action: &'static str, ids: RequestIds) -> Self {
         Self {
-            attributes_omitted: Some(count - names.len()).filter(|&omitted| omitted > 0),
-            attributes: Some(names),
+            actor: None,
+            partition: None,
+            details: AuditDetails::default(),
+            is_admitted: false,
+            action,
+            ids,
+            result: Some((StatusCode::SERVICE_UNAVAILABLE, Outcome::Cancelled)),
+        }
+    }
+
+    /// Writes the line with this result.
+    pub fn finish(mut self, result: (StatusCode, Outcome)) {
+        self.result = self.result.and(Some(result));
+    }
+
+    /// Moves the line to a new guard, for work that continues after the handler has returned.
+    pub fn take(&mut self) -> Self {
+        let mut empty = Self::new(self.action, self.ids.clone());
+        empty.dismiss();
+        std::mem::replace(self, empty)
+    }
+
+    /// Leaves out the request's own line, when [`Self::write_lines`] has covered all that it did.
+    pub fn dismiss(&mut self) {
+        self.result = None;
+    }
+
+    /// Writes one line for each user of a batch. Until `deadline` it waits for the log's reader to
+    /// keep up, so that a large batch does not cause other lines to be dropped.
+    pub async fn write_lines(
+        &self,
+        action: &'static str,
+        lines: impl Iterator<Item = (AuditDetails, (StatusCode, Outcome))>,
+        deadline: Instant,
+    ) {
+        let mut piece = Vec::new();
+        for (details, result) in lines {
+            self.append_line(&mut piece, action, &details, result);
+            if piece.len() >= PIECE_BYTES {
+                self.write(&piece);
+                piece.clear();
+                stderr::wait_for_reader(deadline).await;
+            }
+        }
+        self.write(&piece);
+    }
+
+    fn append_line(
+        &self,
+        out: &mut Vec<u8>,
+        action: &'static str,
+        details: &AuditDetails,
+        (status, outcome): (StatusCode, Outcome),
+    ) {
+        let line = AuditLine {
+            timestamp: humantime::format_rfc3339_micros(SystemTime::now()).to_string(),
+            level: "INFO",
+            target: "audit",
+            action,
+            actor: self.actor.as_ref().map(UserId::as_str),
+            partition: self.partition.as_ref().map(Partition::as_str),
+            user: details.user.as_ref().map(UserId::as_str),
+            attributes: details.attributes.names.as_deref(),
+            attributes_omitted: details.attributes.omitted,
+            ttl: details.ttl,
+            count: details.count,
+            note: details.note,
+            outcome: outcome.name(),
+            status: status.as_u16(),
+            correlation_id: self.ids.correlation_id(),
+            trace_id: self.ids.trace_id(),
+        };
+        if serde_json::to_writer(&mut *out, &line).is_ok() {
+            out.push(b'\n');
+        }
+    }
+
+    /// A refused request changed nothing, so its line may be dropped when the log is backed up.
+    fn write(&self, lines: &[u8]) {
+        let priority = match self.actor {
+            _ if self.is_admitted => Priority::NeverDropped,
+            Some(_) => Priority::Normal,
+            None => Priority::Low,
+        };
+        stderr::write_lines(str::from_utf8(lines).unwrap_or_default().lines(), priority);
+    }
+}
+
+impl Drop for AuditGuard {
+    fn drop(&mut self) {
+        if let Some(result) = self.result {
+            let mut line = Vec::new();
+            self.append_line(&mut line, self.action, &self.details, result);
+            self.write(&line);
         }
     }
 }
 
 #[derive(Serialize)]
-struct Line<'a> {
-    timestamp: &'a str,
+struct AuditLine<'a> {
+    timestamp: String,
     level: &'static str,
     target: &'static str,
     action: &'static str,
-    #[serde(flatten)]
-    facts: &'a Facts,
+    actor: Option<&'a str>,
+    partition: Option<&'a str>,
+    user: Option<&'a str>,
+    attributes: Option<&'a [String]>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    attributes_omitted: Option<usize>,
+    ttl: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    count: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    note: Option<&'static str>,
     outcome: &'static str,
     status: u16,
     correlation_id: &'a str,
@@ -77,71 +171,31 @@ struct Line<'a> {
     trace_id: Option<&'a str>,
 }
 
-/// The lines of one call, which are written when this is dropped, at the latest.
-pub struct Lines<'a> {
-    ids: &'a RequestIds,
-    timestamp: String,
-    text: Vec<u8>,
-    worth: Worth,
+/// The names of a write's attributes, as many as fit in one line.
+#[derive(Default)]
+pub struct AttributeNames {
+    names: Option<Vec<String>>,
+    omitted: Option<usize>,
 }
 
-impl<'a> Lines<'a> {
-    pub fn new(ids: &'a RequestIds) -> Self {
+impl From<Vec<String>> for AttributeNames {
+    fn from(mut names: Vec<String>) -> Self {
+        let count = names.len();
+        // Escaping makes a name at most six times as long, so most lists need no measuring.
+        if names.iter().map(|name| name.len() * 6 + 3).sum::<usize>() > MAX_NAMES_BYTES {
+            let mut bytes_left = MAX_NAMES_BYTES;
+            names.retain(|name| {
+                let bytes = escaped(&Value::from(name.as_str()).to_string()).len() + ",".len();
+                let fits = bytes <= bytes_left;
+                if fits {
+                    bytes_left -= bytes;
+                }
+                fits
+            });
+        }
         Self {
-            ids,
-            timestamp: humantime::format_rfc3339_micros(SystemTime::now()).to_string(),
-            text: Vec::new(),
-            worth: Worth::Routine,
+            omitted: Some(count - names.len()).filter(|&omitted| omitted > 0),
+            names: Some(names),
         }
-    }
-
-    pub fn add(
-        &mut self,
-        action: Operation,
-        facts: &Facts,
-        (status, outcome): (StatusCode, Outcome),
-    ) {
-        let line = Line {
-            timestamp: &self.timestamp,
-            level: "INFO",
-            target: "audit",
-            action: action.name(),
-            facts,
-            outcome: outcome.name(),
-            status: status.as_u16(),
-            correlation_id: self.ids.correlation_id(),
-            trace_id: self.ids.trace_id(),
-        };
-        // A refused call did nothing, so a flood of them must not stop the calls that do.
-        self.worth = match facts.actor {
-            _ if facts.is_admitted => Worth::Vital,
-            Some(_) => Worth::Notable,
-            None => Worth::Routine,
-        };
-        if serde_json::to_writer(&mut self.text, &line).is_ok() {
-            self.text.push(b'\n');
-        }
-    }
-
-    /// Writes many lines in pieces, at their reader's pace, so that they crowd out no other call's.
-    pub async fn keep_pace(&mut self, deadline: Instant) {
-        if self.text.len() >= PIECE_BYTES {
-            self.write();
-            stderr::until_read(deadline).await;
-        }
-    }
-
-    fn write(&mut self) {
-        stderr::write_lines(
-            str::from_utf8(&self.text).unwrap_or_default().lines(),
-            self.worth,
-        );
-        self.text.clear();
-    }
-}
-
-impl Drop for Lines<'_> {
-    fn drop(&mut self) {
-        self.write();
     }
 }

@@ -1,4 +1,4 @@
-//! The health of one thing that the sidecar calls.
+//! Tracks whether a service that the sidecar calls is up, and logs when that changes.
 
 use std::{
     error::Error,
@@ -14,21 +14,21 @@ use super::rate_limiter::RateLimiter;
 
 pub struct Dependency {
     pub(super) kind: &'static str,
-    /// Tells several of one kind apart. Holds no secret.
+    /// The URL, without any password. It tells several dependencies of one kind apart.
     target: String,
     successes: Counter,
     failures: Counter,
-    state: Mutex<State>,
-    /// A dependency that fails every other call must not log every call.
-    announcements: RateLimiter,
+    state: Mutex<DependencyState>,
+    /// This keeps a dependency that fails every second call from flooding the log.
+    log_limit: RateLimiter,
 }
 
 #[derive(Default)]
-struct State {
-    /// `None` until first tried.
+struct DependencyState {
+    /// The result of the last call, or `None` before the first one.
     latest: Option<Result<(), String>>,
     since: Option<SystemTime>,
-    announced_down: bool,
+    is_logged_as_down: bool,
 }
 
 impl Dependency {
@@ -38,14 +38,14 @@ impl Dependency {
         successes: Counter,
         failures: Counter,
     ) -> Self {
-        let announcements = RateLimiter::new(10, Duration::from_secs(60));
+        let log_limit = RateLimiter::new(10, Duration::from_secs(60));
         Self {
             kind,
             target,
             successes,
             failures,
             state: Mutex::default(),
-            announcements,
+            log_limit,
         }
     }
 
@@ -72,8 +72,8 @@ impl Dependency {
         if state.latest.as_ref().map(Result::is_ok) != Some(latest.is_ok()) {
             state.since = Some(SystemTime::now());
         }
-        if state.announced_down != latest.is_err() && self.announcements.try_acquire() {
-            state.announced_down = latest.is_err();
+        if state.is_logged_as_down != latest.is_err() && self.log_limit.try_acquire() {
+            state.is_logged_as_down = latest.is_err();
             let (dependency, url) = (self.kind, self.target.as_str());
             match &latest {
                 Ok(()) => tracing::info!(dependency, url, "dependency is up again"),
@@ -83,7 +83,7 @@ impl Dependency {
         state.latest = Some(latest);
     }
 
-    /// `None` until first tried.
+    /// Returns `None` before the first call.
     pub(super) fn is_up(&self) -> Option<bool> {
         self.state.lock().latest.as_ref().map(Result::is_ok)
     }
@@ -92,7 +92,7 @@ impl Dependency {
         self.is_up() == Some(false)
     }
 
-    /// Why it is down, if it is.
+    /// Returns the cause of the outage while the dependency is down.
     pub fn error(&self) -> Option<String> {
         self.state.lock().latest.clone()?.err()
     }
@@ -111,7 +111,7 @@ impl Dependency {
     }
 }
 
-/// An error and its causes on one line. The outermost alone rarely says what to mend.
+/// Joins an error and its sources on one line, because the outermost error rarely says what to fix.
 pub fn with_causes(error: &(dyn Error + 'static)) -> String {
     let causes = std::iter::successors(Some(error), |&error| error.source());
     let mut texts: Vec<_> = causes.map(ToString::to_string).collect();

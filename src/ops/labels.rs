@@ -1,7 +1,8 @@
-//! The values of the metrics' labels. Each is fixed text, so the series are bounded.
+//! The values of metric labels. They are closed sets, so the number of series is bounded.
 
 pub(super) type Labels<const N: usize> = [(&'static str, &'static str); N];
 
+/// Defines an enum with a `name` for each variant, and the list `ALL` in the order of the variants.
 macro_rules! label {
     ($(#[$doc:meta])* $label:ident { $($variant:ident = $name:literal),* $(,)? }) => {
         $(#[$doc])*
@@ -19,33 +20,12 @@ macro_rules! label {
 }
 
 label! {
-    /// The `route` label.
-    Operation {
-        SelfRead = "self_read",
-        AdminRead = "admin_read",
-        Write = "write",
-        Delete = "delete",
-        Patch = "patch",
-        List = "list",
-        Batch = "batch",
-        Translate = "translate",
-        Proxy = "proxy",
-        Other = "other",
-    }
-}
-
-impl Operation {
-    pub(super) fn checks_token(self) -> bool {
-        !matches!(self, Self::Proxy | Self::Other)
-    }
-}
-
-label! {
     /// Whether the request's token was found valid.
     CallerKind { Verified = "verified", Unverified = "unverified" }
 }
 
 label! {
+    /// How a request ended.
     Outcome {
         Ok = "ok",
         NoRecord = "no_record",
@@ -61,11 +41,12 @@ label! {
 }
 
 label! {
+    /// How cached records are kept fresh: not cached, by a short TTL, or by Redis's invalidations.
     CacheMode { Off = "off", Timed = "timed", Tracking = "tracking" }
 }
 
 label! {
-    /// What Search's rule gave.
+    /// What the Rego rule that filters searches evaluated to.
     ClauseKind {
         MatchAll = "match_all",
         MatchNone = "match_none",

@@ -1,4 +1,4 @@
-//! The log's level and format.
+//! Sets up logging, as text or JSON on standard error.
 
 use std::{
     fmt::Display,
@@ -13,35 +13,36 @@ use tracing_subscriber::{
     util::SubscriberInitExt,
 };
 
-use super::stderr::{self, Worth};
+use super::stderr::{self, Priority};
 use crate::config;
 
-/// Sends logs to standard error. Only the first call counts.
+/// Sends logs to standard error. Only the first call has an effect.
 pub fn start(config: config::Log) {
-    // Libraries stay silent at every level: their lines quote headers, commands and items.
+    // Libraries are never logged, because their lines may contain tokens and attribute values.
     let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), config.level);
     let lines = fmt::layer()
-        .with_writer(Lines(Worth::Notable))
+        .with_writer(LineWriter(Priority::Normal))
         .log_internal_errors(false);
     let registry = tracing_subscriber::registry().with(ours);
-    let _ = match config.json {
-        true => registry.with(lines.json().flatten_event(true)).try_init(),
-        false => registry.with(lines.with_target(false)).try_init(),
+    let _ = if config.json {
+        registry.with(lines.json().flatten_event(true)).try_init()
+    } else {
+        registry.with(lines.with_target(false)).try_init()
     };
 }
 
-/// Logs why the process ends, whether or not it got as far as starting the log.
+/// Logs the error that ends the process. It sets up logging first, in case start-up failed early.
 pub fn fatal(config: config::Log, error: impl Display) {
     start(config);
     tracing::error!("{error:#}");
     stderr::flush();
 }
 
-/// For `tracing`, which writes each line in one call.
+/// Connects `tracing` to [`stderr`]. It relies on `tracing` writing each line in one call.
 #[derive(Clone, Copy)]
-struct Lines(Worth);
+struct LineWriter(Priority);
 
-impl MakeWriter<'_> for Lines {
+impl MakeWriter<'_> for LineWriter {
     type Writer = Self;
 
     fn make_writer(&self) -> Self {
@@ -50,13 +51,13 @@ impl MakeWriter<'_> for Lines {
 
     fn make_writer_for(&self, line: &Metadata<'_>) -> Self {
         match *line.level() {
-            Level::DEBUG | Level::TRACE => Self(Worth::Routine),
+            Level::DEBUG | Level::TRACE => Self(Priority::Low),
             _ => *self,
         }
     }
 }
 
-impl Write for Lines {
+impl Write for LineWriter {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         let text = String::from_utf8_lossy(line);
         stderr::write_lines([text.strip_suffix('\n').unwrap_or(&text)], self.0);

@@ -1,4 +1,4 @@
-//! Prometheus metrics.
+//! The Prometheus registry. Each part of the sidecar gets the handles of its own metrics from here.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -11,19 +11,21 @@ use serde_json::Value;
 
 use super::{
     dependency::Dependency,
-    labels::{CacheMode, ClauseKind, Labels},
-    request_metrics::{RequestFamilies, RequestMetrics},
+    labels::{CacheMode, CallerKind, ClauseKind, Labels},
+    route_metrics::{RequestFamilies, RouteMetrics},
     stderr,
 };
 use crate::task::RefreshCounts;
 
-/// From a cache hit, through `SIDECAR_TIMEOUT`, to a slow upstream.
+/// The buckets, in seconds, range from a cache hit to a slow proxied request.
 const LATENCY_BUCKETS: [f64; 12] = [
     0.0001, 0.0005, 0.001, 0.005, 0.01, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0,
 ];
 
+/// The state of the cache of user records, for `/status` and `/metrics`.
 pub struct CacheReport {
     pub mode: CacheMode,
+    /// Why the mode is timed instead of tracking.
     pub why_timed: Option<String>,
     pub entries: usize,
     pub bytes: u64,
@@ -43,7 +45,7 @@ pub struct Metrics {
     requests: RequestFamilies,
     cache_lookups: Family<Labels<1>, Counter>,
     entitlements_lookups: Family<Labels<1>, Counter>,
-    renewals: Family<Labels<2>, Counter>,
+    refreshes: Family<Labels<2>, Counter>,
     cache_mode: Family<Labels<1>, Gauge>,
     cache_entries: Gauge,
     cache_bytes: Gauge,
@@ -61,7 +63,7 @@ pub struct ListenerMetrics {
     pub shed: Counter,
 }
 
-/// Of the near cache, or of the answers kept from Entitlements.
+/// The counters of one cache: that of user records, or that of Entitlements' responses.
 #[derive(Default)]
 pub struct CacheCounts {
     pub hits: Counter,
@@ -101,29 +103,29 @@ impl Default for Metrics {
         );
         Self {
             requests: RequestFamilies { counts, durations },
-            cache_lookups: add(to, "cache_lookups", "Reads that tried the near cache"),
+            cache_lookups: add(to, "cache_lookups", "Lookups in the cache of user records"),
             entitlements_lookups: add(
                 to,
                 "entitlements_lookups",
-                "Checks that tried the answers kept from Entitlements",
+                "Lookups in the cache of Entitlements' responses",
             ),
-            renewals: add(
-                to,
-                "renewals",
-                "Cached entries that were to be read again before their end",
-            ),
+            refreshes: add(to, "renewals", "Background refreshes of cache entries"),
             cache_mode: add(
                 to,
                 "cache_mode",
-                "1 for the way in which the near cache is kept fresh",
+                "1 for the mode that keeps cached user records fresh",
             ),
             cache_entries: add(
                 to,
                 "cache_entries",
-                "Records and absences in the near cache",
+                "Entries in the cache of user records, including users with no record",
             ),
-            cache_bytes: add(to, "cache_bytes", "Size of the near cache"),
-            search_clauses: add(to, "search_clauses", "What Search's rule gave"),
+            cache_bytes: add(to, "cache_bytes", "Size of the cache of user records"),
+            search_clauses: add(
+                to,
+                "search_clauses",
+                "Results of the rule that filters searches",
+            ),
             dependencies: Mutex::default(),
             dependency_calls: add(to, "dependency_calls", "Calls made to a dependency"),
             dependency_up: add(
@@ -132,15 +134,33 @@ impl Default for Metrics {
                 "Whether a dependency worked when last tried",
             ),
             connections: add(to, "connections", "Open connections"),
-            connections_shed: add(to, "connections_shed", "Connections closed to make room"),
+            connections_shed: add(
+                to,
+                "connections_shed",
+                "Connections closed because the listener was full",
+            ),
             registry,
         }
     }
 }
 
 impl Metrics {
-    pub fn requests(&self, listener: &'static str) -> RequestMetrics {
-        RequestMetrics::new(listener, self.requests.clone())
+    pub fn authenticated_route(&self, listener: &'static str, route: &'static str) -> RouteMetrics {
+        RouteMetrics::new(listener, route, CallerKind::ALL, self.requests.clone())
+    }
+
+    /// Requests under this label never have their token checked.
+    pub fn unauthenticated_route(
+        &self,
+        listener: &'static str,
+        route: &'static str,
+    ) -> RouteMetrics {
+        RouteMetrics::new(
+            listener,
+            route,
+            &[CallerKind::Unverified],
+            self.requests.clone(),
+        )
     }
 
     pub fn near_cache(&self) -> CacheCounts {
@@ -159,7 +179,7 @@ impl Metrics {
         let [hits, misses] =
             ["hit", "miss"].map(|result| lookups.get_or_create_owned(&[("result", result)]));
         let [done, failed, skipped] = ["ok", "error", "skipped"].map(|outcome| {
-            self.renewals
+            self.refreshes
                 .get_or_create_owned(&[("dependency", dependency), ("outcome", outcome)])
         });
         let refreshes = RefreshCounts {
@@ -182,6 +202,7 @@ impl Metrics {
         ClauseCounts(ClauseKind::ALL.iter().map(counter).collect())
     }
 
+    /// Registers a dependency, which then appears in `/status`. `target` must hold no secret.
     pub fn dependency(&self, kind: &'static str, target: impl ToString) -> Arc<Dependency> {
         let [successes, failures] = ["ok", "error"].map(|outcome| {
             self.dependency_calls
@@ -206,7 +227,7 @@ impl Metrics {
         }
     }
 
-    /// By kind. Issuers after the first are `issuer_2` and so on.
+    /// Returns each dependency's status by name. A second issuer is named `issuer_2`, and so on.
     pub fn dependency_statuses(&self) -> BTreeMap<String, Value> {
         let dependencies = self.dependencies.lock();
         let named = dependencies.iter().enumerate().map(|(index, dependency)| {
@@ -224,7 +245,7 @@ impl Metrics {
         named.collect()
     }
 
-    /// In Prometheus's text format.
+    /// Returns every metric in Prometheus's text format.
     pub fn render(&self, cache: &CacheReport) -> String {
         for &mode in CacheMode::ALL {
             self.cache_mode

@@ -1,24 +1,24 @@
-//! What an operator sees: logs, the audit trail, metrics, spans and each dependency's health.
+//! What an operator sees: logs, audit lines, metrics, traces and the health of each dependency.
 
-pub mod audit;
+mod audit;
 mod auth_state;
 mod dependency;
-mod escape;
 mod labels;
 pub mod log;
 mod metrics;
 mod rate_limiter;
 mod request_ids;
-mod request_metrics;
+mod route_metrics;
 mod span;
 pub mod stderr;
 
+pub use audit::{AuditDetails, AuditGuard};
 pub use auth_state::AuthState;
 pub use dependency::{Dependency, with_causes};
-pub use escape::escaped;
-pub use labels::{CacheMode, ClauseKind, Operation, Outcome};
+pub use labels::{CacheMode, ClauseKind, Outcome};
 pub use metrics::{CacheCounts, CacheReport, ClauseCounts, ListenerMetrics, Metrics};
 pub use rate_limiter::RateLimiter;
 pub use request_ids::{CORRELATION_ID, RequestIds};
-pub use request_metrics::{RequestMetrics, RequestTimer};
+pub use route_metrics::RouteMetrics;
 pub use span::Span;
+pub use stderr::escaped;

@@ -1,30 +1,34 @@
+//! Limits how often something happens, such as a log line that every request of a flood would cause.
+
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-/// Lets a few of something through in each period, such as the log lines that a flood would cause.
+/// Allows `limit` events in a fixed window, which starts with its first event.
 pub struct RateLimiter {
-    count: u32,
+    limit: u32,
     period: Duration,
-    /// When this period began, and how many were taken in it.
-    spent: Mutex<(Instant, u32)>,
+    /// When the current window started, and how many events it has had.
+    window: Mutex<(Instant, u32)>,
 }
 
 impl RateLimiter {
-    pub fn new(count: u32, period: Duration) -> Self {
+    pub fn new(limit: u32, period: Duration) -> Self {
         Self {
-            count,
+            limit,
             period,
-            spent: Mutex::new((Instant::now(), 0)),
+            window: Mutex::new((Instant::now(), 0)),
         }
     }
 
+    /// Counts an event, and returns whether it is within the limit.
     pub fn try_acquire(&self) -> bool {
-        let (began, taken) = &mut *self.spent.lock();
-        if *taken == 0 || began.elapsed() >= self.period {
-            (*began, *taken) = (Instant::now(), 0);
+        let (started, count) = &mut *self.window.lock();
+        if *count == 0 || started.elapsed() >= self.period {
+            *started = Instant::now();
+            *count = 0;
         }
-        *taken = taken.saturating_add(1);
-        *taken <= self.count
+        *count = count.saturating_add(1);
+        *count <= self.limit
     }
 }

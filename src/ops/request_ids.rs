@@ -1,10 +1,11 @@
+//! The ids that link a request's log lines to those of other services.
+
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 pub const CORRELATION_ID: HeaderName = HeaderName::from_static("correlation-id");
 
 const MAX_CORRELATION_ID_BYTES: usize = 256;
 
-/// The ids that tie a request's log lines to those of the services around it.
 #[derive(Clone)]
 pub struct RequestIds {
     correlation: HeaderValue,
@@ -12,12 +13,13 @@ pub struct RequestIds {
 }
 
 impl RequestIds {
+    /// Takes the ids from the request's headers. A correlation id is generated if there is none.
     pub fn of(headers: &HeaderMap) -> Self {
         let (mut correlation, mut trace) = (None, None);
         // One pass over a few headers is cheaper than hashing five names.
         for (name, value) in headers {
             match name.as_str() {
-                "correlation-id" if is_fit_to_log(value) => {
+                "correlation-id" if is_safe_to_log(value) => {
                     correlation = correlation.or(Some(value))
                 }
                 "traceparent" => trace = trace_id(value, 1).or(trace),
@@ -50,16 +52,17 @@ impl RequestIds {
     }
 }
 
-fn is_fit_to_log(value: &HeaderValue) -> bool {
+fn is_safe_to_log(value: &HeaderValue) -> bool {
     (1..=MAX_CORRELATION_ID_BYTES).contains(&value.len()) && value.to_str().is_ok()
 }
 
+/// Extracts a hexadecimal trace id from the given field of a tracing header.
 fn trace_id(value: &HeaderValue, field: usize) -> Option<&str> {
     let id = value.to_str().ok()?.split(['-', '/']).nth(field)?;
     (matches!(id.len(), 16 | 32) && id.bytes().all(|byte| byte.is_ascii_hexdigit())).then_some(id)
 }
 
-/// It must be unique, not secret, so the fast generator will do.
+/// The id needs to be unique but not secret, so a fast non-cryptographic generator is enough.
 fn new_correlation_id() -> HeaderValue {
     let id = uuid::Builder::from_random_bytes(fastrand::u128(..).to_ne_bytes()).into_uuid();
     HeaderValue::from_str(

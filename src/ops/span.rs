@@ -1,4 +1,6 @@
-//! The spans of a request and of the calls that it makes. None holds a path, an id or an error's text.
+//! OpenTelemetry spans for a request and for the calls that it makes to dependencies.
+//!
+//! A span never contains a path, a user id or an error message, because those may be private.
 
 use std::{collections::HashMap, sync::OnceLock};
 
@@ -11,25 +13,25 @@ use opentelemetry::{
 };
 use opentelemetry_sdk::{propagation::TraceContextPropagator, trace::SdkTracer};
 
-use super::labels::{Operation, Outcome};
+use super::labels::Outcome;
 
-/// `tracestate` is left alone: it is a stranger's text, which may name a user or be very long.
+/// `tracestate` is not propagated, because any caller can put private or very long text in it.
 const TRACEPARENT: &str = "traceparent";
 
 static TRACER: OnceLock<SdkTracer> = OnceLock::new();
 
-/// Empty while traces are off. One that is dropped with no answer counts as failed.
+/// A span does nothing while tracing is off. One that is dropped before it is ended counts as failed.
 pub struct Span(Option<Context>);
 
 impl Span {
-    /// For a call that is no part of a request.
+    /// Use this for a background call, which belongs to no request.
     pub const NONE: Self = Self(None);
 
     pub fn set_tracer(tracer: SdkTracer) {
         let _ = TRACER.set(tracer);
     }
 
-    /// Continues the caller's `traceparent`. `None` while traces are off.
+    /// Starts a server span under the caller's `traceparent`. Returns `None` while tracing is off.
     pub fn for_request(
         listener: &'static str,
         method: &Method,
@@ -56,7 +58,7 @@ impl Span {
         )))
     }
 
-    /// Within the request that is being answered, if there is one.
+    /// Starts a client span under the current request's span, if there is one.
     pub fn for_dependency(dependency: &'static str) -> Self {
         Self(TRACER.get().and_then(|tracer| {
             let parent = Some(Context::current()).filter(Context::has_active_span)?;
@@ -65,22 +67,22 @@ impl Span {
         }))
     }
 
-    /// The calls that `work` makes fall within this span.
-    pub fn around<F: Future>(&self, work: F) -> impl Future<Output = F::Output> + use<F> {
+    /// Makes this the current span while `work` runs.
+    pub fn instrument<F: Future>(&self, work: F) -> impl Future<Output = F::Output> + use<F> {
         work.with_context(self.0.clone().unwrap_or_default())
     }
 
-    /// For a task that goes on with the request that is being answered.
-    pub fn carried_into<F: Future>(work: F) -> impl Future<Output = F::Output> {
+    /// Keeps the current span for `work`, which is about to be spawned as a task.
+    pub fn in_current<F: Future>(work: F) -> impl Future<Output = F::Output> {
         work.with_current_context()
     }
 
-    /// Tells the span of the request that is being answered how it ended.
-    pub fn describe_request(operation: Operation, outcome: Outcome, correlation_id: &str) {
+    /// Names the current request's span for its route, and records the outcome.
+    pub fn describe_request(route: &'static str, outcome: Outcome, correlation_id: &str) {
         if TRACER.get().is_some() {
             Context::map_current(|context| {
                 let span = context.span();
-                span.update_name(operation.name());
+                span.update_name(route);
                 span.set_attributes([
                     KeyValue::new("policy_sidecar.outcome", outcome.name()),
                     KeyValue::new("policy_sidecar.correlation_id", correlation_id.to_owned()),
@@ -89,7 +91,7 @@ impl Span {
         }
     }
 
-    /// Makes the server that is called continue this span.
+    /// Adds `traceparent` to an outgoing request, so that the server continues the trace.
     pub fn inject_headers(&self, headers: &mut HeaderMap) {
         if let Some(context) = &self.0 {
             let mut fields = HashMap::new();
@@ -108,8 +110,8 @@ impl Span {
         self.end(!status.is_server_error());
     }
 
-    pub fn end(mut self, has_worked: bool) {
-        if let Some(context) = self.0.take_if(|_| has_worked) {
+    pub fn end(mut self, succeeded: bool) {
+        if let Some(context) = self.0.take_if(|_| succeeded) {
             context.span().end();
         }
     }

@@ -1,8 +1,12 @@
-//! Standard error, written without blocking, so that a stalled log reader holds up no decision.
+//! Writes lines to standard error without blocking, so that a stalled log reader delays no request.
+//!
+//! What the reader has not taken yet waits in a bounded backlog.
 
 use std::{
+    borrow::Cow,
     collections::VecDeque,
-    io::{self, Write},
+    fmt::Write as _,
+    io::{self, Write as _},
     sync::LazyLock,
     time::{Duration, Instant},
 };
@@ -11,38 +15,38 @@ use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::escape::escaped;
+use crate::record::is_invisible;
 
 const MAX_BACKLOG_BYTES: usize = 1 << 20;
-/// A pipe that is ready takes this much at once.
+/// A writable pipe accepts this many bytes without blocking.
 const PIPE_BUF: usize = 4096;
-const RETRY_AFTER: Duration = Duration::from_millis(5);
+const RETRY_INTERVAL: Duration = Duration::from_millis(5);
 const WAIT_AT_EXIT: Duration = Duration::from_secs(1);
 
 static BACKLOG: Mutex<Backlog> = Mutex::new(Backlog {
     bytes: VecDeque::new(),
     dropped_lines: 0,
-    is_watched: false,
+    has_writer_thread: false,
 });
 
 pub(super) static DROPPED_LINES: LazyLock<Counter> = LazyLock::new(Counter::default);
 
-/// Decides how much of the backlog a line may take, so that no flood crowds out a worthier one.
+/// As the backlog grows, lines of lower priority are dropped first.
 #[derive(Clone, Copy)]
-pub(super) enum Worth {
-    /// Anyone can cause any number of these.
-    Routine,
-    Notable,
-    /// Never dropped, so its writer must have checked [`is_full`] before it began its work.
-    Vital,
+pub(super) enum Priority {
+    /// Debug lines, and lines that any unauthenticated caller can cause.
+    Low,
+    Normal,
+    /// To keep the backlog bounded, check [`is_full`] before starting work that writes such a line.
+    NeverDropped,
 }
 
-impl Worth {
-    fn room(self) -> usize {
+impl Priority {
+    fn max_backlog(self) -> usize {
         match self {
-            Self::Routine => MAX_BACKLOG_BYTES / 16,
-            Self::Notable => MAX_BACKLOG_BYTES / 2,
-            Self::Vital => usize::MAX,
+            Self::Low => MAX_BACKLOG_BYTES / 16,
+            Self::Normal => MAX_BACKLOG_BYTES / 2,
+            Self::NeverDropped => usize::MAX,
         }
     }
 }
@@ -50,49 +54,49 @@ impl Worth {
 struct Backlog {
     bytes: VecDeque<u8>,
     dropped_lines: u64,
-    is_watched: bool,
+    has_writer_thread: bool,
 }
 
 impl Backlog {
     fn write_what_fits(&mut self) {
-        while !self.bytes.is_empty() && is_ready() {
+        while !self.bytes.is_empty() && is_writable() {
             let front = self.bytes.as_slices().0;
             let length = front.len().min(PIPE_BUF);
-            // With standard error gone, there is nowhere left to complain.
+            // If standard error is closed, the bytes are discarded, as the error cannot be reported.
             let written = io::stderr().write(&front[..length]).unwrap_or(length);
             self.bytes.drain(..written);
         }
     }
 }
 
-fn is_ready() -> bool {
+fn is_writable() -> bool {
     let stderr = io::stderr();
-    let at_once = Timespec::default();
-    poll(&mut [PollFd::new(&stderr, PollFlags::OUT)], Some(&at_once)).is_ok_and(|ready| ready > 0)
+    let no_wait = Timespec::default();
+    poll(&mut [PollFd::new(&stderr, PollFlags::OUT)], Some(&no_wait)).is_ok_and(|ready| ready > 0)
 }
 
 pub fn is_full() -> bool {
     BACKLOG.lock().bytes.len() >= MAX_BACKLOG_BYTES
 }
 
-/// Waits until routine lines have plenty of room again. Other tasks get a turn in any case.
-pub(super) async fn until_read(deadline: Instant) {
-    let is_read = || {
+/// Waits until the backlog is small again, or until `deadline`. It always yields to other tasks.
+pub(super) async fn wait_for_reader(deadline: Instant) {
+    let has_caught_up = || {
         let mut backlog = BACKLOG.lock();
         backlog.write_what_fits();
-        backlog.bytes.len() < Worth::Routine.room() / 4
+        backlog.bytes.len() < Priority::Low.max_backlog() / 4
     };
     tokio::task::yield_now().await;
-    while !is_read() && Instant::now() < deadline {
+    while !has_caught_up() && Instant::now() < deadline {
         tokio::time::sleep(Duration::from_millis(1)).await;
     }
 }
 
-/// Each is without its line end.
-pub(super) fn write_lines<'a>(lines: impl IntoIterator<Item = &'a str>, worth: Worth) {
+/// Escapes each line and adds a line break to it.
+pub(super) fn write_lines<'a>(lines: impl IntoIterator<Item = &'a str>, priority: Priority) {
     let lines: Vec<_> = lines.into_iter().map(escaped).collect();
     let mut backlog = BACKLOG.lock();
-    if backlog.bytes.len() >= worth.room() {
+    if backlog.bytes.len() >= priority.max_backlog() {
         backlog.dropped_lines += lines.len() as u64;
         DROPPED_LINES.inc_by(lines.len() as u64);
         return;
@@ -102,18 +106,19 @@ pub(super) fn write_lines<'a>(lines: impl IntoIterator<Item = &'a str>, worth: W
         backlog.bytes.push_back(b'\n');
     }
     backlog.write_what_fits();
-    if !backlog.bytes.is_empty() && !backlog.is_watched {
-        backlog.is_watched = std::thread::Builder::new().spawn(catch_up).is_ok();
+    if !backlog.bytes.is_empty() && !backlog.has_writer_thread {
+        backlog.has_writer_thread = std::thread::Builder::new().spawn(drain_backlog).is_ok();
     }
 }
 
-fn catch_up() {
+/// Runs on a thread of its own for as long as there is a backlog.
+fn drain_backlog() {
     let dropped_lines = loop {
-        std::thread::sleep(RETRY_AFTER);
+        std::thread::sleep(RETRY_INTERVAL);
         let mut backlog = BACKLOG.lock();
         backlog.write_what_fits();
         if backlog.bytes.is_empty() {
-            backlog.is_watched = false;
+            backlog.has_writer_thread = false;
             break std::mem::take(&mut backlog.dropped_lines);
         }
     };
@@ -122,10 +127,34 @@ fn catch_up() {
     }
 }
 
-/// Gives a slow reader a last chance.
+/// Waits briefly for the backlog to be read before the process exits.
 pub fn flush() {
-    let began = Instant::now();
-    while !BACKLOG.lock().bytes.is_empty() && began.elapsed() < WAIT_AT_EXIT {
-        std::thread::sleep(RETRY_AFTER);
+    let started = Instant::now();
+    while !BACKLOG.lock().bytes.is_empty() && started.elapsed() < WAIT_AT_EXIT {
+        std::thread::sleep(RETRY_INTERVAL);
     }
+}
+
+/// Writes line separators and invisible characters as `\uXXXX`, so that users' text cannot split a
+/// log line or hide part of it. In JSON these occur only in strings, where the escape means the same.
+pub fn escaped(text: &str) -> Cow<'_, str> {
+    let needs_escape = |c: char| !matches!(c, ' '..='~') && is_invisible(c);
+    // A fold has no early exit, which lets the compiler check many bytes at a time.
+    let is_printable_ascii = text
+        .bytes()
+        .fold(true, |all, byte| all & matches!(byte, b' '..=b'~'));
+    if is_printable_ascii || !text.contains(needs_escape) {
+        return text.into();
+    }
+    let mut escaped = String::new();
+    for c in text.chars() {
+        if needs_escape(c) {
+            for unit in c.encode_utf16(&mut [0; 2]) {
+                let _ = write!(escaped, "\\u{unit:04x}");
+            }
+        } else {
+            escaped.push(c);
+        }
+    }
+    escaped.into()
 }

@@ -1,4 +1,4 @@
-//! What Search's rule gives for one caller in one partition.
+//! Evaluates `SIDECAR_SEARCH_RULE`, which gives the filter clause for one caller in one partition.
 
 use std::collections::BTreeMap;
 
@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 use super::opa::{Opa, OpaError, RuleInput};
 use crate::config::Rule;
 
-/// No message holds a token or a clause.
+/// These messages never contain a token or a clause, because they are logged.
 #[derive(Debug, thiserror::Error)]
 pub enum ClauseError {
     #[error(transparent)]
@@ -23,25 +23,25 @@ pub enum ClauseError {
     NotAQuery(String),
 }
 
-/// An Elasticsearch query, as OPA wrote it. It may hold attribute values, so it has no `Debug`.
+/// An Elasticsearch query from OPA. It has no `Debug`, because it may contain attribute values.
 pub struct Clause {
     json: Box<RawValue>,
     query_type: String,
 }
 
 impl Clause {
-    pub async fn of(opa: &Opa, rule: &Rule, question: RuleInput<'_>) -> Result<Self, ClauseError> {
-        let name = || question.full_name(rule.as_str());
-        match opa.evaluate(rule.as_str(), question, &[]).await? {
+    pub async fn of(opa: &Opa, rule: &Rule, input: RuleInput<'_>) -> Result<Self, ClauseError> {
+        let name = || input.full_name(rule.as_str());
+        match opa.evaluate(rule.as_str(), input, &[]).await? {
             Some(json) => Self::new(json).ok_or_else(|| ClauseError::NotAQuery(name())),
-            None => Err(match opa.lookup_failure(question).await {
+            None => Err(match opa.lookup_failure(input).await {
                 Some(cause) => ClauseError::LookupFailed(name(), cause),
                 None => ClauseError::Undefined(name()),
             }),
         }
     }
 
-    /// A query has one key. A rule that is built key by key is `{}` when its lookup fails.
+    /// A query has exactly one key. This refuses `{}`, which some rules give when their lookup fails.
     fn new(json: Box<RawValue>) -> Option<Self> {
         let mut keys: BTreeMap<String, IgnoredAny> = serde_json::from_str(json.get()).ok()?;
         let (query_type, _) = keys.pop_first().filter(|_| keys.is_empty())?;
@@ -52,7 +52,7 @@ impl Clause {
         self.json.get()
     }
 
-    /// Such as `match_all` or `term`.
+    /// Returns the query's only key, such as `match_all` or `term`.
     pub fn query_type(&self) -> &str {
         &self.query_type
     }

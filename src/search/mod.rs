@@ -1,4 +1,8 @@
-//! Narrows the query that the Policy Service gives Search, with a clause from the pod's OPA.
+//! Applies the access rule to searches.
+//!
+//! OSDU's Search service gets an Elasticsearch query from the Policy Service's `/translate`, and
+//! finds only what that query matches. The sidecar adds a filter clause to the query, which the
+//! pod's OPA computes from the caller's attributes.
 
 mod clause;
 mod opa;
@@ -12,7 +16,7 @@ use http::Response;
 use hyper::body::Body;
 pub use opa::{Opa, OpaError, RuleInput};
 pub use translation::TranslationError;
-use translation::Translations;
+use translation::TranslationReader;
 
 use crate::{
     config::Rule,
@@ -31,7 +35,7 @@ pub enum Error {
 pub struct SearchFilter {
     rule: Rule,
     opa: Opa,
-    translations: Translations,
+    reader: TranslationReader,
     counts: ClauseCounts,
 }
 
@@ -40,29 +44,29 @@ impl SearchFilter {
         Self {
             rule,
             opa,
-            translations: Translations::new(timeout),
+            reader: TranslationReader::new(timeout),
             counts: metrics.search_clauses(),
         }
     }
 
-    /// `reply` is upstream's 2xx.
-    pub async fn narrow(
+    /// Returns the query in the Policy Service's 2xx `response`, with one clause for each partition.
+    pub async fn apply(
         &self,
-        reply: Response<impl Body<Data = Bytes> + Unpin>,
+        response: Response<impl Body<Data = Bytes> + Unpin>,
         token: &str,
         partitions: &[Partition],
     ) -> Result<Bytes, Error> {
-        let translation = self.translations.receive(reply).await?;
+        let translation = self.reader.read(response).await?;
         let mut clauses = Vec::new();
         for partition in partitions {
             let clause = Clause::of(&self.opa, &self.rule, RuleInput { partition, token }).await;
-            self.count(&clause);
+            self.count_result(&clause);
             clauses.push(clause?);
         }
-        Ok(translation.narrowed_by(&clauses))
+        Ok(translation.with_filter(&clauses))
     }
 
-    fn count(&self, clause: &Result<Clause, ClauseError>) {
+    fn count_result(&self, clause: &Result<Clause, ClauseError>) {
         self.counts.count(match clause {
             Ok(clause) => match clause.query_type() {
                 "match_all" => ClauseKind::MatchAll,

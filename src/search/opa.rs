@@ -1,4 +1,4 @@
-//! Has the pod's OPA evaluate one of a partition's rules in full.
+//! A client that asks the pod's OPA for the value of one of a partition's Rego rules.
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
@@ -13,8 +13,8 @@ use crate::{
     timeouts,
 };
 
-const MAX_ANSWER_BYTES: usize = 1 << 20;
-const CALLS_AT_ONCE: usize = 64;
+const MAX_RESPONSE_BYTES: usize = 1 << 20;
+const MAX_CONCURRENT_CALLS: usize = 64;
 const MAX_FAILURE_CHARS: usize = 300;
 
 #[derive(Debug, thiserror::Error)]
@@ -34,7 +34,7 @@ impl From<Unreachable> for OpaError {
     }
 }
 
-/// Who asks, and where.
+/// The caller and the partition for which a rule is evaluated.
 #[derive(Clone, Copy)]
 pub struct RuleInput<'a> {
     pub partition: &'a Partition,
@@ -42,7 +42,7 @@ pub struct RuleInput<'a> {
 }
 
 impl RuleInput<'_> {
-    /// A partition id holds nothing that a Rego string would need to escape.
+    /// Returns the rule's Rego reference. A partition id has no character that needs escaping.
     pub fn full_name(&self, rule: &str) -> String {
         format!("data.osdu.partition[\"{}\"].{rule}", self.partition)
     }
@@ -51,7 +51,7 @@ impl RuleInput<'_> {
 pub struct Opa {
     url: Uri,
     fetcher: Fetcher,
-    turns: Semaphore,
+    permits: Semaphore,
     timeout: Duration,
     health: Arc<Dependency>,
 }
@@ -61,86 +61,87 @@ impl Opa {
         Self {
             url: url.clone(),
             fetcher: Fetcher::new(outbound),
-            turns: Semaphore::new(CALLS_AT_ONCE),
+            permits: Semaphore::new(MAX_CONCURRENT_CALLS),
             timeout: timeouts::opa_evaluation(outbound.timeout),
             health,
         }
     }
 
-    /// `None` if the rule is undefined. The input is the question, with the fields of `more` on top.
+    /// Returns `None` if the rule is undefined. `extra_fields` are added to OPA's `input` document.
     pub async fn evaluate(
         &self,
         rule: &str,
-        question: RuleInput<'_>,
-        more: &[(&str, Value)],
+        input: RuleInput<'_>,
+        extra_fields: &[(&str, Value)],
     ) -> Result<Option<Box<RawValue>>, OpaError> {
-        let mut input = Map::new();
-        input.insert("token".into(), question.token.into());
-        input.insert("datapartitionid".into(), question.partition.as_str().into());
-        input.extend(
-            more.iter()
+        let mut document = Map::new();
+        document.insert("token".into(), input.token.into());
+        document.insert("datapartitionid".into(), input.partition.as_str().into());
+        document.extend(
+            extra_fields
+                .iter()
                 .map(|(name, value)| ((*name).into(), value.clone())),
         );
 
-        let late = |_| OpaError::Silent(format!("no answer in {:?}", self.timeout));
-        let answer = tokio::time::timeout(self.timeout, self.ask(rule, question, input)).await;
-        let answer = answer.map_err(late).flatten();
-        match &answer {
+        let timed_out = |_| OpaError::Silent(format!("no answer in {:?}", self.timeout));
+        let result = tokio::time::timeout(self.timeout, self.query(rule, input, document)).await;
+        let result = result.map_err(timed_out).flatten();
+        match &result {
             Ok(_) | Err(OpaError::Evaluation { .. }) => self.health.call_succeeded(),
             Err(OpaError::Silent(cause) | OpaError::Refused(cause)) => {
                 self.health.call_failed(cause)
             }
         }
-        answer
+        result
     }
 
-    /// Why the partition's helper cannot look the caller up, if that is so and it says why.
-    pub async fn lookup_failure(&self, question: RuleInput<'_>) -> Option<String> {
-        let failure = self.evaluate("userattributes.failure", question, &[]).await;
+    /// Returns the reason that the partition's `userattributes` module gives for a failed lookup.
+    pub async fn lookup_failure(&self, input: RuleInput<'_>) -> Option<String> {
+        let failure = self.evaluate("userattributes.failure", input, &[]).await;
         let failure: String = serde_json::from_str(failure.ok()??.get()).ok()?;
-        // It quotes whichever server the helper called.
-        let failure = failure.replace(question.token, "[token]");
+        // The reason quotes a response from another server, which may have echoed the token.
+        let failure = failure.replace(input.token, "[token]");
         let printable = failure.chars().filter(|c| !c.is_control());
         Some(printable.take(MAX_FAILURE_CHARS).collect())
     }
 
-    async fn ask(
+    async fn query(
         &self,
         rule: &str,
-        question: RuleInput<'_>,
-        input: Map<String, Value>,
+        input: RuleInput<'_>,
+        document: Map<String, Value>,
     ) -> Result<Option<Box<RawValue>>, OpaError> {
-        let partition = question.partition.as_str();
-        let name = || question.full_name(rule);
+        let partition = input.partition.as_str();
+        let name = || input.full_name(rule);
         if fits_in_a_path(partition) {
             let path = format!("data/osdu/partition/{partition}/{}", rule.replace('.', "/"));
-            return self.post(&path, json!({"input": input}), name).await;
+            return self.post(&path, json!({"input": document}), name).await;
         }
-        let query = json!({"query": format!("value := {}", name()), "input": input});
+        let query = json!({"query": format!("value := {}", name()), "input": document});
         let bindings = self.post("query", query, name).await?;
-        let bindings: Option<Vec<Fields>> =
+        let bindings: Option<Vec<JsonObject>> =
             bindings.and_then(|bindings| serde_json::from_str(bindings.get()).ok());
         Ok(bindings.and_then(|mut bindings| bindings.pop()?.remove("value")))
     }
 
-    /// Returns the answer's `result`.
+    /// Returns the `result` field of OPA's response.
     async fn post(
         &self,
         path: &str,
         body: Value,
         rule: impl Fn() -> String,
     ) -> Result<Option<Box<RawValue>>, OpaError> {
-        let _turn = self.turns.acquire().await;
+        let _permit = self.permits.acquire().await;
         let url = format!("{}v1/{path}", self.url).parse();
         let url = url.map_err(|_| OpaError::Refused("the rule's name is too long".into()))?;
         let (span, mut headers) = (Span::for_dependency("opa"), HeaderMap::new());
         span.inject_headers(&mut headers);
         let (head, body) = self.fetcher.post(&url, headers, &body).await?.into_parts();
         span.end_with_status(head.status);
-        let answer = self.fetcher.read(body, MAX_ANSWER_BYTES).await;
-        let answer = answer.map_err(|error| OpaError::Refused(error.0))?;
-        let fields: Option<Fields> = serde_json::from_slice(&answer.bytes).ok();
-        match (head.status, fields, error_code(&answer.bytes)) {
+        let body = self.fetcher.read(body, MAX_RESPONSE_BYTES).await;
+        let body = body.map_err(|error| OpaError::Refused(error.0))?;
+        let fields: Option<JsonObject> = serde_json::from_slice(&body.bytes).ok();
+        match (head.status, fields, error_code(&body.bytes)) {
             (StatusCode::OK, Some(mut fields), _) => Ok(fields.remove("result")),
             (StatusCode::OK, None, _) => {
                 Err(OpaError::Refused("its reply is not OPA's JSON".into()))
@@ -151,17 +152,17 @@ impl Opa {
     }
 }
 
-type Fields = HashMap<String, Box<RawValue>>;
+type JsonObject = HashMap<String, Box<RawValue>>;
 
-/// In a path, OPA takes digits for an array's index, and dots alone for a step up.
+/// In a URL path, OPA reads a number as an array index, and `.` and `..` are normalised away.
 fn fits_in_a_path(partition: &str) -> bool {
     partition.parse::<i64>().is_err() && !matches!(partition, "." | "..")
 }
 
-/// Such as `eval_conflict_error`.
-fn error_code(answer: &[u8]) -> Option<String> {
-    let answer: Value = serde_json::from_slice(answer).ok()?;
-    let code = answer["errors"][0]["code"].as_str()?;
+/// Returns the code of OPA's first error, such as `eval_conflict_error`.
+fn error_code(body: &[u8]) -> Option<String> {
+    let body: Value = serde_json::from_slice(body).ok()?;
+    let code = body["errors"][0]["code"].as_str()?;
     let is_a_name = code.bytes().all(|b| b.is_ascii_lowercase() || b == b'_');
     is_a_name.then(|| code.into())
 }

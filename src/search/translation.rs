@@ -1,4 +1,4 @@
-//! The Policy Service's reply to `/translate`, held whole within a budget of memory.
+//! Buffers the Policy Service's response to `/translate`, and adds filter clauses to its query.
 
 use std::{ops::Range, sync::Arc, time::Duration};
 
@@ -13,9 +13,9 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use super::clause::Clause;
 
 const MAX_BYTES: usize = 8 << 20;
-/// What all of a listener's replies may hold, until their callers have read them.
+/// The memory for all of one listener's large responses, until their clients have read them.
 const BUDGET_BYTES: usize = 32 << 20;
-/// An ordinary reply takes nothing from the budget, so it never waits behind a large one.
+/// A response up to this size does not count against the budget, so it never waits for a large one.
 const FREE_BYTES: usize = 32 << 10;
 
 #[derive(Debug, thiserror::Error)]
@@ -24,54 +24,57 @@ pub enum TranslationError {
     TooLarge,
     #[error("the Policy Service's reply broke off or stalled")]
     Broken,
-    #[error("the Policy Service's reply is compressed, though it was asked not to be")]
+    #[error(
+        "the Policy Service's reply is compressed, although the request asked for no compression"
+    )]
     Compressed,
     #[error("the Policy Service's reply is not a JSON object with one \"query\" object")]
     NoQuery,
-    #[error("too many large replies from the Policy Service are being narrowed")]
+    #[error("too many large replies from the Policy Service are being filtered at once")]
     Overloaded,
 }
 
-pub(super) struct Translations {
+pub(super) struct TranslationReader {
     budget: Arc<Semaphore>,
-    /// How long a reply may wait for its share.
-    patience: Duration,
+    /// How long a response may wait for memory.
+    timeout: Duration,
 }
 
 pub(super) struct Translation {
-    held: Held,
+    buffer: Buffer,
+    /// Where the query object is in the buffer.
     query: Range<usize>,
 }
 
 #[derive(Default)]
-struct Held {
+struct Buffer {
     bytes: Vec<u8>,
-    share: Option<OwnedSemaphorePermit>,
+    permit: Option<OwnedSemaphorePermit>,
 }
 
-impl Held {
-    fn give_back_the_rest(&mut self) {
+impl Buffer {
+    fn release_unused(&mut self) {
         self.bytes.shrink_to_fit();
-        let whole = self.share.take();
-        self.share = whole.and_then(|mut whole| whole.split(self.bytes.len()));
+        let reserved = self.permit.take();
+        self.permit = reserved.and_then(|mut reserved| reserved.split(self.bytes.len()));
     }
 }
 
-impl AsRef<[u8]> for Held {
+impl AsRef<[u8]> for Buffer {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
     }
 }
 
-impl Translations {
-    pub fn new(patience: Duration) -> Self {
+impl TranslationReader {
+    pub fn new(timeout: Duration) -> Self {
         Self {
             budget: Arc::new(Semaphore::new(BUDGET_BYTES)),
-            patience,
+            timeout,
         }
     }
 
-    pub async fn receive(
+    pub async fn read(
         &self,
         reply: Response<impl Body<Data = Bytes> + Unpin>,
     ) -> Result<Translation, TranslationError> {
@@ -81,33 +84,34 @@ impl Translations {
             return Err(TranslationError::Compressed);
         }
         let declared = body.size_hint().exact();
-        let most = declared.map_or(MAX_BYTES, |length| length.try_into().unwrap_or(usize::MAX));
-        if most > MAX_BYTES {
+        let max_bytes =
+            declared.map_or(MAX_BYTES, |length| length.try_into().unwrap_or(usize::MAX));
+        if max_bytes > MAX_BYTES {
             return Err(TranslationError::TooLarge);
         }
-        let mut held = Held::default();
+        let mut buffer = Buffer::default();
         while let Some(frame) = body.frame().await.map(Result::ok) {
             let data = frame.ok_or(TranslationError::Broken)?;
             let data = data.into_data().unwrap_or_default();
-            let size = held.bytes.len() + data.len();
-            if size > most {
+            let size = buffer.bytes.len() + data.len();
+            if size > max_bytes {
                 return Err(TranslationError::TooLarge);
             }
-            // All that it may need at once, so that no two replies wait for each other.
-            if size > FREE_BYTES && held.share.is_none() {
-                held.share = Some(self.share(most).await?);
-                held.bytes.reserve_exact(most - held.bytes.len());
+            // The maximum is reserved at once, or two growing responses could deadlock.
+            if size > FREE_BYTES && buffer.permit.is_none() {
+                buffer.permit = Some(self.reserve(max_bytes).await?);
+                buffer.bytes.reserve_exact(max_bytes - buffer.bytes.len());
             }
-            held.bytes.extend_from_slice(&data);
+            buffer.bytes.extend_from_slice(&data);
         }
-        held.give_back_the_rest();
-        let query = query_in(&held.bytes).ok_or(TranslationError::NoQuery)?;
-        Ok(Translation { held, query })
+        buffer.release_unused();
+        let query = find_query(&buffer.bytes).ok_or(TranslationError::NoQuery)?;
+        Ok(Translation { buffer, query })
     }
 
-    async fn share(&self, bytes: usize) -> Result<OwnedSemaphorePermit, TranslationError> {
+    async fn reserve(&self, bytes: usize) -> Result<OwnedSemaphorePermit, TranslationError> {
         let wanted = self.budget.clone().acquire_many_owned(bytes as u32);
-        let granted = tokio::time::timeout(self.patience, wanted).await;
+        let granted = tokio::time::timeout(self.timeout, wanted).await;
         granted
             .ok()
             .and_then(Result::ok)
@@ -115,33 +119,36 @@ impl Translations {
     }
 }
 
-/// The query stays upstream's own text, so no number or escape in it can change.
-fn query_in(reply: &[u8]) -> Option<Range<usize>> {
+/// Locates the query without re-serialising it, so that no number or escape in it can change.
+fn find_query(reply: &[u8]) -> Option<Range<usize>> {
     #[derive(Deserialize)]
-    struct Reply<'a> {
+    struct TranslateBody<'a> {
         #[serde(borrow)]
         query: &'a RawValue,
     }
-    let query = serde_json::from_slice::<Reply>(reply).ok()?.query.get();
-    // serde would also fill the struct from an array.
+    let query = serde_json::from_slice::<TranslateBody>(reply)
+        .ok()?
+        .query
+        .get();
+    // serde would also accept an array in place of the outer object.
     let are_objects = reply.trim_ascii_start().starts_with(b"{") && query.starts_with('{');
     let start = query.as_ptr().addr() - reply.as_ptr().addr();
     are_objects.then_some(start..start + query.len())
 }
 
 impl Translation {
-    /// Search cuts nine characters off the front and one off the end, so nothing may be added there.
-    pub fn narrowed_by(mut self, clauses: &[Clause]) -> Bytes {
+    /// Search strips `{"query":` and the last `}` by position, so no whitespace may be added there.
+    pub fn with_filter(mut self, clauses: &[Clause]) -> Bytes {
         let clauses: Vec<_> = clauses.iter().map(Clause::as_json).collect();
-        self.held.bytes = [
+        self.buffer.bytes = [
             br#"{"query":{"bool":{"must":["#,
-            &self.held.bytes[self.query],
+            &self.buffer.bytes[self.query],
             br#"],"filter":["#,
             clauses.join(",").as_bytes(),
             b"]}}}",
         ]
         .concat();
-        Bytes::from_owner(self.held)
+        Bytes::from_owner(self.buffer)
     }
 }
 
@@ -161,20 +168,23 @@ mod tests {
         reply.into()
     }
 
-    async fn narrow(translations: &Translations, size: usize) -> Result<Bytes, TranslationError> {
+    async fn filter(reader: &TranslationReader, size: usize) -> Result<Bytes, TranslationError> {
         let reply = Response::new(Full::new(reply_of(size)));
-        Ok(translations.receive(reply).await?.narrowed_by(&[]))
+        Ok(reader.read(reply).await?.with_filter(&[]))
     }
 
     #[tokio::test(start_paused = true)]
-    async fn replies_of_unknown_length_take_turns_and_keep_only_what_they_use() {
-        let (translations, reply) = (Translations::new(Duration::from_secs(2)), reply_of(3 << 20));
+    async fn replies_of_unknown_length_wait_for_the_budget_and_keep_only_what_they_use() {
+        let (reader, reply) = (
+            TranslationReader::new(Duration::from_secs(2)),
+            reply_of(3 << 20),
+        );
         let receive = || {
             let frames = stream::iter(reply.chunks(1 << 20)).then(async |chunk| {
                 tokio::time::sleep(Duration::from_millis(1)).await;
                 Ok::<_, Infallible>(Frame::data(reply.slice_ref(chunk)))
             });
-            translations.receive(Response::new(StreamBody::new(Box::pin(frames))))
+            reader.read(Response::new(StreamBody::new(Box::pin(frames))))
         };
         let passed_on = join_all((0..20).map(async |_| receive().await.is_ok())).await;
         assert_eq!(passed_on, [true; 20]);
@@ -184,16 +194,16 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn unread_replies_use_up_the_budget_and_only_large_ones_wait_for_it() {
-        let translations = Translations::new(Duration::from_secs(2));
+        let reader = TranslationReader::new(Duration::from_secs(2));
         let mut unread = Vec::new();
         for _ in 0..BUDGET_BYTES / MAX_BYTES {
-            unread.push(narrow(&translations, MAX_BYTES).await.unwrap());
+            unread.push(filter(&reader, MAX_BYTES).await.unwrap());
         }
-        let refused = narrow(&translations, 1 << 20).await;
+        let refused = filter(&reader, 1 << 20).await;
         assert!(matches!(refused, Err(TranslationError::Overloaded)));
-        assert!(narrow(&translations, FREE_BYTES).await.is_ok());
+        assert!(filter(&reader, FREE_BYTES).await.is_ok());
 
-        let (waiting, ()) = tokio::join!(narrow(&translations, 1 << 20), async {
+        let (waiting, ()) = tokio::join!(filter(&reader, 1 << 20), async {
             tokio::time::sleep(Duration::from_secs(1)).await;
             unread.pop();
         });

@@ -48,15 +48,15 @@ fn every_query_returns_data() {
             .replace("$namespace", "osdu")
             .replace("$__rate_interval", "1m");
         let query = utf8_percent_encode(&query, NON_ALPHANUMERIC);
-        let answer = call(
+        let reply = call(
             "GET",
             &format!("http://127.0.0.1:{port}/api/v1/{path}={query}"),
         )
         .send();
         // It is 503 while Prometheus starts.
-        match answer.status {
+        match reply.status {
             503 => Value::Null,
-            _ => answer.expect(200).json()["data"].take(),
+            _ => reply.expect(200).json()["data"].take(),
         }
     };
 

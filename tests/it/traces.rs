@@ -1,4 +1,4 @@
-//! Traces, as a real collector passes them on.
+//! Traces, exported to a real OpenTelemetry collector.
 
 use std::io::Read;
 
@@ -23,7 +23,7 @@ fn backend() -> Mock {
     Mock::start(None, |_| http::Response::default())
 }
 
-/// The collector always compresses.
+/// Returns the exported bodies, decompressed where they are gzip.
 fn bodies_at(backend: &Mock) -> Vec<Vec<u8>> {
     let plain = |call: &Asked| {
         let mut body = Vec::new();
@@ -200,7 +200,7 @@ fn a_dead_or_silent_collector_harms_nothing() {
 }
 
 #[test]
-fn while_they_are_off_a_callers_traceparent_goes_upstream_as_it_came() {
+fn while_tracing_is_off_a_callers_traceparent_goes_upstream_as_it_came() {
     let (platform, upstream) = (Platform::start(), backend());
     for (variable, value, warning) in [
         (ENDPOINT, "", ""),
@@ -228,7 +228,7 @@ fn while_they_are_off_a_callers_traceparent_goes_upstream_as_it_came() {
 }
 
 #[test]
-fn a_variable_that_would_harm_the_sidecar_is_named_and_held_in_bounds() {
+fn an_out_of_range_variable_is_named_and_clamped() {
     let (platform, backend) = (Platform::start(), backend());
     for (variable, value) in [
         ("OTEL_BSP_SCHEDULE_DELAY", "0"),

@@ -22,7 +22,7 @@ spec:
             summary: Users are denied because their attributes cannot be looked up.
         - alert: PolicySidecarWritesFailing
           expr: |
-            sum by (namespace) (rate(policy_sidecar_requests_total{caller!="unverified", route=~"write|patch|batch|delete", outcome="unavailable"}[5m])) > 0
+            sum by (namespace) (rate(policy_sidecar_requests_total{caller!="unverified", route!~".*read|.*list|translate|proxy|other", outcome="unavailable"}[5m])) > 0
           for: 10m
           labels:
             severity: critical
@@ -37,7 +37,7 @@ spec:
           labels:
             severity: critical
           annotations:
-            summary: Searches fail because their queries cannot be narrowed.
+            summary: Searches fail because their queries cannot be filtered.
         - alert: PolicySidecarTokensRefused
           expr: |
             sum by (namespace) (rate(policy_sidecar_requests_total{listener!="service", route="self_read", outcome=~"invalid|unauthenticated|forbidden"}[5m]))

@@ -14,7 +14,7 @@ spec:
             type: PathPrefix
             value: /api/policy/v1/user
         - path:
-            type: Exact
+            type: PathPrefix
             value: /api/policy/v1/users
       backendRefs:
         - name: policy-sidecar

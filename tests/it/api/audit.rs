@@ -1,3 +1,5 @@
+//! Audit lines, and what happens when the log is not read.
+
 use serde_json::{Value, json};
 use tempfile::NamedTempFile;
 
@@ -108,7 +110,7 @@ fn a_delete_whose_client_left_is_audited_with_what_it_did() {
         .start();
     sidecar.put_country("ana", "NO");
 
-    // Entitlements cannot answer without its state.
+    // Holding this lock makes Entitlements hang.
     let held = platform.state.lock();
     let mut client = Wire::connect(sidecar.local);
     client.send(request_head(
@@ -127,7 +129,34 @@ fn a_delete_whose_client_left_is_audited_with_what_it_did() {
     sidecar.get("ana").expect(404);
 }
 
-/// Its log passes on the first line, then nothing for as long as the file is kept.
+#[test]
+fn a_request_that_a_shutdown_drops_is_audited_as_cancelled() {
+    let (platform, silent_entitlements) = (Platform::start(), Upstream::listen(None));
+    let mut sidecar = platform
+        .settings()
+        .set("SIDECAR_SERVICE_ADDR", "127.0.0.1:0")
+        .set("ENTITLEMENTS_BASE_URL", &silent_entitlements.url)
+        .start();
+    let credentials = credentials(&platform.admin_token);
+    let _unanswered = [sidecar.local, sidecar.service.unwrap()].map(|address| {
+        let mut client = Wire::connect(address);
+        client.send(request_head(
+            &format!("DELETE {USER_PATH}/ana"),
+            &[&credentials],
+        ));
+        let unanswered = silent_entitlements.accept();
+        assert_eq!(client.hang_up(), "");
+        unanswered
+    });
+    sidecar.process.signal(Signal::TERM);
+    assert!(sidecar.process.wait_for_exit().success());
+    assert_eq!(
+        audited(&sidecar, &["action", "actor", "user", "outcome"]),
+        json!(vec![["delete", ADMIN, "ana", "cancelled"]; 2])
+    );
+}
+
+/// Starts a sidecar whose log is not read, after its first line, until the returned file is dropped.
 fn with_unread_log(platform: &Platform, level: &str) -> (Sidecar, NamedTempFile) {
     const STALLING: &str = r#"exec "$0" serve 2> >(read -r first; echo "$first"; while [ -e "$1" ]; do sleep 0.1; done; exec cat)"#;
     let stall = NamedTempFile::new().unwrap();
@@ -175,12 +204,12 @@ fn an_unread_log_stops_admin_calls_but_no_decision_and_loses_no_write() {
 }
 
 #[test]
-fn refused_calls_that_outrun_the_log_cost_no_write_and_hide_no_outage() {
+fn a_flood_of_refusals_blocks_no_write_and_hides_no_outage_in_the_log() {
     let platform = Platform::start();
     let (sidecar, stall) = with_unread_log(&platform, "debug");
     let user = platform.token("eve");
     platform.enrol(&user, PARTITION, "eve", &["users"]);
-    // Each flood is more than the whole backlog.
+    // Each flood writes more than the whole backlog can hold.
     let flood = |token, status| {
         let line = format!("DELETE {USER_PATH}/{}", "x".repeat(512));
         let id = format!("correlation-id: {}", "c".repeat(256));

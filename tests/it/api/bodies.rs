@@ -1,3 +1,5 @@
+//! Validation and decoding of a PUT's body.
+
 use serde_json::{Value, json};
 
 use crate::support::*;
@@ -12,9 +14,9 @@ fn start() -> (Platform, Sidecar) {
     (platform, sidecar)
 }
 
-/// The attributes' text in a reply, which parsing would round.
-fn attributes(answer: TestResponse) -> String {
-    let text = answer.expect(200).text();
+/// Returns the attributes in a reply as text, because parsing would round large numbers.
+fn attributes(reply: TestResponse) -> String {
+    let text = reply.expect(200).text();
     text.strip_prefix(r#"{"user_detail":"#)
         .unwrap()
         .rsplit_once(r#","ttl":"#)
@@ -149,7 +151,7 @@ fn a_ttl_is_whole_seconds_however_written() {
     sidecar
         .put("ana", r#"{"user_detail": {}, "ttl": 1}"#)
         .expect(201);
-    // The schema holds each reply on the way to a ttl of at least 1.
+    // The OpenAPI check on each of these replies requires a ttl of at least 1.
     eventually("the record expires", || sidecar.get("ana").status == 404);
 }
 
@@ -217,7 +219,7 @@ fn a_body_means_the_same_however_it_was_saved() {
         (Some("application/json"), &utf16(u16::to_le_bytes)),
         (None, &utf16(u16::to_be_bytes)),
         (Some("text/plain;Charset=\"ISO-8859-1\""), &latin1),
-        // Typed by hand, and no media types to a strict parser.
+        // People type these by hand, and a strict parser of media types would reject them.
         (Some("application/json; charset = latin1"), &latin1),
         (Some("json; charset='latin1'"), &latin1),
     ]

@@ -1,3 +1,5 @@
+//! Property tests of store keys and of bodies that are written and read back.
+
 use policy_sidecar::record::{KeyPrefix, Partition, UserId};
 use proptest::{
     collection::{btree_map, vec},
@@ -26,7 +28,7 @@ fn no_two_pairs_of_partition_and_user_share_a_key() {
             &UserId::new(user).ok()?,
         ))
     };
-    // Cutting one text in two places is the likeliest way to a shared key.
+    // Splitting one text at two different places is the most likely way to get a collision.
     let cuts = ("[ab:.%{}]{3,8}", 1..7_usize, 1..7_usize);
     let checked = runner(5000).run(&cuts, |(text, first, second)| {
         let key_at = |cut: usize, gap: usize| key(text.get(..cut)?, text.get(cut + gap..)?);

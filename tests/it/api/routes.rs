@@ -1,3 +1,5 @@
+//! The four basic user routes: ids, partitions, methods and the order of checks.
+
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::json;
 
@@ -10,8 +12,8 @@ fn a_user_reads_what_an_admin_wrote() {
     let platform = Platform::start(); // an issuer and Entitlements
     let sidecar = platform.settings().set("CACHE_EXPIRE_TIME", "1h").start();
     sidecar.put_country("ana@example.com", "NO");
-    let answer = sidecar.read_own(&platform.token("ana@example.com"));
-    assert_eq!(answer.country(), "NO");
+    let reply = sidecar.read_own(&platform.token("ana@example.com"));
+    assert_eq!(reply.country(), "NO");
 }
 
 #[test]
@@ -19,7 +21,7 @@ fn a_record_is_written_read_replaced_and_deleted() {
     let platform = Platform::start();
     let sidecar = platform.settings().start();
     let token = platform.token("ana@example.com");
-    let is_absent = |answer: TestResponse| answer.expect(404).json()["code"] == "no_record";
+    let is_absent = |reply: TestResponse| reply.expect(404).json()["code"] == "no_record";
     assert!(is_absent(sidecar.read_own(&token)));
 
     sidecar
@@ -28,9 +30,9 @@ fn a_record_is_written_read_replaced_and_deleted() {
             r#"{"user_detail": {"rig": 7}, "ttl": 600}"#,
         )
         .expect(201);
-    for answer in [sidecar.read_own(&token), sidecar.get("ana@example.com")] {
-        assert_eq!(answer.header("cache-control"), "no-store");
-        let record = answer.expect(200).json();
+    for reply in [sidecar.read_own(&token), sidecar.get("ana@example.com")] {
+        assert_eq!(reply.header("cache-control"), "no-store");
+        let record = reply.expect(200).json();
         assert_eq!(record["user_detail"], json!({"rig": 7}));
         assert!((540..=600).contains(&record["ttl"].as_u64().unwrap()));
     }
@@ -88,16 +90,16 @@ fn a_bad_user_id_is_400() {
 }
 
 #[test]
-fn a_write_to_an_id_with_unseen_ends_is_400_but_its_record_can_be_read_and_deleted() {
+fn a_write_to_an_id_with_invisible_padding_is_400_but_its_record_can_be_read_and_deleted() {
     let (platform, redis) = (Platform::start(), Redis::start());
     let sidecar = platform
         .settings()
         .set("SIDECAR_STORE_URL", redis.url())
         .start();
     let segment = |id: &str| utf8_percent_encode(id, NON_ALPHANUMERIC).to_string();
-    let unseen = " \u{a0}\u{ad}\u{34f}\u{61c}\u{180e}\u{2003}\u{200b}\u{200e}\u{2028}\u{202c}\u{2060}\
+    let invisible = " \u{a0}\u{ad}\u{34f}\u{61c}\u{180e}\u{2003}\u{200b}\u{200e}\u{2028}\u{202c}\u{2060}\
                   \u{2800}\u{3000}\u{3164}\u{fe0f}\u{feff}\u{fff9}\u{e0020}";
-    for c in unseen.chars() {
+    for c in invisible.chars() {
         for id in [format!("ana{c}"), format!("{c}ana"), c.into()] {
             let refusal = sidecar.put(&segment(&id), BODY).expect(400).text();
             assert!(
@@ -134,8 +136,8 @@ fn there_must_be_exactly_one_well_formed_partition() {
         .send()
         .expect(400);
     for partition in ["", "osdu,common", "os du", "os:du", "ø", &"p".repeat(129)] {
-        let answer = read().partition(partition).send().expect(400);
-        assert!(answer.text().contains("data-partition-id"), "{partition}");
+        let reply = read().partition(partition).send().expect(400);
+        assert!(reply.text().contains("data-partition-id"), "{partition}");
     }
 }
 
@@ -180,18 +182,18 @@ fn another_method_is_405_with_those_allowed() {
 #[test]
 fn only_a_missing_record_has_the_no_record_code() {
     let sidecar = Platform::start().settings().start();
-    let answer = sidecar
+    let reply = sidecar
         .call("GET", "/api/policy/v1/policies")
         .send()
         .expect(404)
         .json();
     assert!(
-        answer["detail"]
+        reply["detail"]
             .as_str()
             .unwrap()
             .contains("SIDECAR_UPSTREAM_URL")
     );
-    assert_eq!(answer.get("code"), None);
+    assert_eq!(reply.get("code"), None);
     for off in ["false", "FALSE", "0", "no", "Off\n"] {
         let sidecar = Settings::new("any")
             .set("ENABLE_USER_API_SUPPORT", off)

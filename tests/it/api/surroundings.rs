@@ -1,4 +1,4 @@
-//! The gateways, the monitoring and the manual each know every admin operation in the OpenAPI document.
+//! The gateways, the monitoring and the manual cover every admin route in the OpenAPI document.
 
 use crate::{
     inject::objects,
@@ -10,7 +10,7 @@ use crate::{
     support::*,
 };
 
-/// Each as a method and a path.
+/// Returns each admin route's method and path.
 fn admin_operations() -> Vec<(String, String)> {
     let mut operations = Vec::new();
     for (path, item) in openapi::DOCUMENT["paths"].as_object().unwrap() {
@@ -24,7 +24,7 @@ fn admin_operations() -> Vec<(String, String)> {
     operations
 }
 
-/// `chart::drift` holds the chart's routes to these.
+/// `chart::drift` checks that the chart's routes equal these.
 #[test]
 fn both_gateways_send_each_to_the_sidecars() {
     let istio = &objects(&read("k8s/istio/virtual-service.yaml"))[0]["spec"]["http"][0];
@@ -36,7 +36,7 @@ fn both_gateways_send_each_to_the_sidecars() {
         });
         assert!(istio_takes_it, "k8s/istio sends {path} upstream");
 
-        // Its prefixes are of whole segments.
+        // Gateway API matches a prefix by whole segments.
         let gateway_api_takes_it = items(&gateway_api["matches"]).any(|it| {
             let (kind, value) = (&it["path"]["type"], text(&it["path"]["value"]));
             path == value || (kind == "PathPrefix" && path.starts_with(&format!("{value}/")))
@@ -70,9 +70,12 @@ fn the_manual_names_each_and_the_monitoring_watches_each_write() {
         }
         for file in ["alerts.yaml", "dashboard.json"] {
             let queries = read(&format!("k8s/monitoring/{file}")).replace('\\', "");
-            let (_, rest) = queries.split_once(r#"route=~"write|"#).unwrap();
-            let mut writes = rest.split('"').next().unwrap().split('|').chain(["write"]);
-            let is_watched = writes.any(|it| it == label);
+            let (_, rest) = queries.split_once(r#"route!~""#).unwrap();
+            let mut excluded = rest.split('"').next().unwrap().split('|');
+            let is_watched = !excluded.any(|pattern| match pattern.strip_prefix(".*") {
+                Some(suffix) => label.ends_with(suffix),
+                None => label == pattern,
+            });
             assert!(
                 is_watched == (method != "GET"),
                 "k8s/monitoring/{file} must match {label} if, and only if, it writes"

@@ -1,8 +1,10 @@
+//! Batches: validation, dry runs, limits and audit lines.
+
 use std::time::{Duration, SystemTime};
 
 use serde_json::{Value, json};
 
-use super::{filling, places};
+use super::{attributes_for_body_size, error_locations};
 use crate::{stores::country, support::*};
 
 fn entry(user: &str) -> Value {
@@ -38,7 +40,7 @@ fn each_bad_entry_is_named_and_nothing_is_written() {
         ["body", "delete", 1],
         ["body", "delete", 2],
     ]);
-    assert_eq!(places(refused), expected);
+    assert_eq!(error_locations(refused), expected);
     for body in [
         "",
         "{}",
@@ -96,8 +98,14 @@ fn each_limit_holds_just_below_and_just_above() {
         let entries: Value = users[..writes].iter().map(|user| entry(user)).collect();
         sidecar.batch(json!({"users": entries, "delete": users[writes..all]}))
     };
-    assert_eq!(places(batch(1001, 1001)), json!([["body", "users", 1000]]));
-    assert_eq!(places(batch(600, 1001)), json!([["body", "delete", 400]]));
+    assert_eq!(
+        error_locations(batch(1001, 1001)),
+        json!([["body", "users", 1000]])
+    );
+    assert_eq!(
+        error_locations(batch(600, 1001)),
+        json!([["body", "delete", 400]])
+    );
     assert_eq!(batch(1000, 1000).expect(200).json()["written"], 1000);
     assert_eq!(batch(600, 1000).expect(200).json()["deleted"], 400);
 
@@ -105,17 +113,21 @@ fn each_limit_holds_just_below_and_just_above() {
     sidecar
         .batch(body.to_owned() + &" ".repeat((4 << 20) - body.len()))
         .expect(200);
-    let announced = sidecar.on_all("POST", "").header("expect", "100-continue");
-    announced
+    let unsent = sidecar.on_all("POST", "").header("expect", "100-continue");
+    unsent
         .header("content-length", ((4 << 20) + 1).to_string())
         .send()
         .expect(413);
 
     let nested = |levels| json!({"a": (2..levels).fold(json!(1), |inner, _| json!([inner]))});
     let year = Duration::from_secs(31_536_000);
-    let after = |life| json!(humantime::format_rfc3339(SystemTime::now() + life).to_string());
+    let after = |ttl| json!(humantime::format_rfc3339(SystemTime::now() + ttl).to_string());
     for (field, most, over) in [
-        ("user_detail", filling(256 << 10), filling((256 << 10) + 1)),
+        (
+            "user_detail",
+            attributes_for_body_size(256 << 10),
+            attributes_for_body_size((256 << 10) + 1),
+        ),
         ("user_detail", nested(32), nested(33)),
         ("user_id", json!("x".repeat(512)), json!("x".repeat(513))),
         ("ttl", json!(31_536_000), json!(31_536_001)),
@@ -128,7 +140,7 @@ fn each_limit_holds_just_below_and_just_above() {
             sidecar.batch(json!({"users": [entry]}))
         };
         with(most).expect(200);
-        assert_eq!(places(with(over))[0][3], field);
+        assert_eq!(error_locations(with(over))[0][3], field);
     }
 }
 

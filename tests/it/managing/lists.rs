@@ -1,4 +1,4 @@
-//! A list is right among other keys, and is whole or visibly cut.
+//! The list has exactly the records of its partition, and is either complete or visibly cut short.
 
 use std::{
     io::{Read, Write},
@@ -99,10 +99,10 @@ fn an_unreadable_record_is_listed_with_its_reason_and_none_of_its_text() {
     assert!(!format!("{list:?}").contains("top-secret"));
 }
 
-/// More than the sockets' buffers hold, so the sidecar is in the middle of it until it is read.
-struct Stalled(TcpStream);
+/// A list that is not being read. It is larger than the socket buffers, so it stays in progress.
+struct StalledList(TcpStream);
 
-impl Stalled {
+impl StalledList {
     fn fill(sidecar: &Sidecar) {
         sidecar.put_many(
             &numbered_users(150),
@@ -124,7 +124,7 @@ impl Stalled {
         Self(socket)
     }
 
-    fn ends_whole(mut self) -> bool {
+    fn is_complete(mut self) -> bool {
         let mut rest = Vec::new();
         let _ = self.0.read_to_end(&mut rest);
         let end = String::from_utf8_lossy(&rest[rest.len() - 50..]);
@@ -137,15 +137,15 @@ impl Stalled {
     }
 }
 
-/// The list that `disturb` falls into is cut, and a later one is whole.
+/// Asserts that a list in progress during `disturb` is cut short, and that a later one is complete.
 #[track_caller]
 fn assert_cut_by(store_url: &str, disturb: impl FnOnce()) {
     let platform = Platform::start();
     let sidecar = platform.settings().on(store_url).start();
-    Stalled::fill(&sidecar);
-    let list = Stalled::list(&sidecar, &platform);
+    StalledList::fill(&sidecar);
+    let list = StalledList::list(&sidecar, &platform);
     disturb();
-    assert!(!list.ends_whole());
+    assert!(!list.is_complete());
     assert_eq!(
         sidecar.process.logged("action", "list")[0]["outcome"],
         "unavailable"
@@ -201,7 +201,7 @@ fn a_sentinels_failover_cuts_the_list() {
 }
 
 #[test]
-fn no_list_begins_while_a_slot_is_on_its_way_or_at_one_node_of_a_cluster() {
+fn no_list_begins_while_a_slot_is_migrating_or_at_one_node_of_a_cluster() {
     let (platform, cluster, key) = (Platform::start(), Cluster::start(), stored_key("a"));
     let refusal = |url: &str| {
         platform
@@ -222,8 +222,10 @@ fn no_list_begins_while_a_slot_is_on_its_way_or_at_one_node_of_a_cluster() {
 fn four_lists_run_at_once_and_hold_up_no_other_call() {
     let platform = Platform::start();
     let sidecar = platform.settings().set("SIDECAR_TIMEOUT", "5s").start();
-    Stalled::fill(&sidecar);
-    let mut lists: Vec<_> = (0..4).map(|_| Stalled::list(&sidecar, &platform)).collect();
+    StalledList::fill(&sidecar);
+    let mut lists: Vec<_> = (0..4)
+        .map(|_| StalledList::list(&sidecar, &platform))
+        .collect();
     assert!(
         sidecar
             .on_all("GET", "")
@@ -235,7 +237,7 @@ fn four_lists_run_at_once_and_hold_up_no_other_call() {
     sidecar.batch(json!({"delete": ["nobody"]})).expect(200);
     sidecar.get("user0001").expect(200);
     lists.pop();
-    assert!(Stalled::list(&sidecar, &platform).ends_whole());
+    assert!(StalledList::list(&sidecar, &platform).is_complete());
     assert!(
         sidecar
             .process

@@ -12,10 +12,10 @@ use serde_json::Value;
 
 use crate::support::*;
 
-/// Where a 422 places each fault.
+/// Returns the `loc` of each error in a 422.
 #[track_caller]
-fn places(answer: TestResponse) -> Value {
-    let reply = answer.expect(422).json();
+fn error_locations(reply: TestResponse) -> Value {
+    let reply = reply.expect(422).json();
     reply["detail"]
         .as_array()
         .unwrap()
@@ -24,7 +24,7 @@ fn places(answer: TestResponse) -> Value {
         .collect()
 }
 
-/// Attributes that make a PUT's body this long, if it has no spaces.
-fn filling(body_bytes: usize) -> Value {
+/// Returns attributes that make a PUT's body this long, if it has no spaces.
+fn attributes_for_body_size(body_bytes: usize) -> Value {
     serde_json::json!({"a": "x".repeat(body_bytes - r#"{"user_detail":{"a":""}}"#.len())})
 }

@@ -1,4 +1,6 @@
-//! A change whose read is overtaken by another pod, with the store's condition on and then off.
+//! Another pod writes between the read and the write of a compare-and-set.
+//!
+//! Each race must end correctly, and must end wrongly when the store's condition is switched off.
 
 use std::thread::scope;
 
@@ -6,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-/// Only the reply to the slow pod's read has it.
+/// The relay holds back the one reply that contains this text: that to the slow pod's read.
 const MARK: &str = "as-it-was-read";
 
 struct Pods {
@@ -16,7 +18,7 @@ struct Pods {
 }
 
 impl Pods {
-    /// Returns the change's status, and what the list then has of the user.
+    /// Returns the change's status, and the user's record afterwards.
     fn overtake(
         &self,
         method: &str,
@@ -49,8 +51,8 @@ impl Pods {
         )
     }
 
-    /// Whether each race ends as it must.
-    fn verdicts(&self, expire: impl FnOnce()) -> [bool; 6] {
+    /// Returns whether each race ended correctly.
+    fn race_results(&self, expire: impl FnOnce()) -> [bool; 6] {
         let patch = |pod: &Sidecar| {
             drop(
                 pod.patch("a", r#"{"user_detail": {"mark": null, "other": 1}}"#)
@@ -85,7 +87,7 @@ fn each_race_needs_the_condition(
             other: on(settings.clone(), port).start(),
             relay,
         };
-        assert_eq!(pods.verdicts(&expire), [ends_well; 6], "{switched_off}");
+        assert_eq!(pods.race_results(&expire), [ends_well; 6], "{switched_off}");
     }
 }
 

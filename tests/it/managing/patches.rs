@@ -1,10 +1,12 @@
+//! PATCH and conditional requests.
+
 use proptest::{
     prelude::*,
     test_runner::{Config, RngAlgorithm, TestRng, TestRunner},
 };
 use serde_json::{Value, json};
 
-use super::{filling, places};
+use super::{attributes_for_body_size, error_locations};
 use crate::{stores::country, support::*};
 
 #[test]
@@ -46,25 +48,25 @@ fn a_merge_agrees_with_another_implementation_of_rfc_7396() {
 }
 
 #[test]
-fn the_result_is_held_to_a_puts_rules_and_limits() {
+fn the_merged_record_must_meet_the_rules_and_limits_of_a_put() {
     let platform = Platform::start();
     let sidecar = platform.settings().start();
     let patch = |detail: Value| sidecar.patch("a", json!({"user_detail": detail}).to_string());
-    let almost_full = filling((256 << 10) - r#","b":1"#.len());
+    let almost_full = attributes_for_body_size((256 << 10) - r#","b":1"#.len());
     sidecar
         .put("a", json!({"user_detail": almost_full}).to_string())
         .expect(201);
     assert_eq!(
-        places(patch(json!({"b": 10}))),
+        error_locations(patch(json!({"b": 10}))),
         json!([["body", "user_detail"]])
     );
     patch(json!({"b": 1})).expect(200);
     patch(json!({"a": null, "b": null})).expect(200);
-    patch(filling(256 << 10)).expect(200);
-    let announced = sidecar
+    patch(attributes_for_body_size(256 << 10)).expect(200);
+    let unsent = sidecar
         .as_admin("PATCH", "a")
         .header("expect", "100-continue");
-    announced
+    unsent
         .header("content-length", ((256 << 10) + 1).to_string())
         .send()
         .expect(413);
@@ -85,7 +87,7 @@ fn the_result_is_held_to_a_puts_rules_and_limits() {
 }
 
 #[test]
-fn a_condition_is_judged_in_the_store_and_not_in_the_cache() {
+fn a_condition_is_checked_against_the_store_and_not_the_cache() {
     let (platform, dynamodb) = (Platform::start(), DynamoDb::start());
     let settings = platform.settings().on_dynamodb(&dynamodb.endpoint());
     let [stale, other] =
@@ -155,7 +157,7 @@ fn an_unreadable_record_is_not_patched() {
 }
 
 #[test]
-fn a_patch_that_would_miss_its_purpose_is_refused() {
+fn a_patch_with_a_key_that_would_have_no_effect_is_refused() {
     let platform = Platform::start();
     let sidecar = platform.settings().start();
     sidecar.put_country("a", "US");

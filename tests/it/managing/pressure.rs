@@ -15,7 +15,7 @@ fn batch_of(users: &[String], detail: &Value) -> Value {
 }
 
 #[test]
-fn a_write_that_redis_holds_up_still_ends_on_time() {
+fn a_delayed_redis_write_still_expires_on_time() {
     for (flavour, takes_end_times) in [(Flavour::REDIS, true), (Flavour::REDIS_6, false)] {
         let (platform, redis) = (Platform::start(), flavour.start(&[]));
         let relay = Relay::start(redis.port, None);
@@ -79,7 +79,7 @@ fn a_batch_and_a_list_wait_out_throttling() {
     let calls = AtomicUsize::new(0);
     let dynamodb = Mock::start(None, move |request| {
         let operation = request.headers()["x-amz-target"].to_str().unwrap();
-        // The first three tries of the batch's two writes, and of the list.
+        // Throttle the first three attempts of the batch's two writes, and of the list.
         match (!operation.ends_with("GetItem")).then(|| calls.fetch_add(1, SeqCst)) {
             Some(0..6 | 8..11) => json_response(400, &json!({"__type": "ThrottlingException"})),
             _ => dynamodb_response(&json!({})),

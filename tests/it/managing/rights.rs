@@ -1,4 +1,4 @@
-//! A store account with only the released least rights.
+//! With only the documented minimum of store permissions, optional features name what they lack.
 
 use serde_json::json;
 
@@ -8,8 +8,8 @@ use crate::{
 };
 
 #[track_caller]
-fn assert_needs(answer: TestResponse, right: &str) {
-    let text = answer.expect(503).text();
+fn assert_needs(reply: TestResponse, right: &str) {
+    let text = reply.expect(503).text();
     assert!(text.contains(right), "{text}");
 }
 
@@ -92,7 +92,7 @@ fn on_dynamodb() {
         std::fs::read_to_string(project_file("docs/stores.md")).unwrap(),
         dynamodb.endpoint(),
     );
-    // The emulator has no IAM, so this holds it to the policy in the docs.
+    // The emulator has no IAM, so this mock enforces the policy in the docs.
     let iam = Mock::start(None, move |request| {
         let target = request.headers()["x-amz-target"].to_str().unwrap();
         if !page.contains(&format!(
@@ -109,9 +109,9 @@ fn on_dynamodb() {
             call("POST", &format!("{endpoint}/")),
             |call, (name, value)| call.header(name.as_str(), value),
         );
-        let answer = passed.body(request.body()).send();
-        let mut reply = dynamodb_response(&answer.json());
-        *reply.status_mut() = answer.status.try_into().unwrap();
+        let response = passed.body(request.body()).send();
+        let mut reply = dynamodb_response(&response.json());
+        *reply.status_mut() = response.status.try_into().unwrap();
         reply
     });
     let settings = platform.settings().on_dynamodb(&iam.url);

@@ -1,7 +1,9 @@
+//! Validation of writes against `SIDECAR_SCHEMA_FILE`.
+
 use serde_json::{Value, json};
 use tempfile::NamedTempFile;
 
-use super::places;
+use super::error_locations;
 use crate::support::*;
 
 fn file_of(text: &str) -> NamedTempFile {
@@ -32,11 +34,14 @@ fn every_kind_of_write_must_meet_the_docs_schema_and_stored_records_need_not() {
     ] {
         let body = json!({"user_detail": detail}).to_string();
         for refused in [sidecar.put("a", &body), sidecar.patch("a", &body)] {
-            assert_eq!(places(refused), json!([["body", "user_detail", attribute]]));
+            assert_eq!(
+                error_locations(refused),
+                json!([["body", "user_detail", attribute]])
+            );
         }
         let refused = sidecar.batch(json!({"users": [{"user_id": "a", "user_detail": detail}]}));
         assert_eq!(
-            places(refused),
+            error_locations(refused),
             json!([["body", "users", 0, "user_detail", attribute]])
         );
     }
@@ -115,7 +120,7 @@ fn a_schema_may_refer_to_itself() {
 }
 
 #[test]
-fn a_fault_is_placed_by_its_attributes_own_name() {
+fn an_error_is_located_by_the_exact_name_of_its_attribute() {
     let (platform, schema) = (
         Platform::start(),
         file_of(r#"{"additionalProperties": {"items": false}}"#),
@@ -126,6 +131,9 @@ fn a_fault_is_placed_by_its_attributes_own_name() {
         .start();
     for name in ["007", "a/~1"] {
         let refused = sidecar.put("a", json!({"user_detail": {name: [1]}}).to_string());
-        assert_eq!(places(refused), json!([["body", "user_detail", name, 0]]));
+        assert_eq!(
+            error_locations(refused),
+            json!([["body", "user_detail", name, 0]])
+        );
     }
 }

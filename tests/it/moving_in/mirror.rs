@@ -2,13 +2,13 @@
 
 use super::*;
 
-struct Scene {
+struct Setup {
     platform: Platform,
     upstream: PolicyService,
     sidecar: Sidecar,
 }
 
-impl Scene {
+impl Setup {
     fn start() -> Self {
         Self::start_with(|settings| settings)
     }
@@ -43,17 +43,17 @@ impl Scene {
 }
 
 #[test]
-fn a_write_goes_upstream_with_its_id_as_sent_and_its_life_spelt_out() {
-    let scene = Scene::start_with(|settings| settings.set("CACHE_EXPIRE_TIME", "77"));
-    let put = scene
+fn a_write_goes_upstream_with_its_id_as_sent_and_an_explicit_ttl() {
+    let setup = Setup::start_with(|settings| settings.set("CACHE_EXPIRE_TIME", "77"));
+    let put = setup
         .call("PUT", "Ana%2FB")
         .header("on-behalf-of", "eve")
         .header("correlation-id", "c1");
     let body = r#"{"user_detail": {"country_code": "us", "n": 1.10000000000000000001}}"#;
     put.body(body).send().expect(201);
-    assert_eq!(scene.ours("ana/b").country(), "US");
+    assert_eq!(setup.ours("ana/b").country(), "US");
 
-    let [sent] = &scene.upstream.server.asked()[..] else {
+    let [sent] = &setup.upstream.server.asked()[..] else {
         panic!("not one call")
     };
     assert_eq!(sent.uri(), "/api/policy/v1/user/Ana%2FB");
@@ -64,7 +64,7 @@ fn a_write_goes_upstream_with_its_id_as_sent_and_its_life_spelt_out() {
     for (name, value) in [
         (
             "authorization",
-            &*format!("Bearer {}", scene.platform.admin_token),
+            &*format!("Bearer {}", setup.platform.admin_token),
         ),
         ("data-partition-id", PARTITION),
         ("x-user-id", ADMIN),
@@ -78,62 +78,62 @@ fn a_write_goes_upstream_with_its_id_as_sent_and_its_life_spelt_out() {
 
 #[test]
 fn what_fails_our_checks_and_self_reads_never_go_upstream() {
-    let scene = Scene::start();
-    scene.upstream.hold("ana", in_country("US"));
-    scene.put("ana", "UK").expect(422);
-    scene.put("ana%20", "US").expect(400);
-    let delete = scene.sidecar.call_on("DELETE", "ana").partition(PARTITION);
+    let setup = Setup::start();
+    setup.upstream.hold("ana", in_country("US"));
+    setup.put("ana", "UK").expect(422);
+    setup.put("ana%20", "US").expect(400);
+    let delete = setup.sidecar.call_on("DELETE", "ana").partition(PARTITION);
     delete
-        .bearer(&scene.platform.token("eve"))
+        .bearer(&setup.platform.token("eve"))
         .send()
         .expect(401);
     for method in ["PUT", "DELETE"] {
-        scene
+        setup
             .call(method, "ana")
             .header("if-match", "*")
             .send()
             .expect(409);
     }
-    scene
+    setup
         .sidecar
         .patch("ana", r#"{"user_detail": {}}"#)
         .expect(409);
-    scene.sidecar.batch(json!({"delete": ["ana"]})).expect(409);
-    scene.ours("ana").expect(404);
-    assert!(scene.upstream.server.asked().is_empty());
+    setup.sidecar.batch(json!({"delete": ["ana"]})).expect(409);
+    setup.ours("ana").expect(404);
+    assert!(setup.upstream.server.asked().is_empty());
 }
 
 #[test]
 fn upstreams_refusal_is_passed_on_and_changes_nothing() {
-    let scene = Scene::start();
-    scene.put("ana", "US").expect(201);
+    let setup = Setup::start();
+    setup.put("ana", "US").expect(201);
     for status in [400, 401, 403, 422, 429] {
-        scene.upstream.state.lock().status = Some(status);
-        for answer in [scene.put("ana", "CA"), scene.call("DELETE", "ana").send()] {
-            assert_eq!(answer.expect(status).json()["detail"], "upstream's words");
+        setup.upstream.state.lock().status = Some(status);
+        for reply in [setup.put("ana", "CA"), setup.call("DELETE", "ana").send()] {
+            assert_eq!(reply.expect(status).json()["detail"], "upstream's words");
         }
-        assert_eq!(scene.ours("ana").country(), "US");
+        assert_eq!(setup.ours("ana").country(), "US");
     }
-    let audited = scene.sidecar.process.logged("outcome", "forbidden");
+    let audited = setup.sidecar.process.logged("outcome", "forbidden");
     assert_eq!(audited.len(), 2);
 }
 
 #[test]
 fn upstreams_failure_is_503_yet_a_delete_applies_here() {
-    let scene = Scene::start();
+    let setup = Setup::start();
     for failure in [Some(500), Some(307), None] {
-        scene.upstream.state.lock().status = None;
-        scene.put("ana", "US").expect(201);
-        scene.upstream.state.lock().status = failure;
+        setup.upstream.state.lock().status = None;
+        setup.put("ana", "US").expect(201);
+        setup.upstream.state.lock().status = failure;
         if failure.is_none() {
-            scene.upstream.server.stop();
+            setup.upstream.server.stop();
         }
-        scene.put("ana", "CA").expect(503);
-        assert_eq!(scene.ours("ana").country(), "US");
-        scene.call("DELETE", "ana").send().expect(503);
-        scene.ours("ana").expect(404);
-        scene.call("GET", "ana").send().expect(503);
-        scene.sidecar.wait_for_dependency("mirror", "down");
+        setup.put("ana", "CA").expect(503);
+        assert_eq!(setup.ours("ana").country(), "US");
+        setup.call("DELETE", "ana").send().expect(503);
+        setup.ours("ana").expect(404);
+        setup.call("GET", "ana").send().expect(503);
+        setup.sidecar.wait_for_dependency("mirror", "down");
     }
 }
 
@@ -153,15 +153,15 @@ fn a_write_that_upstream_leaves_unanswered_is_not_sent_again() {
 
 #[test]
 fn a_record_that_either_store_holds_can_be_read_and_deleted() {
-    let scene = Scene::start();
-    scene.upstream.hold("theirs", in_country("CA"));
-    scene.put("ours", "US").expect(201);
-    scene.upstream.state.lock().records.remove("ours");
+    let setup = Setup::start();
+    setup.upstream.hold("theirs", in_country("CA"));
+    setup.put("ours", "US").expect(201);
+    setup.upstream.state.lock().records.remove("ours");
     for (user, country) in [("theirs", "CA"), ("ours", "US")] {
-        assert_eq!(scene.call("GET", user).send().country(), country);
-        scene.call("DELETE", user).send().expect(200);
+        assert_eq!(setup.call("GET", user).send().country(), country);
+        setup.call("DELETE", user).send().expect(200);
         for method in ["GET", "DELETE"] {
-            let absent = scene.call(method, user).send().expect(404);
+            let absent = setup.call(method, user).send().expect(404);
             assert_eq!(absent.json()["code"], "no_record");
         }
     }

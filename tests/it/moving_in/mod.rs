@@ -1,4 +1,4 @@
-//! Moving in from the Policy Service's own user API, with writes mirrored to it.
+//! Migration from the Policy Service's own user API, with writes mirrored to it.
 
 mod check;
 mod mirror;
@@ -17,7 +17,7 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-/// With a store of its own, in which ids keep their case. It believes `x-user-id`.
+/// A mock of the Policy Service, with its own case-sensitive store. It trusts `x-user-id`.
 struct PolicyService {
     server: Mock,
     state: Arc<Mutex<State>>,
@@ -26,7 +26,7 @@ struct PolicyService {
 #[derive(Default)]
 struct State {
     records: HashMap<String, (Value, Instant)>,
-    /// It answers everything with this.
+    /// When this is set, every request gets this status.
     status: Option<u16>,
 }
 
@@ -65,10 +65,10 @@ impl State {
         match (request.method().as_str(), self.records.get(user)) {
             ("PUT", _) => {
                 let body: Value = serde_json::from_slice(request.body()).unwrap();
-                let life = Duration::from_secs(body["ttl"].as_u64().unwrap_or(900));
+                let ttl = Duration::from_secs(body["ttl"].as_u64().unwrap_or(900));
                 self.records.insert(
                     user.into(),
-                    (body["user_detail"].clone(), Instant::now() + life),
+                    (body["user_detail"].clone(), Instant::now() + ttl),
                 );
                 detail(201)
             }
@@ -101,13 +101,13 @@ impl Gateway {
                 call(request.method().as_str(), &url),
                 |call, (name, value)| call.header(name.as_str(), value),
             );
-            let answer = passed
+            let response = passed
                 .body(request.body())
                 .try_send_to_any_server()
                 .unwrap();
-            let mut reply = Response::new(answer.body);
+            let mut reply = Response::new(response.body);
             (*reply.status_mut(), *reply.headers_mut()) =
-                (answer.status.try_into().unwrap(), answer.headers);
+                (response.status.try_into().unwrap(), response.headers);
             reply
                 .headers_mut()
                 .append("via", "1.1 gateway".parse().unwrap());
@@ -130,7 +130,7 @@ fn in_country(country: &str) -> Value {
     json!({"country_code": country})
 }
 
-/// An admin app's call, as the Policy Service wants it.
+/// Builds an admin app's request, with the `x-user-id` that the Policy Service needs.
 fn admin_call(platform: &Platform, url: &str, method: &str, user: &str) -> TestRequest {
     let call = call(method, &format!("{url}{USER_PATH}/{user}"));
     let call = call.bearer(&platform.admin_token).partition(PARTITION);

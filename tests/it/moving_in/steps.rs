@@ -9,7 +9,7 @@ use crate::{
     },
 };
 
-/// As a platform has it before the move.
+/// A platform's policy from before the migration.
 const POLICY: &str = r#"
 package platform
 
@@ -42,9 +42,9 @@ struct Osdu {
     policy_service: PolicyService,
     gateway: Gateway,
     routes_to_sidecars: bool,
-    /// The oldest first.
+    /// The oldest pod comes first.
     pods: Vec<Pod>,
-    /// Whom the admin app has put in the US.
+    /// Whether the admin app last put each user in the US.
     truth: HashMap<&'static str, bool>,
     writes: usize,
 }
@@ -79,7 +79,7 @@ impl Osdu {
         let settings = [
             ("SIDECAR_STORE_URL", &*self.redis.url()),
             ("SIDECAR_MIRROR_WRITES", &mirrors.to_string()),
-            // So that a decision can be judged as soon as a write is answered.
+            // With no cache, a decision can be checked as soon as a write has returned.
             ("SIDECAR_MAX_STALENESS", "0s"),
         ];
         kubelet.create("configMap", "policy-sidecar", data(&settings));
@@ -169,7 +169,7 @@ impl Osdu {
         }
     }
 
-    /// The first two steps.
+    /// Runs the first two steps of the migration.
     fn fill_our_store(&mut self) {
         self.set("quiet", Some("US"));
         self.set("revoked", Some("US"));
@@ -205,7 +205,7 @@ fn no_decision_is_wrong_at_any_step_nor_on_the_way_back_from_the_third() {
     osdu.set("revoked", None);
     osdu.work();
 
-    // The revocation went past our store, whose record must lapse before OPA comes back.
+    // The revocation bypassed our store, so its record must expire before OPA reads it again.
     osdu.routes_to_sidecars = true;
     osdu.redis.cli(&["FLUSHALL"]);
     osdu.work();
@@ -220,7 +220,7 @@ fn no_decision_is_wrong_at_any_step_nor_on_the_way_back_from_the_third() {
 }
 
 #[test]
-fn an_opa_that_calls_the_gateway_moves_in_once_it_calls_the_policy_service() {
+fn an_opa_that_calls_the_gateway_can_migrate_once_it_calls_the_policy_service() {
     let mut osdu = Osdu::start(|osdu| &osdu.gateway.server.url);
     osdu.fill_our_store();
     osdu.roll_out(&[], true);

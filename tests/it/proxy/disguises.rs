@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use fastrand::Rng;
-use policy_sidecar::api::paths::Route;
+use policy_sidecar::api::paths::may_normalise_to;
 
 use super::*;
 
@@ -130,7 +130,7 @@ fn spellings(seed: u64, count: usize) -> impl Iterator<Item = String> {
 
 #[test]
 fn no_path_routed_upstream_can_become_a_user_route() {
-    let forwarded = spellings(1, 10_000).filter(|path| Route::of(path) == Route::Upstream);
+    let forwarded = spellings(1, 10_000).filter(|path| !may_normalise_to(path, USER_PATH));
     let checked = forwarded.inspect(|path| assert!(!some_server_sees_a_user_route(path), "{path}"));
     assert!(checked.count() > 2_000);
 }
@@ -146,7 +146,7 @@ fn on_the_wire_a_path_is_either_refused_or_harmless_and_unchanged() {
         .set("SIDECAR_UPSTREAM_URL", &upstream.url)
         .start();
     let mut client = Wire::connect(sidecar.local);
-    let (mut forwarded, mut disguises) = (Vec::new(), 0);
+    let (mut forwarded, mut irregular) = (Vec::new(), 0);
     for (number, path) in spellings(2, 1_000).enumerate() {
         let origin = ["", "http://sidecar"][number % 2];
         let reply = client
@@ -154,7 +154,7 @@ fn on_the_wire_a_path_is_either_refused_or_harmless_and_unchanged() {
             .message();
         if some_server_sees_a_user_route(&path) {
             assert!(matches!(reply.status(), 400 | 405), "{path}: {reply:?}");
-            disguises += 1;
+            irregular += 1;
         } else if reply.status() == 200 {
             forwarded.push(path);
         }
@@ -166,8 +166,8 @@ fn on_the_wire_a_path_is_either_refused_or_harmless_and_unchanged() {
         .collect();
     assert_eq!(received, forwarded);
     assert!(
-        disguises > 200 && forwarded.len() > 200,
-        "{disguises}, {}",
+        irregular > 200 && forwarded.len() > 200,
+        "{irregular}, {}",
         forwarded.len()
     );
 }

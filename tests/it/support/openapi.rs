@@ -1,4 +1,4 @@
-//! Holds replies to the document that the ops listener serves.
+//! Checks every response that a test receives against the OpenAPI document.
 
 use std::{
     collections::HashMap,
@@ -8,7 +8,7 @@ use std::{
 use http::Method;
 use jsonschema::Validator;
 use parking_lot::Mutex;
-use policy_sidecar::api::paths::{AdminRoute, Route};
+use policy_sidecar::api::paths::{self, TRANSLATE_PATH};
 use serde_json::Value;
 
 use super::TestResponse;
@@ -23,18 +23,17 @@ fn resolved(node: &Value) -> &Value {
         .map_or(node, |pointer| DOCUMENT.pointer(&pointer[1..]).unwrap())
 }
 
-pub(super) fn assert_documented(method: &Method, path: &str, answer: &TestResponse) {
-    let route = match Route::with_translate(path) {
-        // It is upstream's.
-        _ if answer.headers.contains_key("via") => return,
-        Route::OwnRecord => "/api/policy/v1/user",
-        Route::Admin(AdminRoute::RecordOf(_)) => "/api/policy/v1/user/{user_id}",
-        Route::Admin(AdminRoute::AllUsers) => path,
-        Route::Translate if answer.status == 200 => path,
-        Route::Translate | Route::Disguised | Route::DisguisedTranslate | Route::Upstream => return,
+pub(super) fn assert_documented(method: &Method, path: &str, reply: &TestResponse) {
+    let mut routes = DOCUMENT["paths"].as_object().unwrap().keys();
+    let Some(route) = routes.find(|route| paths::matches(route, path)) else {
+        return;
     };
+    // The document does not describe responses that come from the Policy Service.
+    if reply.headers.contains_key("via") || (route == TRANSLATE_PATH && reply.status != 200) {
+        return;
+    }
     let (status, operation) = (
-        answer.status,
+        reply.status,
         &DOCUMENT["paths"][route][method.as_str().to_lowercase()],
     );
     if operation.is_null() {
@@ -47,22 +46,22 @@ pub(super) fn assert_documented(method: &Method, path: &str, answer: &TestRespon
     assert!(
         response.is_object(),
         "{method} {route} does not document {status}: {}",
-        answer.text()
+        reply.text()
     );
     for name in response["headers"].as_object().unwrap().keys() {
         assert!(
-            answer.headers.contains_key(name),
+            reply.headers.contains_key(name),
             "{status} from {method} {route} lacks {name}"
         );
     }
-    let schema = resolved(&response["content"][answer.header("content-type")]["schema"]);
+    let schema = resolved(&response["content"][reply.header("content-type")]["schema"]);
     let compile = || Arc::new(jsonschema::validator_for(schema).unwrap());
     let validator = VALIDATORS
         .lock()
         .entry(schema.to_string())
         .or_insert_with(compile)
         .clone();
-    match serde_json::from_slice(&answer.body) {
+    match serde_json::from_slice(&reply.body) {
         Ok(body) => assert!(
             validator.is_valid(&body),
             "{status} from {method} {route} is off its schema: {body}"

@@ -1,24 +1,25 @@
-//! Large queries.
+//! The size limits of `/translate`.
 
 use super::*;
 use crate::policies::query_as_search_cuts_it;
 
 const MAX_REPLY_BYTES: usize = 8 << 20;
 
-/// An object of exactly `size` bytes, with a query under `key`.
+/// Returns a JSON object of exactly `size` bytes, with a query under `key`.
 fn reply_of(key: &str, size: usize) -> String {
     let with = |padding: &str| format!(r#"{{"{key}":{{"term":{{"a":"{padding}"}}}}}}"#);
     with(&"x".repeat(size - with("").len()))
 }
 
 #[test]
-fn a_query_for_5000_groups_is_narrowed_for_many_callers_at_once() {
-    let pod = Narrowed::start();
+fn a_query_for_5000_groups_is_filtered_for_many_callers_at_once() {
+    let pod = FilteringPod::start();
     let group =
         |number| format!("data.field-{number}-subsurface.viewers@opendes.dataservices.example.com");
     let groups: Vec<_> = (0..2000).map(group).collect();
     let query = json!({"bool": {"should": [{"terms": {"acl.viewers": groups}}, {"terms": {"acl.owners": groups}}]}});
-    pod.upstream.says(200, json!({"query": query}).to_string());
+    pod.upstream
+        .respond_with(200, json!({"query": query}).to_string());
     let request = json!({"input": {"groups": groups}}).to_string();
     let translate = || {
         pod.call("POST", TRANSLATE_PATH)
@@ -32,7 +33,7 @@ fn a_query_for_5000_groups_is_narrowed_for_many_callers_at_once() {
     );
     assert_eq!(pod.upstream.mock.asked()[0].body(), &request);
 
-    let expected = narrowed(&query.to_string(), &[PARTITION]);
+    let expected = filtered(&query.to_string(), &[PARTITION]);
     std::thread::scope(|threads| {
         for _ in 0..50 {
             threads.spawn(|| assert!(translate().expect(200).body == expected));
@@ -42,24 +43,25 @@ fn a_query_for_5000_groups_is_narrowed_for_many_callers_at_once() {
 
 #[test]
 fn a_reply_is_at_most_8_mib_and_a_clause_1_mib() {
-    let pod = Narrowed::start();
-    pod.opa.says(200, reply_of("result", 1 << 20));
+    let pod = FilteringPod::start();
+    pod.opa.respond_with(200, reply_of("result", 1 << 20));
     pod.translate().expect(200);
-    pod.opa.says(200, reply_of("result", (1 << 20) + 1));
+    pod.opa.respond_with(200, reply_of("result", (1 << 20) + 1));
     pod.assert_fails(503, "over 1048576 bytes");
 
-    pod.opa.says(200, reply_of("result", 100));
-    pod.upstream.says(200, reply_of("query", MAX_REPLY_BYTES));
+    pod.opa.respond_with(200, reply_of("result", 100));
+    pod.upstream
+        .respond_with(200, reply_of("query", MAX_REPLY_BYTES));
     pod.translate().expect(200);
     pod.upstream
-        .says(200, reply_of("query", MAX_REPLY_BYTES + 1));
+        .respond_with(200, reply_of("query", MAX_REPLY_BYTES + 1));
     pod.assert_fails(502, "over 8 MiB");
 }
 
 #[test]
 fn a_chunked_reply_has_the_same_limit() {
     let upstream = Upstream::listen(None);
-    let pod = Narrowed::start_with(&[("SIDECAR_UPSTREAM_URL", &upstream.url)]);
+    let pod = FilteringPod::start_with(&[("SIDECAR_UPSTREAM_URL", &upstream.url)]);
     for (size, status) in [(MAX_REPLY_BYTES, 200), (MAX_REPLY_BYTES + 1, 502)] {
         std::thread::scope(|threads| {
             threads.spawn(|| pod.translate().expect(status));

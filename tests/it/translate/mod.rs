@@ -1,4 +1,4 @@
-//! `/translate`, with the test as Search, the Policy Service and OPA. `policies` has real OPA.
+//! `/translate`, with mocks of the Policy Service and OPA. The `policies` tests use real OPA.
 
 mod limits;
 mod opa;
@@ -17,12 +17,12 @@ use crate::{policies::TRANSLATE_PATH, support::*};
 const QUERY: &str = r#"{"term":{"acl.viewers":"a"}}"#;
 
 /// A server whose next replies a test may set.
-struct Scripted {
+struct ScriptedServer {
     mock: Mock,
     reply: Arc<Mutex<Option<Response<Bytes>>>>,
 }
 
-impl Scripted {
+impl ScriptedServer {
     fn start(usual: fn(&Request<Bytes>) -> Response<Bytes>) -> Self {
         let reply = Arc::<Mutex<Option<Response<Bytes>>>>::default();
         let set = reply.clone();
@@ -32,7 +32,7 @@ impl Scripted {
         Self { mock, reply }
     }
 
-    fn says(&self, status: u16, body: impl Into<Bytes>) {
+    fn respond_with(&self, status: u16, body: impl Into<Bytes>) {
         *self.reply.lock() = Response::builder().status(status).body(body.into()).ok();
     }
 
@@ -41,7 +41,7 @@ impl Scripted {
     }
 }
 
-/// Compresses if it may, as a mesh's proxy does.
+/// Compresses its reply unless told not to, as a mesh's proxy does.
 fn policy_service(request: &Request<Bytes>) -> Response<Bytes> {
     let mut accepted = request.headers().get_all("accept-encoding").iter();
     match accepted.any(|codings| codings != "identity") {
@@ -53,7 +53,7 @@ fn policy_service(request: &Request<Bytes>) -> Response<Bytes> {
     }
 }
 
-/// Its clause names the partition that it was asked about.
+/// Returns a clause that names the partition in the request.
 fn opa(request: &Request<Bytes>) -> Response<Bytes> {
     let asked: Value = serde_json::from_slice(request.body()).unwrap();
     json_response(
@@ -62,15 +62,15 @@ fn opa(request: &Request<Bytes>) -> Response<Bytes> {
     )
 }
 
-struct Narrowed {
+struct FilteringPod {
     sidecar: Sidecar,
-    upstream: Scripted,
-    opa: Scripted,
+    upstream: ScriptedServer,
+    opa: ScriptedServer,
     platform: Platform,
     token: String,
 }
 
-impl Narrowed {
+impl FilteringPod {
     fn start() -> Self {
         Self::start_with(&[])
     }
@@ -78,8 +78,8 @@ impl Narrowed {
     fn start_with(variables: &[(&str, &str)]) -> Self {
         let (platform, upstream, opa) = (
             Platform::start(),
-            Scripted::start(policy_service),
-            Scripted::start(opa),
+            ScriptedServer::start(policy_service),
+            ScriptedServer::start(opa),
         );
         let usual = [
             ("SIDECAR_UPSTREAM_URL", upstream.mock.url.as_str()),
@@ -101,7 +101,7 @@ impl Narrowed {
         }
     }
 
-    /// With no partition yet.
+    /// Builds a request that has no partition header yet.
     fn call(&self, method: &str, target: &str) -> TestRequest {
         self.sidecar
             .call(method, target)
@@ -128,7 +128,7 @@ impl Narrowed {
     }
 }
 
-fn narrowed(query: &str, partitions: &[&str]) -> String {
+fn filtered(query: &str, partitions: &[&str]) -> String {
     let clauses: Vec<_> = partitions
         .iter()
         .map(|id| json!({"term": {"in": id}}).to_string())

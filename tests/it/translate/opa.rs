@@ -1,13 +1,13 @@
-//! An OPA that is absent, silent, or not OPA.
+//! `/translate` when OPA is down, hangs, or returns something other than a decision.
 
 use super::*;
 
 #[test]
 fn until_opa_starts_it_is_503_and_the_rest_works() {
-    let pod = Narrowed::start();
+    let pod = FilteringPod::start();
     pod.opa.mock.stop();
-    let answer = pod.translate().expect(503);
-    assert!(answer.text().contains("OPA does not answer") && answer.header("retry-after") == "1");
+    let reply = pod.translate().expect(503);
+    assert!(reply.text().contains("OPA does not answer") && reply.header("retry-after") == "1");
     pod.sidecar.ops_page("/readyz").expect(200);
     pod.sidecar.read_own(&pod.token).expect(404);
     assert_eq!(
@@ -27,13 +27,14 @@ fn until_opa_starts_it_is_503_and_the_rest_works() {
 #[test]
 fn a_silent_opa_is_503() {
     let silent = Upstream::listen(None);
-    let pod = Narrowed::start_with(&[("SIDECAR_OPA_URL", &silent.url), ("SIDECAR_TIMEOUT", "1s")]);
+    let pod =
+        FilteringPod::start_with(&[("SIDECAR_OPA_URL", &silent.url), ("SIDECAR_TIMEOUT", "1s")]);
     // On a slow machine, an earlier step may run out of time first.
     eventually("the call gets as far as OPA", || {
-        let answer = pod.translate();
-        assert_ne!(answer.status, 200);
-        answer.status == 503
-            && answer
+        let reply = pod.translate();
+        assert_ne!(reply.status, 200);
+        reply.status == 503
+            && reply
                 .text()
                 .contains("OPA does not answer: no answer in 1.5s")
     });
@@ -42,7 +43,7 @@ fn a_silent_opa_is_503() {
 
 #[test]
 fn an_answer_that_is_no_decision_is_503_and_is_not_quoted() {
-    let pod = Narrowed::start();
+    let pod = FilteringPod::start();
     for (status, body, cause) in [
         (200, "<html>hush", "not OPA's JSON"),
         (200, r#"[{"match_all": {"hush": 1}}]"#, "not OPA's JSON"),
@@ -63,7 +64,7 @@ fn an_answer_that_is_no_decision_is_503_and_is_not_quoted() {
             "eval_builtin_error",
         ),
     ] {
-        pod.opa.says(status, body);
+        pod.opa.respond_with(status, body);
         let detail = pod.translate().expect(503).text();
         assert!(
             detail.contains(cause) && !detail.contains("hush"),

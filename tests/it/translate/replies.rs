@@ -1,37 +1,37 @@
-//! What becomes of upstream's reply.
+//! How `/translate` treats each kind of reply from the Policy Service.
 
 use super::*;
 
 #[test]
 fn upstreams_query_is_kept_byte_for_byte_and_nothing_else_of_its_reply() {
-    let pod = Narrowed::start();
+    let pod = FilteringPod::start();
     let query = r#"{ "range": {"v": {"gte": 12345678901234567890123.10, "ø": "\u00f8\/"}} }"#;
-    pod.upstream.says(
+    pod.upstream.respond_with(
         202,
         format!(" {{\"took\": {{\"query\": 1}},\n \"query\" : {query} }}\n"),
     );
-    let answer = pod.translate().expect(200);
-    assert_eq!(answer.text(), narrowed(query, &[PARTITION]));
-    assert_eq!(answer.header("content-type"), "application/json");
+    let reply = pod.translate().expect(200);
+    assert_eq!(reply.text(), filtered(query, &[PARTITION]));
+    assert_eq!(reply.header("content-type"), "application/json");
 }
 
 #[test]
 fn a_caller_that_accepts_gzip_gets_plain_json() {
-    let pod = Narrowed::start();
+    let pod = FilteringPod::start();
     let call = pod.call("POST", TRANSLATE_PATH).partition(PARTITION);
     let call = call
         .header("accept-encoding", "gzip,deflate")
         .header("accept-encoding", "br");
-    let answer = call.send().expect(200);
-    assert_eq!(answer.text(), narrowed(QUERY, &[PARTITION]));
-    assert_eq!(answer.header("content-encoding"), "");
+    let reply = call.send().expect(200);
+    assert_eq!(reply.text(), filtered(QUERY, &[PARTITION]));
+    assert_eq!(reply.header("content-encoding"), "");
 }
 
 #[test]
 fn a_refusal_is_passed_on_and_opa_is_not_asked() {
-    let pod = Narrowed::start();
+    let pod = FilteringPod::start();
     for status in [300, 307, 401, 406, 500] {
-        pod.upstream.says(status, "as upstream put it");
+        pod.upstream.respond_with(status, "as upstream put it");
         assert_eq!(pod.translate().expect(status).text(), "as upstream put it");
     }
     assert_eq!(pod.opa.calls(), 0);
@@ -39,7 +39,7 @@ fn a_refusal_is_passed_on_and_opa_is_not_asked() {
 
 #[test]
 fn a_reply_with_no_query_object_is_502() {
-    let pod = Narrowed::start();
+    let pod = FilteringPod::start();
     let malformed: [&[u8]; 10] = [
         b"",
         b"<html>",
@@ -53,7 +53,7 @@ fn a_reply_with_no_query_object_is_502() {
         b"{\"query\": {\"term\": {\"a\": \"\xff\"}}}",
     ];
     for body in malformed {
-        pod.upstream.says(200, body);
+        pod.upstream.respond_with(200, body);
         pod.assert_fails(502, "Policy Service's reply is not a JSON object");
     }
     assert_eq!(
@@ -72,7 +72,7 @@ fn a_reply_with_no_query_object_is_502() {
 #[test]
 fn a_reply_that_is_cut_short_compressed_or_missing_is_502() {
     let upstream = Upstream::listen(None);
-    let pod = Narrowed::start_with(&[("SIDECAR_UPSTREAM_URL", &upstream.url)]);
+    let pod = FilteringPod::start_with(&[("SIDECAR_UPSTREAM_URL", &upstream.url)]);
     let whole = format!(r#"{{"query":{QUERY}}}"#);
     for (reply, cause) in [
         (

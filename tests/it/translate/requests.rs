@@ -1,15 +1,15 @@
-//! Which calls are narrowed, and which never reach upstream.
+//! Which requests to `/translate` are filtered, and which never reach the Policy Service.
 
 use super::*;
 
 #[test]
 fn each_partition_is_asked_about_and_adds_its_clause() {
-    let pod = Narrowed::start();
+    let pod = FilteringPod::start();
     let call = pod
         .call("POST", &format!("{TRANSLATE_PATH}?a=b"))
         .partition("North-Sea , common");
-    let answer = call.header("x-user-id", "ana").send().expect(200);
-    assert_eq!(answer.text(), narrowed(QUERY, &["north-sea", "common"]));
+    let reply = call.header("x-user-id", "ana").send().expect(200);
+    assert_eq!(reply.text(), filtered(QUERY, &["north-sea", "common"]));
 
     let forwarded = &pod.upstream.mock.asked()[0];
     assert_eq!(forwarded.uri().query(), Some("a=b"));
@@ -40,7 +40,7 @@ fn each_partition_is_asked_about_and_adds_its_clause() {
 
 #[test]
 fn the_partitions_are_one_header_of_one_to_eight_ids() {
-    let pod = Narrowed::start();
+    let pod = FilteringPod::start();
     let call = || pod.call("POST", TRANSLATE_PATH);
     for ids in ["", "a,", ",a", "a b", "a/../b", "ø", "a,b,c,d,e,f,g,h,i"] {
         call().partition(ids).send().expect(400);
@@ -52,8 +52,8 @@ fn the_partitions_are_one_header_of_one_to_eight_ids() {
 }
 
 #[test]
-fn a_stranger_makes_no_work_for_upstream_or_opa() {
-    let pod = Narrowed::start_with(&[("SIDECAR_READER_GROUPS", "readers")]);
+fn an_unauthorized_request_reaches_neither_upstream_nor_opa() {
+    let pod = FilteringPod::start_with(&[("SIDECAR_READER_GROUPS", "readers")]);
     let call = || {
         pod.sidecar
             .call("POST", TRANSLATE_PATH)
@@ -74,7 +74,7 @@ fn a_stranger_makes_no_work_for_upstream_or_opa() {
 
 #[test]
 fn no_other_spelling_or_method_reaches_upstream() {
-    let pod = Narrowed::start();
+    let pod = FilteringPod::start();
     for path in [
         "/api/policy/v1/translate/",
         "/api/policy/v1//translate",
@@ -91,16 +91,16 @@ fn no_other_spelling_or_method_reaches_upstream() {
         "/api/policy/v1/translate%3Fa",
         "/api/policy/v1\\translate",
     ] {
-        let answer = pod
+        let reply = pod
             .call("POST", path)
             .partition(PARTITION)
             .send()
             .expect(400);
-        assert!(answer.text().contains("irregular spelling"), "{path}");
+        assert!(reply.text().contains("irregular spelling"), "{path}");
     }
     for method in ["GET", "PUT", "HEAD", "OPTIONS"] {
-        let answer = pod.call(method, TRANSLATE_PATH).partition(PARTITION).send();
-        assert_eq!(answer.expect(405).header("allow"), "POST");
+        let reply = pod.call(method, TRANSLATE_PATH).partition(PARTITION).send();
+        assert_eq!(reply.expect(405).header("allow"), "POST");
     }
     assert_eq!(pod.upstream.calls(), 0);
 
@@ -110,7 +110,7 @@ fn no_other_spelling_or_method_reaches_upstream() {
     ] {
         let request = request_head(&format!("POST {target}"), &[&credentials(&pod.token)]);
         let reply = Wire::connect(pod.sidecar.local).send(request).message();
-        assert_eq!(reply.text(), narrowed(QUERY, &[PARTITION]));
+        assert_eq!(reply.text(), filtered(QUERY, &[PARTITION]));
     }
     for neighbour in [
         "/api/policy/v1/translates",
@@ -123,7 +123,7 @@ fn no_other_spelling_or_method_reaches_upstream() {
 #[test]
 fn with_no_rule_it_is_proxied_byte_for_byte() {
     let upstream = Upstream::listen(None);
-    let pod = Narrowed::start_with(&[
+    let pod = FilteringPod::start_with(&[
         ("SIDECAR_SEARCH_RULE", ""),
         ("SIDECAR_UPSTREAM_URL", &upstream.url),
     ]);

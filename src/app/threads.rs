@@ -1,4 +1,4 @@
-//! The listeners at work, on their threads, and the order in which they stop.
+//! Runs the listeners on their threads, and shuts them down in order.
 
 use std::{future::pending, io, thread, time::Duration};
 
@@ -9,50 +9,50 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{api::Handler, config::Config, server::Listener, task::new_runtime};
 
-/// How a listener's work ended.
-type End = oneshot::Receiver<io::Result<()>>;
+/// Receives a listener's result when it stops.
+type Completion = oneshot::Receiver<io::Result<()>>;
 
-pub(super) struct Serving {
-    /// From SIGTERM on.
+pub(super) struct ListenerThreads {
+    /// This is cancelled on SIGTERM.
     pub stopping: CancellationToken,
     shutdown_delay: Duration,
-    /// From the end of that delay, when the API listeners close.
+    /// This is cancelled after the shutdown delay, and closes the API listeners.
     draining: CancellationToken,
     drain_timeout: Duration,
-    ends: Vec<End>,
+    completions: Vec<Completion>,
 }
 
-impl Serving {
+impl ListenerThreads {
     pub fn new(config: &Config) -> Self {
         Self {
             stopping: CancellationToken::new(),
             shutdown_delay: config.shutdown_delay,
             draining: CancellationToken::new(),
             drain_timeout: config.drain_timeout,
-            ends: Vec::new(),
+            completions: Vec::new(),
         }
     }
 
-    pub fn on_this_runtime(&mut self, listener: Listener, handler: impl Handler) {
-        let (done, end) = oneshot::channel();
+    pub fn spawn_here(&mut self, listener: Listener, handler: impl Handler) {
+        let (done, completion) = oneshot::channel();
         let work = self.until_drained(listener, handler);
         tokio::spawn(async move { done.send(work.await) });
-        self.ends.push(end);
+        self.completions.push(completion);
     }
 
-    pub fn on_own_thread(
+    pub fn spawn_thread(
         &mut self,
         name: &str,
         listener: Listener,
         handler: impl Handler,
     ) -> io::Result<()> {
-        let end = start_thread(name, self.until_drained(listener, handler))?;
-        self.ends.push(end);
+        let completion = start_thread(name, self.until_drained(listener, handler))?;
+        self.completions.push(completion);
         Ok(())
     }
 
-    /// It is not drained, and nothing waits for it.
-    pub fn on_own_thread_until_exit(
+    /// The listener serves until the process exits, so that probes are answered during a drain.
+    pub fn spawn_thread_without_drain(
         &self,
         name: &str,
         listener: Listener,
@@ -73,9 +73,9 @@ impl Serving {
         )
     }
 
-    pub async fn until(self, shutdown: impl Future<Output = ()>) -> anyhow::Result<()> {
-        let served = try_join_all(self.ends.into_iter().map(|end| async {
-            let result = end.await.context("a listener stopped")?;
+    pub async fn run_until(self, shutdown: impl Future<Output = ()>) -> anyhow::Result<()> {
+        let served = try_join_all(self.completions.into_iter().map(|completion| async {
+            let result = completion.await.context("a listener stopped")?;
             result.context("a listener failed")
         }));
         let drain = async {
@@ -98,16 +98,16 @@ impl Serving {
 fn start_thread(
     name: &str,
     work: impl Future<Output = io::Result<()>> + Send + 'static,
-) -> io::Result<End> {
-    let (done, end) = oneshot::channel();
+) -> io::Result<Completion> {
+    let (done, completion) = oneshot::channel();
     let run = move || match new_runtime(1) {
         Ok(runtime) => runtime.block_on(async {
             let _ = done.send(work.await);
-            // Another listener may still be using a connection or a read that was started here.
+            // The runtime stays up, because another listener may share a task that runs on it.
             pending().await
         }),
         Err(error) => drop(done.send(Err(error))),
     };
     thread::Builder::new().name(name.into()).spawn(run)?;
-    Ok(end)
+    Ok(completion)
 }

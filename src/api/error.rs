@@ -1,4 +1,4 @@
-//! The one place where errors become statuses.
+//! Every error that a request can end in. This is the only place where errors become statuses.
 
 use http::{HeaderValue, StatusCode, header};
 use serde_json::json;
@@ -15,15 +15,15 @@ use crate::{
 };
 
 #[derive(Debug, thiserror::Error)]
-pub enum Failure {
+pub enum ApiError {
     #[error(
         "the request is not well-formed HTTP/1.1; check that the path and query have every space, quote, < and > percent-encoded"
     )]
     NotHttp,
-    #[error("the request's head is over 64 KiB, or has over 100 headers")]
+    #[error("the request line and headers are over 64 KiB, or there are over 100 headers")]
     HeadTooLarge,
     #[error(
-        "the client speaks HTTP/2, and the sidecar only HTTP/1.1; in a mesh or gateway, declare this port's protocol as http"
+        "the client uses HTTP/2, but the sidecar supports only HTTP/1.1; in a mesh or gateway, declare this port's protocol as http"
     )]
     Http2,
     #[error(
@@ -34,7 +34,7 @@ pub enum Failure {
     NotOneHost,
     #[error("expected exactly one data-partition-id")]
     NotOnePartition,
-    #[error("expected one data-partition-id header, with one to eight ids parted by commas")]
+    #[error("expected one data-partition-id header, with one to eight ids separated by commas")]
     NotAPartitionList,
     #[error("data-partition-id: {0}")]
     Partition(#[from] BadPartition),
@@ -43,23 +43,27 @@ pub enum Failure {
     #[error(
         "the path is an irregular spelling of /api/policy/v1/user or /api/policy/v1/user/{{user_id}}; a user id is one percent-encoded segment, and not empty"
     )]
-    DisguisedRoute,
+    IrregularUserPath,
     #[error("the path is an irregular spelling of /api/policy/v1/translate")]
-    DisguisedTranslate,
-    #[error("the conditions are If-Match, on PUT, PATCH and DELETE, and If-None-Match: * on PUT")]
-    UnknownCondition,
-    #[error("{0}, so nothing was changed")]
-    ConditionMissed(&'static str),
-    #[error("only a batch has a dry run, which is spelt ?dry_run=true")]
-    DryRun,
+    IrregularTranslatePath,
     #[error(
-        "the Policy Service has no such call, so it is refused while SIDECAR_MIRROR_WRITES is on"
+        "this condition is not supported here; If-Match works on PUT, PATCH and DELETE of one user, and If-None-Match: * on PUT"
+    )]
+    UnsupportedCondition,
+    #[error("{0}, so nothing was changed")]
+    PreconditionFailed(&'static str),
+    #[error("a dry run is supported only for a batch, and must be written ?dry_run=true")]
+    BadDryRun,
+    #[error(
+        "this request is refused while SIDECAR_MIRROR_WRITES is on, because the Policy Service does not support it"
     )]
     NotWhileMirroring,
-    #[error("a sidecar has mirrored this call, and it has reached a sidecar again")]
-    MirroredBack,
+    #[error(
+        "this request was mirrored by a sidecar to the Policy Service, but it reached a sidecar instead"
+    )]
+    MirrorLoop,
     #[error("the method is not allowed here; use {0}")]
-    Method(&'static str),
+    MethodNotAllowed(String),
     #[error("the body is over {0} bytes")]
     BodyTooLarge(usize),
     #[error("the body stopped arriving")]
@@ -84,10 +88,12 @@ pub enum Failure {
     Store(#[from] store::Error),
     #[error("too many admin calls of this kind are in progress")]
     Overloaded,
-    #[error("the sidecar's log is not being read, so this call could not be audited")]
+    #[error(
+        "the request is refused because it could not be audited: nothing is reading the sidecar's log"
+    )]
     AuditStalled,
-    #[error("the client has left")]
-    ClientLeft,
+    #[error("the client has disconnected")]
+    ClientDisconnected,
     #[error("shutting down")]
     Draining,
     #[error(transparent)]
@@ -98,16 +104,21 @@ pub enum Failure {
     Search(#[from] search::Error),
 }
 
-impl From<Problem> for Failure {
+impl From<Problem> for ApiError {
     fn from(problem: Problem) -> Self {
         Self::Invalid(vec![problem])
     }
 }
 
-impl Failure {
+impl ApiError {
+    #[allow(non_snake_case)]
+    pub fn Method(allowed: &str) -> Self {
+        Self::MethodNotAllowed(allowed.into())
+    }
+
     pub fn status_and_outcome(&self) -> (StatusCode, Outcome) {
-        use Failure::*;
-        use auth::Error as Denial;
+        use ApiError::*;
+        use auth::Error as AuthError;
         match self {
             NotHttp
             | Http2
@@ -117,25 +128,25 @@ impl Failure {
             | NotAPartitionList
             | Partition(_)
             | UserId(_)
-            | DisguisedRoute
-            | DisguisedTranslate
-            | UnknownCondition
-            | DryRun
+            | IrregularUserPath
+            | IrregularTranslatePath
+            | UnsupportedCondition
+            | BadDryRun
             | BodyBroken
             | NotAReview(_)
             | Proxy(proxy::Error::NotAPath | proxy::Error::UploadBroken) => {
                 (StatusCode::BAD_REQUEST, Outcome::Invalid)
             }
-            ConditionMissed(_) => (StatusCode::PRECONDITION_FAILED, Outcome::ConditionMissed),
+            PreconditionFailed(_) => (StatusCode::PRECONDITION_FAILED, Outcome::ConditionMissed),
             NotWhileMirroring => (StatusCode::CONFLICT, Outcome::Invalid),
-            MirroredBack => (StatusCode::LOOP_DETECTED, Outcome::Invalid),
-            Mirror(mirror::Error::Refused(answer)) => match answer.status() {
+            MirrorLoop => (StatusCode::LOOP_DETECTED, Outcome::Invalid),
+            Mirror(mirror::Error::Refused(response)) => match response.status() {
                 status @ StatusCode::UNAUTHORIZED => (status, Outcome::Unauthenticated),
                 status @ StatusCode::FORBIDDEN => (status, Outcome::Forbidden),
                 status @ StatusCode::NOT_FOUND => (status, Outcome::NotFound),
                 status => (status, Outcome::Invalid),
             },
-            Method(_) => (StatusCode::METHOD_NOT_ALLOWED, Outcome::Invalid),
+            MethodNotAllowed(_) => (StatusCode::METHOD_NOT_ALLOWED, Outcome::Invalid),
             BodyStalled | Proxy(proxy::Error::UploadStalled) => {
                 (StatusCode::REQUEST_TIMEOUT, Outcome::Invalid)
             }
@@ -145,18 +156,18 @@ impl Failure {
                 StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
                 Outcome::Invalid,
             ),
-            Auth(Denial::BadToken(_)) => (StatusCode::UNAUTHORIZED, Outcome::Unauthenticated),
-            Auth(Denial::NotInPartition | Denial::NotAdmin | Denial::NotReader) => {
+            Auth(AuthError::BadToken(_)) => (StatusCode::UNAUTHORIZED, Outcome::Unauthenticated),
+            Auth(AuthError::NotInPartition | AuthError::NotAdmin | AuthError::NotReader) => {
                 (StatusCode::FORBIDDEN, Outcome::Forbidden)
             }
             NoRecord => (StatusCode::NOT_FOUND, Outcome::NoRecord),
             UserApiOff | NoUpstream | NoSuchPage(_) => (StatusCode::NOT_FOUND, Outcome::NotFound),
             Auth(
-                Denial::IssuerUnavailable
-                | Denial::EntitlementsUnavailable
-                | Denial::EntitlementsFailed(_)
-                | Denial::EntitlementsBusy
-                | Denial::NoMemberEmail,
+                AuthError::IssuerUnavailable
+                | AuthError::EntitlementsUnavailable
+                | AuthError::EntitlementsFailed(_)
+                | AuthError::EntitlementsBusy
+                | AuthError::NoMemberEmail,
             )
             | Store(_)
             | Mirror(_)
@@ -166,7 +177,7 @@ impl Failure {
             | Overloaded
             | AuditStalled
             | Draining => (StatusCode::SERVICE_UNAVAILABLE, Outcome::Unavailable),
-            ClientLeft => (StatusCode::SERVICE_UNAVAILABLE, Outcome::Cancelled),
+            ClientDisconnected => (StatusCode::SERVICE_UNAVAILABLE, Outcome::Cancelled),
             Proxy(proxy::Error::Unreachable) | Search(search::Error::Translation(_)) => {
                 (StatusCode::BAD_GATEWAY, Outcome::UpstreamError)
             }
@@ -175,8 +186,9 @@ impl Failure {
         }
     }
 
-    /// Whether it denies users for a reason that no dependency's health line explains.
-    pub fn needs_explaining(&self) -> bool {
+    /// Whether an operator needs this error in the log to learn why users are refused. Outages are
+    /// left out, because each dependency logs when it goes down.
+    pub fn should_be_logged(&self) -> bool {
         match self {
             Self::Auth(auth::Error::IssuerUnavailable | auth::Error::EntitlementsUnavailable) => {
                 false
@@ -190,12 +202,12 @@ impl Failure {
             | Self::Http2
             | Self::Handshake
             | Self::NotOneHost
-            | Self::Method(_)
-            | Self::DisguisedRoute
+            | Self::MethodNotAllowed(_)
+            | Self::IrregularUserPath
             | Self::NotOnePartition
             | Self::NotAPartitionList
             | Self::Partition(_)
-            | Self::DisguisedTranslate
+            | Self::IrregularTranslatePath
             | Self::Search(_)
             | Self::Mirror(mirror::Error::Refused(_))
             | Self::Overloaded => true,
@@ -221,13 +233,13 @@ impl Failure {
     }
 
     pub fn to_reply(&self) -> Reply {
-        if let Self::Mirror(mirror::Error::Refused(answer)) = self {
-            return reply::passed_on(answer);
+        if let Self::Mirror(mirror::Error::Refused(response)) = self {
+            return reply::from_upstream(response);
         }
         let (status, _) = self.status_and_outcome();
         let mut reply = reply::json(status, self.body());
         let (name, value) = match self {
-            Self::Method(allowed) => (header::ALLOW, *allowed),
+            Self::MethodNotAllowed(allowed) => (header::ALLOW, allowed.as_str()),
             Self::Auth(auth::Error::BadToken(BadToken::Missing)) => {
                 (header::WWW_AUTHENTICATE, "Bearer")
             }
@@ -237,9 +249,8 @@ impl Failure {
             _ if status == StatusCode::SERVICE_UNAVAILABLE => (header::RETRY_AFTER, "1"),
             _ => return reply,
         };
-        reply
-            .headers_mut()
-            .insert(name, HeaderValue::from_static(value));
+        let value = HeaderValue::from_str(value);
+        reply.headers_mut().extend(value.map(|value| (name, value)));
         reply
     }
 }

@@ -1,0 +1,47 @@
+//! An authorized admin request, as a route's handler receives it.
+
+use std::time::Instant;
+
+use http::request::Parts;
+use hyper::body::Incoming;
+use tokio::sync::OwnedSemaphorePermit;
+use tokio_util::sync::CancellationToken;
+
+use super::{error::ApiError, request};
+use crate::{
+    ops::RequestIds,
+    record::{Key, Partition},
+};
+
+pub(super) struct AdminRequest {
+    pub head: Parts,
+    /// This is `None` once the body has been read.
+    pub body: Option<Incoming>,
+    pub max_body_bytes: usize,
+    pub partition: Partition,
+    /// The store key of the user in the path, if the path has one.
+    pub key: Option<Key>,
+    /// This can be true only on a route that changes many records.
+    pub is_dry_run: bool,
+    pub ids: RequestIds,
+    pub deadline: Instant,
+    pub client_gone: CancellationToken,
+    /// The request counts against its queue's limit until this is dropped.
+    pub permit: OwnedSemaphorePermit,
+}
+
+impl AdminRequest {
+    /// Panics unless the route's path has a `{user_id}`.
+    pub fn key(&self) -> Key {
+        self.key.clone().expect("the route's path has a user id")
+    }
+
+    /// Reads the body, and extends the deadline by the time that the client took to send it.
+    pub async fn read_text(&mut self) -> Result<String, ApiError> {
+        let body = self.body.take().ok_or(ApiError::BodyBroken)?;
+        let started = Instant::now();
+        let text = request::read_text(&self.head.headers, body, self.max_body_bytes).await;
+        self.deadline += started.elapsed();
+        text
+    }
+}
