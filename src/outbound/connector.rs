@@ -1,4 +1,4 @@
-//! Opens a connection to a server, directly or through `HTTPS_PROXY`.
+//! Opens TCP and TLS connections to other services, directly or through `HTTPS_PROXY`.
 
 use std::{sync::Arc, time::Duration};
 
@@ -6,7 +6,7 @@ use http::Uri;
 use hyper::rt::{Read, Write};
 use hyper_rustls::HttpsConnector;
 use hyper_util::{client::legacy::connect::HttpConnector, rt::TokioIo};
-use rustls::{ClientConfig, pki_types::ServerName};
+use rustls::{ClientConfig, RootCertStore, crypto::aws_lc_rs, pki_types::ServerName};
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 use tower_service::Service;
@@ -15,95 +15,126 @@ use super::{
     failure::{Unreachable, describe_error},
     https_proxy::HttpsProxy,
 };
+use crate::config::{BadSetting, Config, Outgoing, settings::SIDECAR_USE_HTTPS_PROXY};
+
+/// The settings that all outgoing connections share.
+#[derive(Clone)]
+pub struct Outbound {
+    pub tls: Arc<ClientConfig>,
+    /// The value of `SIDECAR_TIMEOUT`.
+    pub timeout: Duration,
+    proxy: Option<Arc<HttpsProxy>>,
+}
+
+impl Outbound {
+    pub fn of(config: &Config) -> Result<Self, BadSetting> {
+        Self::new(&config.outgoing, config.timeout, Some(&config.opa_url))
+    }
+
+    /// Connections to `opa` never go through `HTTPS_PROXY`.
+    pub fn new(
+        config: &Outgoing,
+        timeout: Duration,
+        opa: Option<&Uri>,
+    ) -> Result<Self, BadSetting> {
+        let mut roots = RootCertStore::empty();
+        // Errors are ignored: without system roots, plain HTTP and a private CA still work.
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        roots.add_parsable_certificates(config.extra_roots.iter().cloned());
+        let tls = ClientConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()))
+            .with_safe_default_protocol_versions()
+            .expect("the default provider supports the default versions")
+            .with_root_certificates(roots)
+            .with_no_client_auth();
+        let proxy = config
+            .use_https_proxy
+            .then(|| HttpsProxy::from_environment(opa))
+            .transpose()
+            .map_err(|problem| BadSetting::new(SIDECAR_USE_HTTPS_PROXY, problem))?;
+        Ok(Self {
+            tls: Arc::new(tls),
+            timeout,
+            proxy: proxy.map(Arc::new),
+        })
+    }
+
+    /// The kernel closes a connection whose peer acknowledges no data for `stall_timeout`.
+    pub fn connector(&self, stall_timeout: Duration) -> Connector {
+        let mut tcp = HttpConnector::new();
+        tcp.enforce_http(false);
+        tcp.set_nodelay(true);
+        tcp.set_connect_timeout(Some(self.timeout));
+        #[cfg(target_os = "linux")]
+        tcp.set_tcp_user_timeout(Some(stall_timeout));
+        tcp.set_keepalive(Some(stall_timeout.max(Duration::from_secs(1))));
+        Connector {
+            outbound: self.clone(),
+            tcp,
+            total_timeout: None,
+        }
+    }
+}
 
 pub(super) trait Stream: Read + Write + Send + Unpin {}
 
 impl<S: Read + Write + Send + Unpin> Stream for S {}
 
+type ConnectResult = Result<Box<dyn Stream>, Unreachable>;
+
+/// `SIDECAR_TIMEOUT` limits the TCP handshake, and separately the proxy's response to `CONNECT`.
+/// The DNS lookup and the TLS handshake are limited only by [`Self::within`].
 #[derive(Clone)]
 pub struct Connector {
+    outbound: Outbound,
     tcp: HttpConnector,
-    tls: Arc<ClientConfig>,
-    proxy: Option<Arc<HttpsProxy>>,
-    /// For TCP's handshake, and again for the proxy's answer. A slow name lookup may take longer.
-    step_timeout: Duration,
-    whole_timeout: Option<Duration>,
+    total_timeout: Option<Duration>,
 }
 
 impl Connector {
-    pub(super) fn new(
-        tls: Arc<ClientConfig>,
-        proxy: Option<Arc<HttpsProxy>>,
-        step_timeout: Duration,
-        stall_timeout: Duration,
-    ) -> Self {
-        let mut tcp = HttpConnector::new();
-        tcp.enforce_http(false);
-        tcp.set_nodelay(true);
-        tcp.set_connect_timeout(Some(step_timeout));
-        #[cfg(target_os = "linux")]
-        tcp.set_tcp_user_timeout(Some(stall_timeout));
-        tcp.set_keepalive(Some(stall_timeout.max(Duration::from_secs(1))));
-        Self {
-            tcp,
-            tls,
-            proxy,
-            step_timeout,
-            whole_timeout: None,
-        }
-    }
-
-    /// Bounds all of a connect, from the name lookup to TLS, for a caller that then tries again.
+    /// Limits the total time to connect, from the DNS lookup to the end of the TLS handshake.
     pub fn within(mut self, limit: Duration) -> Self {
-        // This is shared among a name's addresses, so that a silent one leaves the next some time.
+        // hyper-util divides this among a host's addresses, so that each of them is tried.
         self.tcp.set_connect_timeout(Some(limit));
-        self.whole_timeout = Some(limit);
+        self.total_timeout = Some(limit);
         self
     }
 
-    pub(super) async fn connect(&self, server: &Uri) -> Result<Box<dyn Stream>, Unreachable> {
-        match self.proxy.as_deref().filter(|proxy| proxy.serves(server)) {
-            Some(proxy) => {
-                let tunnelled = self.in_time(self.tunnel(proxy, server)).await;
-                tunnelled.map_err(|error| Unreachable(format!("through {proxy}: {error}")))
+    pub(super) async fn connect(&self, server: &Uri) -> ConnectResult {
+        match &self.outbound.proxy {
+            Some(proxy) if proxy.applies_to(server) => {
+                let result = self.with_timeout(self.tunnel(proxy, server)).await;
+                result.map_err(|error| Unreachable(format!("through {proxy}: {error}")))
             }
-            None => self.in_time(self.dial(server)).await,
+            _ => self.with_timeout(self.dial(server)).await,
         }
     }
 
-    async fn in_time<T>(
-        &self,
-        connect: impl Future<Output = Result<T, Unreachable>>,
-    ) -> Result<T, Unreachable> {
-        let Some(limit) = self.whole_timeout else {
+    async fn with_timeout(&self, connect: impl Future<Output = ConnectResult>) -> ConnectResult {
+        let Some(limit) = self.total_timeout else {
             return connect.await;
         };
-        let late = |_| Unreachable(format!("no connection in {limit:?}"));
-        timeout(limit, connect).await.map_err(late)?
+        let timed_out = |_| Unreachable(format!("timed out after {limit:?}"));
+        timeout(limit, connect).await.map_err(timed_out)?
     }
 
-    async fn dial(&self, server: &Uri) -> Result<Box<dyn Stream>, Unreachable> {
-        let mut dialer = HttpsConnector::from((self.tcp.clone(), self.tls.clone()));
+    async fn dial(&self, server: &Uri) -> ConnectResult {
+        let mut dialer = HttpsConnector::from((self.tcp.clone(), self.outbound.tls.clone()));
         match dialer.call(server.clone()).await {
             Ok(stream) => Ok(Box::new(stream)),
             Err(error) => Err(Unreachable(describe_error(&*error))),
         }
     }
 
-    async fn tunnel(
-        &self,
-        proxy: &HttpsProxy,
-        server: &Uri,
-    ) -> Result<Box<dyn Stream>, Unreachable> {
+    async fn tunnel(&self, proxy: &HttpsProxy, server: &Uri) -> ConnectResult {
         let host = server.host().unwrap_or_default();
         let name = ServerName::try_from(host.trim_matches(['[', ']']).to_owned())
             .map_err(|_| Unreachable(format!("{host} is not a valid host name")))?;
-        let to_proxy = self.dial(&proxy.url).await;
-        let to_proxy = to_proxy.map_err(|error| Unreachable(format!("at the proxy: {error}")))?;
-        let late = |_| Unreachable("the proxy opened no tunnel within SIDECAR_TIMEOUT".into());
-        let tunnel = timeout(self.step_timeout, proxy.open_tunnel(to_proxy, server));
-        let tunnel = TokioIo::new(tunnel.await.map_err(late)??);
-        let tls = TlsConnector::from(self.tls.clone());
+        let stream = self.dial(&proxy.url).await;
+        let stream = stream.map_err(|error| Unreachable(format!("at the proxy: {error}")))?;
+        let timed_out = |_| Unreachable("the proxy did not respond within SIDECAR_TIMEOUT".into());
+        let tunnel = timeout(self.outbound.timeout, proxy.open_tunnel(stream, server));
+        let tunnel = TokioIo::new(tunnel.await.map_err(timed_out)??);
+        let tls = TlsConnector::from(self.outbound.tls.clone());
         match tls.connect(name, tunnel).await {
             Ok(stream) => Ok(Box::new(TokioIo::new(stream))),
             Err(error) => Err(Unreachable(describe_error(&error))),

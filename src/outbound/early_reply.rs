@@ -1,8 +1,8 @@
-//! Lets a reply be read after its server has stopped reading.
+//! Lets hyper read a response from a server that has stopped reading the request.
 //!
-//! A server that refuses a large upload answers and closes while we are still sending. hyper would
-//! report the broken pipe and never read the 413. So what is written to a closed connection is
-//! discarded, and the read alone says how the call ended.
+//! A server that refuses a large upload responds and closes while we are still sending. hyper would
+//! report the broken pipe and never read the 413. So writes to a closed connection are discarded,
+//! and reading alone determines how the request ends.
 
 use std::{
     io,
@@ -12,11 +12,12 @@ use std::{
 
 use hyper::rt::{Read, ReadBufCursor, Write};
 
+/// A stream whose writes still succeed after its peer has closed it.
 pub(super) struct KeepReading<S>(pub S);
 
-fn unless_closed<T>(written: Poll<io::Result<T>>, discarded: T) -> Poll<io::Result<T>> {
+fn ignore_closed<T>(written: Poll<io::Result<T>>, if_closed: T) -> Poll<io::Result<T>> {
     written.map(|result| match result.as_ref().map_err(io::Error::kind) {
-        Err(io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset) => Ok(discarded),
+        Err(io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset) => Ok(if_closed),
         _ => result,
     })
 }
@@ -27,11 +28,11 @@ impl<S: Write + Unpin> Write for KeepReading<S> {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        unless_closed(Pin::new(&mut self.0).poll_write(cx, bytes), bytes.len())
+        ignore_closed(Pin::new(&mut self.0).poll_write(cx, bytes), bytes.len())
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        unless_closed(Pin::new(&mut self.0).poll_flush(cx), ())
+        ignore_closed(Pin::new(&mut self.0).poll_flush(cx), ())
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

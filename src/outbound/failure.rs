@@ -1,4 +1,4 @@
-//! Why a call got no answer, in words for an operator.
+//! The errors of outgoing requests, and their translation into messages for an operator.
 
 use std::error::Error;
 
@@ -6,13 +6,17 @@ use crate::ops::with_causes;
 
 const BAD_CERTIFICATE: &str = "invalid peer certificate";
 
-/// rustls gives these by their names in its source. The first that matches counts.
-const CERTIFICATE_FAULTS: &[(&str, &str)] = &[
+/// Pairs of text to find in a rustls error and the message to show instead. The first match is
+/// used. Some causes appear twice, for the error's `Display` and `Debug` forms.
+const CERTIFICATE_ERRORS: &[(&str, &str)] = &[
     ("UnknownIssuer", "no trusted CA signed it"),
-    ("CaUsedAsEndEntity", "it is a CA's own, not a server's"),
+    (
+        "CaUsedAsEndEntity",
+        "it is a CA's own certificate, not a server's",
+    ),
     (
         "BadSignature",
-        "the trusted CA of that name did not sign it",
+        "its signature does not match the trusted CA that it names",
     ),
     ("expired", "it has expired"),
     ("Expired", "it has expired"),
@@ -30,9 +34,11 @@ const CERTIFICATE_FAULTS: &[(&str, &str)] = &[
 ];
 
 const NOT_TLS: &str = "the server does not speak TLS on this port";
-const NO_COMMON_TLS: &str = "the server refused the TLS handshake: it may need a client certificate, or lack TLS 1.2 and a modern cipher";
+const TLS_VIOLATION: &str = "the server violated the TLS protocol";
+const HANDSHAKE_REFUSED: &str = "the server refused the TLS handshake: it may need a client certificate, or lack TLS 1.2 and a modern cipher";
 
-const OTHER_FAULTS: &[(&str, &str)] = &[
+/// The same kind of pairs, for the other TCP and TLS errors.
+const CONNECTION_ERRORS: &[(&str, &str)] = &[
     ("received corrupt message", NOT_TLS),
     (
         "alert: CertificateRequired",
@@ -42,43 +48,38 @@ const OTHER_FAULTS: &[(&str, &str)] = &[
         "alert: UnrecognisedName",
         "the server has no certificate for this host name",
     ),
-    ("received fatal alert", NO_COMMON_TLS),
-    ("peer is incompatible", NO_COMMON_TLS),
-    ("peer misbehaved", "the server broke the rules of TLS"),
-    ("received unexpected", "the server broke the rules of TLS"),
+    ("received fatal alert", HANDSHAKE_REFUSED),
+    ("peer is incompatible", HANDSHAKE_REFUSED),
+    ("peer misbehaved", TLS_VIOLATION),
+    ("received unexpected", TLS_VIOLATION),
     (
         "tls handshake eof",
-        "the server hung up during the TLS handshake",
+        "the server closed the connection during the TLS handshake",
     ),
     (
         "close_notify",
-        "the connection closed before the reply was complete",
+        "the connection closed before the response was complete",
     ),
     (
         "deadline has elapsed",
-        "the server did not take the connection in time",
+        "the server did not accept the connection in time",
     ),
 ];
 
+/// A server gave no usable response. The text says why, and may be shown to an operator.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Unreachable(pub String);
 
-/// Why a request got no reply's head.
+/// A request failed before the head of its response arrived.
 #[derive(Debug, thiserror::Error)]
 pub enum SendError {
     /// None of the request was sent.
     #[error("cannot connect: {0}")]
     Connect(Unreachable),
+    /// The server may have received the request.
     #[error("{}", describe_error(.0))]
     Exchange(hyper::Error),
-}
-
-impl SendError {
-    /// Whether the call failed as one does on a connection that died while it was idle.
-    pub(super) fn is_hang_up(&self) -> bool {
-        matches!(self, Self::Exchange(error) if !error.is_parse() && !error.is_user())
-    }
 }
 
 impl From<SendError> for Unreachable {
@@ -87,32 +88,32 @@ impl From<SendError> for Unreachable {
     }
 }
 
-/// An error of TCP, TLS or HTTP with its causes, and none of a library's debug text.
+/// Describes a TCP, TLS or HTTP error and its causes, without the libraries' debug output.
 pub fn describe_error(error: &(dyn Error + 'static)) -> String {
     let text = with_causes(error);
     if let Some((_, names)) = text.split_once("is only valid for ") {
         let names = names.replace("DnsName(", "").replace("IpAddress(", "");
         let names = names.replace(['"', ')'], "");
-        return format!("{BAD_CERTIFICATE}: it is only for {names}");
+        return format!("{BAD_CERTIFICATE}: it is only valid for {names}");
     }
-    let other = || look_up(OTHER_FAULTS, &text).map(Into::into);
     describe_certificate_error(&text)
-        .or_else(other)
+        .or_else(|| look_up(CONNECTION_ERRORS, &text).map(Into::into))
         .unwrap_or(text)
 }
 
-/// What is wrong with a server's certificate, from an error in either of its forms.
+/// Says what is wrong with a server's certificate, given a rustls error in its `Display` or
+/// `Debug` form. Returns `None` if the error is about something else.
 pub fn describe_certificate_error(error: &str) -> Option<String> {
-    let fault = look_up(CERTIFICATE_FAULTS, error).unwrap_or("it is malformed, or not fit for TLS");
-    is_certificate_error(error).then(|| format!("{BAD_CERTIFICATE}: {fault}"))
+    let cause = look_up(CERTIFICATE_ERRORS, error).unwrap_or("it is malformed or unusable for TLS");
+    is_certificate_error(error).then(|| format!("{BAD_CERTIFICATE}: {cause}"))
 }
 
-fn look_up(faults: &[(&str, &'static str)], error: &str) -> Option<&'static str> {
-    let found = faults.iter().find(|(sign, _)| error.contains(sign));
-    found.map(|(_, words)| *words)
-}
-
-/// Whether an error's text is a refusal of a server's certificate.
+/// Whether an error's text says that a server's certificate was rejected.
 pub fn is_certificate_error(error: &str) -> bool {
     error.contains(BAD_CERTIFICATE) || error.contains("InvalidCertificate")
+}
+
+fn look_up(table: &[(&str, &'static str)], error: &str) -> Option<&'static str> {
+    let row = table.iter().find(|(pattern, _)| error.contains(pattern));
+    row.map(|(_, message)| *message)
 }

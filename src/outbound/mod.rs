@@ -1,25 +1,22 @@
-//! How the sidecar reaches other services. Every HTTP call goes through a [`Pool`]: the proxy's,
-//! DynamoDB's, and by way of a [`Fetcher`] all the rest.
+//! Outgoing HTTP.
+//!
+//! Every request goes through a [`Pool`] of connections. The proxy and the DynamoDB store use one
+//! directly, and everything else uses a [`Fetcher`]. Both are built from [`Outbound`], which holds
+//! the trusted roots and `HTTPS_PROXY`.
 
+mod body_reader;
 mod collector;
 mod connector;
 mod early_reply;
 mod failure;
 mod fetch;
 mod https_proxy;
-mod idle;
-mod no_proxy;
 mod pool;
-mod port;
-mod room;
-mod setup;
 
 pub use collector::Collector;
+pub use connector::Outbound;
 pub use failure::{
     SendError, Unreachable, describe_certificate_error, describe_error, is_certificate_error,
 };
 pub use fetch::Fetcher;
-pub use idle::IDLE_TIMEOUT;
-pub use pool::Pool;
-pub use port::default_port;
-pub use setup::Outbound;
+pub use pool::{IDLE_TIMEOUT, Pool, default_port};

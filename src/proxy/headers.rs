@@ -1,10 +1,10 @@
-//! What a proxy must change in the headers that pass through it.
+//! Rewrites the headers that pass between a client and the Policy Service ("upstream"): it drops
+//! hop-by-hop headers, adds the forwarding headers, and makes redirects relative.
 
-use std::sync::LazyLock;
+use std::{net::IpAddr, sync::LazyLock};
 
-use http::{HeaderMap, HeaderName, HeaderValue, Uri, header::*, request};
+use http::{HeaderMap, HeaderName, HeaderValue, Uri, header::*};
 
-use super::remote::Remote;
 use crate::{
     ops::{CORRELATION_ID, RequestIds},
     outbound,
@@ -14,9 +14,16 @@ const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
-/// Names this process, so that a chain of two sidecars is not taken for a loop.
+/// Our entry in `Via`. It is unique to this process, so a chain of two sidecars is not a loop.
 static OWN_VIA: LazyLock<String> =
     LazyLock::new(|| format!("1.1 policy-sidecar-{:08x}", fastrand::u32(..)));
+
+/// The client's address, and whether it connected with TLS.
+#[derive(Clone, Copy)]
+pub struct Remote {
+    pub ip: IpAddr,
+    pub tls: bool,
+}
 
 pub(super) struct Rewriter {
     upstream: Uri,
@@ -36,22 +43,23 @@ impl Rewriter {
         }
     }
 
-    pub fn has_seen(&self, headers: &HeaderMap) -> bool {
+    /// Whether the request has already passed through this process.
+    pub fn is_loop(&self, headers: &HeaderMap) -> bool {
         items(headers, VIA).any(|hop| hop == self.via.as_bytes())
     }
 
-    pub fn prepare_request(
+    /// `is_streamed` means that the request has a body of unknown length.
+    pub fn rewrite_request(
         &self,
-        head: &mut request::Parts,
+        headers: &mut HeaderMap,
         is_streamed: bool,
         remote: Remote,
         ids: &RequestIds,
     ) {
-        let headers = &mut head.headers;
         drop_hop_by_hop(headers);
         headers.reserve(6);
         if is_streamed {
-            // Left to itself, hyper would send a GET's streamed body as no body.
+            // Without this header, hyper would drop the streamed body of a GET.
             headers
                 .entry(TRANSFER_ENCODING)
                 .or_insert(HeaderValue::from_static("chunked"));
@@ -73,23 +81,23 @@ impl Rewriter {
             .or_insert_with(|| ids.correlation_header().clone());
     }
 
-    pub fn prepare_reply(&self, headers: &mut HeaderMap) {
+    pub fn rewrite_response(&self, headers: &mut HeaderMap) {
         drop_hop_by_hop(headers);
         extend_list(headers, VIA, self.via.clone());
         if let Some(path) = headers
             .get(LOCATION)
-            .and_then(|location| self.own_path(location))
+            .and_then(|location| self.relative_location(location))
         {
             headers.insert(LOCATION, path);
         }
     }
 
-    /// Upstream builds redirects from the `Host` that we set, which the client may be unable to
-    /// reach. A bare path works by whichever way the client came.
-    fn own_path(&self, location: &HeaderValue) -> Option<HeaderValue> {
+    /// Returns the path of a `Location` that points at upstream. Upstream builds its redirects from
+    /// the `Host` that we set, which the client may be unable to reach.
+    fn relative_location(&self, location: &HeaderValue) -> Option<HeaderValue> {
         let (scheme, rest) = str::from_utf8(location.as_bytes()).ok()?.split_once("//")?;
         let (authority, path) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
-        // The scheme may follow `X-Forwarded-Proto`, so only a port that is spelled out can differ.
+        // Upstream may take the scheme from `X-Forwarded-Proto`, so either scheme is accepted.
         let default_port = format!(":{}", outbound::default_port(&self.upstream));
         let authority = authority.strip_suffix(&default_port).unwrap_or(authority);
         let names_upstream = ["", "http:", "https:"]
@@ -104,7 +112,7 @@ impl Rewriter {
             [b'/', ..] => "",
             _ => "/",
         };
-        // As bytes, because a header made from text must be ASCII.
+        // The value is built from bytes, because one that is built from a string must be ASCII.
         names_upstream.then(|| HeaderValue::try_from([root, path].concat().into_bytes()).ok())?
     }
 }
@@ -118,9 +126,9 @@ fn drop_hop_by_hop(headers: &mut HeaderMap) {
                 dropped.extend(named.filter(|name| name != HOST && name != TRANSFER_ENCODING));
             }
             "transfer-encoding" => {
-                // With both, the length is not the body's.
+                // When both headers are present, `Content-Length` does not describe the body.
                 dropped.push(CONTENT_LENGTH);
-                // hyper undoes only the chunking. Any other coding is still on the bytes, and stays named.
+                // hyper decodes only `chunked`, so the header stays if it lists another coding.
                 let mut codings = items(headers, TRANSFER_ENCODING);
                 if !codings.all(|coding| coding.eq_ignore_ascii_case(b"chunked")) {
                     continue;
@@ -133,7 +141,7 @@ fn drop_hop_by_hop(headers: &mut HeaderMap) {
             | "te"
             | "trailer"
             | "upgrade" => {}
-            // We answer it ourselves, when upstream is ready for the body.
+            // We send `100 Continue` ourselves, when upstream is ready for the body.
             "expect" => {}
             _ => continue,
         }
@@ -144,6 +152,7 @@ fn drop_hop_by_hop(headers: &mut HeaderMap) {
     }
 }
 
+/// The comma-separated items of every header called `name`.
 fn items(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
     let values = headers.get_all(name).into_iter();
     values
@@ -151,7 +160,7 @@ fn items(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
         .map(<[u8]>::trim_ascii)
 }
 
-/// Leaves one header line, since many servers read only the first.
+/// Appends `item` and joins the values into one line, because many servers read only the first.
 fn extend_list(headers: &mut HeaderMap, name: HeaderName, item: HeaderValue) {
     match headers.entry(name) {
         Entry::Vacant(entry) => drop(entry.insert(item)),
@@ -184,7 +193,7 @@ mod tests {
             ("http://policy.example/a", None),
             ("/login?next=http://policy/a", None),
         ] {
-            let rewritten = rewriter.own_path(&HeaderValue::from_static(location));
+            let rewritten = rewriter.relative_location(&HeaderValue::from_static(location));
             assert_eq!(rewritten, path.map(HeaderValue::from_static), "{location}");
         }
     }

@@ -1,7 +1,7 @@
-//! Forwards every path that is not ours to the Policy Service, streaming both ways.
+//! The reverse proxy. It forwards every request that the sidecar does not serve itself to the
+//! Policy Service ("upstream"), and streams the bodies in both directions.
 
 mod headers;
-mod remote;
 mod streams;
 
 use std::{
@@ -10,13 +10,13 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub use headers::Remote;
+use headers::Rewriter;
 use http::{HeaderValue, Method, Request, Response, Uri, Version, header, request};
 use hyper::body::{Body, Incoming};
-pub use remote::Remote;
 pub use streams::{Download, OpenUpload};
-use streams::{Progress, Upload};
+use streams::{Upload, UploadBody};
 
-use self::headers::Rewriter;
 use crate::{
     config,
     ops::{Dependency, RequestIds, Span},
@@ -25,7 +25,7 @@ use crate::{
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("only a request for a path is forwarded: not CONNECT, nor OPTIONS *")]
+    #[error("the request's target must be a path; CONNECT and OPTIONS * are not forwarded")]
     NotAPath,
     #[error(
         "the request has been through this sidecar before: SIDECAR_UPSTREAM_URL leads back to it"
@@ -35,16 +35,17 @@ pub enum Error {
     UploadStalled,
     #[error("the request's body was cut short or malformed")]
     UploadBroken,
-    #[error("the Policy Service is unreachable, or gave no valid reply")]
+    #[error("the Policy Service is unreachable, or sent no valid response")]
     Unreachable,
-    #[error("the Policy Service did not answer in time")]
+    #[error("the Policy Service did not respond in time (SIDECAR_UPSTREAM_TIMEOUT)")]
     TooSlow,
 }
 
 pub struct Proxy {
-    pool: Pool<Upload>,
+    pool: Pool<UploadBody>,
     upstream: Uri,
     rewriter: Rewriter,
+    /// How long a request may go without progress.
     timeout: Duration,
     health: Arc<Dependency>,
 }
@@ -68,85 +69,86 @@ impl Proxy {
         ids: &RequestIds,
     ) -> Result<Response<Download>, Error> {
         let (mut head, body) = request.into_parts();
-        if self.rewriter.has_seen(&head.headers) {
+        if self.rewriter.is_loop(&head.headers) {
             return Err(Error::Loop);
         }
-        // hyper would turn its path into a request for a tunnel.
+        // Even if its target is a path, hyper would send it as a request for a tunnel.
         if head.method == Method::CONNECT {
             return Err(Error::NotAPath);
         }
+        let is_streamed = body.size_hint().exact().is_none();
         self.rewriter
-            .prepare_request(&mut head, body.size_hint().exact().is_none(), remote, ids);
+            .rewrite_request(&mut head.headers, is_streamed, remote, ids);
         head.uri = path_and_query(&head.uri).ok_or(Error::NotAPath)?;
         head.version = Version::HTTP_11;
         let span = Span::for_dependency("upstream");
         span.inject_headers(&mut head.headers);
 
-        let progress = (!body.is_end_stream()).then(|| Progress::of(body));
-        let exchange = pin!(self.send(head, progress.clone()));
-        let (mut head, body) = self
-            .await_reply(exchange, progress.as_deref())
-            .await?
-            .into_parts();
+        let upload = (!body.is_end_stream()).then(|| Upload::new(body));
+        let pending = pin!(self.send(head, upload.clone()));
+        let response = self.await_response(pending, upload.as_deref()).await?;
+        let (mut head, body) = response.into_parts();
         span.end_with_status(head.status);
         head.version = Version::HTTP_11;
-        self.rewriter.prepare_reply(&mut head.headers);
+        self.rewriter.rewrite_response(&mut head.headers);
 
-        // Upstream has refused the rest of the upload, so the client must not send another after it.
-        let refused = progress
-            .clone()
-            .filter(|progress| !head.status.is_success() && progress.is_unfinished());
-        if refused.is_some() {
+        let is_upload_rejected =
+            !head.status.is_success() && upload.as_ref().is_some_and(|it| !it.is_finished());
+        if is_upload_rejected {
+            // The rest of the body is discarded, so the client cannot reuse its connection.
             head.headers
                 .insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
-        Ok(Response::from_parts(
-            head,
-            Download::new(body, self.timeout, refused).beside(progress),
-        ))
+        let body = Download::new(body, self.timeout, upload, is_upload_rejected);
+        Ok(Response::from_parts(head, body))
     }
 
-    /// Only a request that changes nothing may be sent again.
+    /// Only a request with a safe method and no body may be retried.
     fn send(
         &self,
         head: request::Parts,
-        progress: Option<Arc<Progress>>,
+        upload: Option<Arc<Upload>>,
     ) -> impl Future<Output = Result<Response<Incoming>, SendError>> {
-        let spare = (head.method.is_safe() && progress.is_none())
-            .then(|| Request::from_parts(head.clone(), Upload(None)));
-        let request = Request::from_parts(head, Upload(progress));
-        self.pool.send(&self.upstream, request, spare)
+        let retry = (head.method.is_safe() && upload.is_none())
+            .then(|| Request::from_parts(head.clone(), UploadBody(None)));
+        let request = Request::from_parts(head, UploadBody(upload));
+        self.pool.send(&self.upstream, request, retry)
     }
 
-    /// The timeout counts from the upload's last progress, so a long one is not cut short.
-    async fn await_reply(
+    /// Waits for the response's head. The timeout restarts whenever the upload makes progress.
+    /// A failure that the client may have caused does not mark upstream as down.
+    async fn await_response(
         &self,
-        mut exchange: Pin<&mut impl Future<Output = Result<Response<Incoming>, SendError>>>,
-        progress: Option<&Progress>,
+        mut pending: Pin<&mut impl Future<Output = Result<Response<Incoming>, SendError>>>,
+        upload: Option<&Upload>,
     ) -> Result<Response<Incoming>, Error> {
         let mut since = Instant::now();
         loop {
-            match tokio::time::timeout_at((since + self.timeout).into(), &mut exchange).await {
+            match tokio::time::timeout_at((since + self.timeout).into(), &mut pending).await {
                 Ok(Ok(response)) => {
                     self.health.call_succeeded();
                     return Ok(response);
                 }
-                Ok(Err(_)) if progress.is_some_and(Progress::is_broken) => {
+                Ok(Err(_)) if upload.is_some_and(Upload::is_broken) => {
                     return Err(Error::UploadBroken);
                 }
                 Ok(Err(error)) => {
-                    // Upstream may hang up on a client that keeps it waiting.
-                    if !progress.is_some_and(Progress::awaits_client) {
+                    // Upstream may have closed the connection because the client was too slow.
+                    if !upload.is_some_and(Upload::is_awaiting_client) {
                         self.health.call_failed(&error);
                     }
                     return Err(Error::Unreachable);
                 }
-                Err(_) => match progress {
-                    Some(progress) if progress.latest() > since => since = progress.latest(),
-                    Some(progress) if progress.awaits_client() => return Err(Error::UploadStalled),
+                Err(_) => match upload {
+                    Some(upload) if upload.last_progress() > since => {
+                        since = upload.last_progress();
+                    }
+                    Some(upload) if upload.is_awaiting_client() => {
+                        return Err(Error::UploadStalled);
+                    }
                     _ => {
                         self.health
-                            .call_failed(&"no answer within SIDECAR_UPSTREAM_TIMEOUT");
+                            .call_failed(&"no response within SIDECAR_UPSTREAM_TIMEOUT");
                         return Err(Error::TooSlow);
                     }
                 },
@@ -155,7 +157,7 @@ impl Proxy {
     }
 }
 
-/// The rest of a target is dropped, so that no request can choose its host.
+/// Drops any scheme and host from a request's target, so that no request can choose its server.
 fn path_and_query(target: &Uri) -> Option<Uri> {
     let kept = target.path_and_query()?;
     kept.path().starts_with('/').then(|| kept.clone().into())

@@ -1,4 +1,7 @@
-//! The two bodies of a proxied call, each watched for progress.
+//! The request and response bodies of a proxied request.
+//!
+//! Both are streamed, so their timeouts count from their last progress. The upstream server may
+//! respond before the request's body has ended, so both can be in flight at once.
 
 use std::{
     pin::Pin,
@@ -10,167 +13,155 @@ use std::{
 use bytes::Bytes;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
-use tokio::time::Sleep;
+use tokio::time::{Sleep, sleep};
 
 type BoxError = Box<dyn std::error::Error + Send + Sync>;
-type Polled = Poll<Option<Result<Frame<Bytes>, BoxError>>>;
+type FramePoll = Poll<Option<Result<Frame<Bytes>, BoxError>>>;
 
-/// The client's body, shared between the connection that sends it and the call that waits.
-pub(super) struct Progress(Mutex<Sending>);
+/// The client's request body and its progress. The upstream connection's task reads the body, and
+/// the task that waits for the response watches the progress.
+pub(super) struct Upload(Mutex<UploadState>);
 
-struct Sending {
-    /// Taken away once upstream has refused the rest.
+struct UploadState {
+    /// This is `None` once the upload has been aborted.
     body: Option<Incoming>,
-    latest: Instant,
-    stage: Stage,
+    last_progress: Instant,
+    stage: UploadStage,
 }
 
-enum Stage {
+enum UploadStage {
     AwaitingUpstream,
-    /// Holds the waker of the connection to upstream.
+    /// The waker belongs to the upstream connection's task.
     AwaitingClient(Waker),
+    /// The client disconnected, or sent a malformed body.
     Broken,
     Finished,
 }
 
-impl Progress {
-    pub fn of(body: Incoming) -> Arc<Self> {
-        let sending = Sending {
+impl Upload {
+    pub fn new(body: Incoming) -> Arc<Self> {
+        Arc::new(Self(Mutex::new(UploadState {
             body: Some(body),
-            latest: Instant::now(),
-            stage: Stage::AwaitingUpstream,
-        };
-        Arc::new(Self(Mutex::new(sending)))
+            last_progress: Instant::now(),
+            stage: UploadStage::AwaitingUpstream,
+        })))
     }
 
-    pub fn latest(&self) -> Instant {
-        self.0.lock().latest
+    pub fn last_progress(&self) -> Instant {
+        self.0.lock().last_progress
     }
 
-    pub fn awaits_client(&self) -> bool {
-        matches!(self.0.lock().stage, Stage::AwaitingClient(_))
+    pub fn is_awaiting_client(&self) -> bool {
+        matches!(self.0.lock().stage, UploadStage::AwaitingClient(_))
     }
 
     pub fn is_broken(&self) -> bool {
-        matches!(self.0.lock().stage, Stage::Broken)
+        matches!(self.0.lock().stage, UploadStage::Broken)
     }
 
-    pub fn is_unfinished(&self) -> bool {
-        !matches!(self.0.lock().stage, Stage::Finished)
+    pub fn is_finished(&self) -> bool {
+        matches!(self.0.lock().stage, UploadStage::Finished)
     }
 
-    /// Unless woken, the connection to upstream would stay open, waiting for the rest.
-    fn abandon(&self) {
-        let mut sending = self.0.lock();
-        sending.body = None;
-        if let Stage::AwaitingClient(connection) = &sending.stage {
-            connection.wake_by_ref();
+    /// Drops the body, and wakes the upstream connection so that it closes instead of waiting.
+    fn abort(&self) {
+        let mut state = self.0.lock();
+        state.body = None;
+        if let UploadStage::AwaitingClient(waker) = &state.stage {
+            waker.wake_by_ref();
         }
     }
 }
 
-/// An upload that upstream has answered early and is still taking.
+/// A handle on an upload that continues after the upstream server has responded with a 2xx.
 pub struct OpenUpload {
-    progress: Weak<Progress>,
-    /// How long it may stand still.
+    upload: Weak<Upload>,
+    /// How long the upload may go without progress.
     pub timeout: Duration,
 }
 
 impl OpenUpload {
     pub fn is_over(&self) -> bool {
-        let progress = self.progress.upgrade();
-        progress.is_none_or(|progress| !progress.is_unfinished() || progress.is_broken())
+        let upload = self.upload.upgrade();
+        upload.is_none_or(|upload| upload.is_finished() || upload.is_broken())
     }
 }
 
-/// `None` is no body.
-pub(super) struct Upload(pub Option<Arc<Progress>>);
+/// The request body that is sent upstream. It is empty if there is no upload.
+pub(super) struct UploadBody(pub Option<Arc<Upload>>);
 
-impl Body for Upload {
+impl Body for UploadBody {
     type Data = Bytes;
     type Error = BoxError;
 
-    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
-        let Some(progress) = &self.0 else {
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> FramePoll {
+        let Some(upload) = &self.0 else {
             return Poll::Ready(None);
         };
-        let Sending {
-            body,
-            latest,
-            stage,
-        } = &mut *progress.0.lock();
-        let Some(body) = body else {
-            return Poll::Ready(Some(Err("upstream refused the upload".into())));
+        let state = &mut *upload.0.lock();
+        let Some(body) = &mut state.body else {
+            return Poll::Ready(Some(Err("upstream rejected the request's body".into())));
         };
         let polled = Pin::new(&mut *body).poll_frame(cx);
-        *stage = match &polled {
-            Poll::Pending => Stage::AwaitingClient(cx.waker().clone()),
-            Poll::Ready(Some(Err(_))) => Stage::Broken,
-            Poll::Ready(Some(Ok(_))) if !body.is_end_stream() => Stage::AwaitingUpstream,
-            Poll::Ready(_) => Stage::Finished,
+        state.stage = match &polled {
+            Poll::Pending => UploadStage::AwaitingClient(cx.waker().clone()),
+            Poll::Ready(Some(Err(_))) => UploadStage::Broken,
+            Poll::Ready(Some(Ok(_))) if !body.is_end_stream() => UploadStage::AwaitingUpstream,
+            Poll::Ready(_) => UploadStage::Finished,
         };
         if polled.is_ready() {
-            *latest = Instant::now();
+            state.last_progress = Instant::now();
         }
         polled.map_err(Into::into)
     }
 
     fn is_end_stream(&self) -> bool {
-        self.0
-            .as_ref()
-            .is_none_or(|progress| !progress.is_unfinished())
+        self.0.as_ref().is_none_or(|upload| upload.is_finished())
     }
 
     fn size_hint(&self) -> SizeHint {
-        match &self.0 {
-            Some(progress) => progress
-                .0
-                .lock()
-                .body
-                .as_ref()
-                .map(Body::size_hint)
-                .unwrap_or_default(),
-            None => SizeHint::with_exact(0),
-        }
+        let Some(upload) = &self.0 else {
+            return SizeHint::with_exact(0);
+        };
+        let state = upload.0.lock();
+        state.body.as_ref().map(Body::size_hint).unwrap_or_default()
     }
 }
 
-/// Upstream's body. If it stalls, the client's connection is cut, so a part never passes for the whole.
+/// The response body from upstream. If it stalls it fails, which closes the client's connection,
+/// so that the client cannot mistake a partial body for a complete one.
 pub struct Download {
     body: Incoming,
     timeout: Duration,
-    stalled: Option<Pin<Box<Sleep>>>,
-    refused_upload: Option<Arc<Progress>>,
-    upload: Option<Arc<Progress>>,
+    stall_timer: Option<Pin<Box<Sleep>>>,
+    upload: Option<Arc<Upload>>,
+    /// Whether upstream responded with a status other than 2xx before the upload had ended.
+    is_upload_rejected: bool,
 }
 
 impl Download {
     pub(super) fn new(
         body: Incoming,
         timeout: Duration,
-        refused_upload: Option<Arc<Progress>>,
+        upload: Option<Arc<Upload>>,
+        is_upload_rejected: bool,
     ) -> Self {
         Self {
             body,
             timeout,
-            stalled: None,
-            refused_upload,
-            upload: None,
+            stall_timer: None,
+            upload,
+            is_upload_rejected,
         }
     }
 
-    /// Upstream may begin its reply at once, and end it only when it has the whole upload.
-    pub(super) fn beside(mut self, upload: Option<Arc<Progress>>) -> Self {
-        self.upload = upload;
-        self
-    }
-
+    /// Returns the request's upload, if upstream has accepted it and it has not ended.
     pub fn open_upload(&self) -> Option<OpenUpload> {
         let upload = OpenUpload {
-            progress: Arc::downgrade(self.upload.as_ref()?),
+            upload: Arc::downgrade(self.upload.as_ref()?),
             timeout: self.timeout,
         };
-        (self.refused_upload.is_none() && !upload.is_over()).then_some(upload)
+        (!self.is_upload_rejected && !upload.is_over()).then_some(upload)
     }
 }
 
@@ -178,24 +169,24 @@ impl Body for Download {
     type Data = Bytes;
     type Error = BoxError;
 
-    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
-        let Self {
-            body,
-            timeout,
-            stalled,
-            upload,
-            ..
-        } = self.get_mut();
-        if let Poll::Ready(frame) = Pin::new(body).poll_frame(cx) {
-            *stalled = None;
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> FramePoll {
+        let this = self.get_mut();
+        if let Poll::Ready(frame) = Pin::new(&mut this.body).poll_frame(cx) {
+            this.stall_timer = None;
             return Poll::Ready(frame).map_err(Into::into);
         }
-        let timer = stalled.get_or_insert_with(|| Box::pin(tokio::time::sleep(*timeout)));
+        let timeout = this.timeout;
+        let timer = this
+            .stall_timer
+            .get_or_insert_with(|| Box::pin(sleep(timeout)));
         loop {
             ready!(timer.as_mut().poll(cx));
-            match upload.as_ref().map(|upload| upload.latest() + *timeout) {
-                Some(later) if later > Instant::now() => timer.as_mut().reset(later.into()),
-                _ => return Poll::Ready(Some(Err("upstream's body stalled".into()))),
+            // Upstream may be waiting for the whole upload, so the upload's progress counts too.
+            match this.upload.as_ref().map(|it| it.last_progress() + timeout) {
+                Some(deadline) if deadline > Instant::now() => {
+                    timer.as_mut().reset(deadline.into());
+                }
+                _ => return Poll::Ready(Some(Err("upstream's response body stalled".into()))),
             }
         }
     }
@@ -209,11 +200,14 @@ impl Body for Download {
     }
 }
 
-/// The server then discards the rest of the upload, for a client that reads only after sending it all.
 impl Drop for Download {
+    /// Aborts a rejected upload, so that our server can discard the rest of it. Some clients read
+    /// the response only after they have sent their whole body.
     fn drop(&mut self) {
-        if let Some(progress) = &self.refused_upload {
-            progress.abandon();
+        if self.is_upload_rejected
+            && let Some(upload) = &self.upload
+        {
+            upload.abort();
         }
     }
 }

@@ -1,61 +1,79 @@
-//! What one connection is doing, and since when. A sweep reads this, so no request sets a timer.
+//! Tracks what one connection is doing, and since when.
 //!
-//! Others report what has happened. The phase that follows is decided here alone.
+//! The connection reports its events here, partly through [`TrackedSocket`] and [`TrackedBody`].
+//! The listener checks the result once a second to enforce timeouts, so no request needs a timer.
 
 use std::{
+    io,
+    pin::Pin,
     sync::Arc,
+    task::{Context, Poll, ready},
     time::{Duration, Instant},
 };
 
+use hyper::body::{Body, Frame, SizeHint};
 use parking_lot::{Mutex, MutexGuard};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::shedding::{Group, Standing};
+use super::{
+    shedding::{Candidate, Group},
+    unreadable,
+};
 use crate::{ops::AuthState, proxy::OpenUpload};
 
-/// OPA keeps an idle connection for 90 s, and must be the one to close it.
+/// OPA keeps an idle connection for 90 s. If we closed it first, OPA's next request could fail.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
-/// When a listener is full, a request that has moved no bytes for this long may give way.
+/// A full listener treats a request as stalled when it has transferred nothing for this long.
 const STALLED_AFTER: Duration = Duration::from_secs(3);
-/// A client that has just connected or been answered is likely to be sending a request.
-const EXPECTED_FOR: Duration = Duration::from_secs(1);
+/// A full listener gives a client this long to send a request before it treats it as idle.
+const IDLE_AFTER: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Phase {
     Idle,
-    /// Part of a request's head, or of a TLS handshake, has come.
+    /// Part of a request's head, or of a TLS handshake, has arrived.
     Head,
+    /// A request is being handled, or its response is being streamed.
     Busy,
-    /// The whole reply is with hyper, and not yet with the kernel.
+    /// hyper has the whole response, but has not written all of it to the socket.
     Flushing,
-    /// The reply is sent, and upstream is still taking the request's body.
+    /// The response is sent, but the request's body is still being proxied.
     Uploading,
-    /// The last reply is sent, and the rest of an unread body is being discarded.
+    /// The last response is sent, and any further input is discarded until the client closes.
     Lingering,
 }
 
 pub(super) struct Activity {
-    state: Mutex<State>,
+    state: Mutex<ActivityState>,
     pub auth_state: Arc<AuthState>,
 }
 
-struct State {
+struct ActivityState {
     phase: Phase,
+    /// When the phase began, or last made progress. Timeouts count from this.
     since: Instant,
     request_began: Instant,
-    write_blocked: bool,
+    is_write_blocked: bool,
     upload: Option<OpenUpload>,
+}
+
+impl ActivityState {
+    fn enter(&mut self, phase: Phase) {
+        self.phase = phase;
+        self.since = Instant::now();
+    }
 }
 
 impl Activity {
     pub fn new() -> Self {
         let now = Instant::now();
-        let state = State {
+        let state = ActivityState {
             phase: Phase::Idle,
             since: now,
             request_began: now,
-            write_blocked: false,
+            is_write_blocked: false,
             upload: None,
         };
         Self {
@@ -64,74 +82,69 @@ impl Activity {
         }
     }
 
-    /// An upload ends on upstream's connection, so this one finds out when it next looks.
-    fn current(&self) -> MutexGuard<'_, State> {
+    /// Locks the state and brings it up to date. No event reports the end of a proxied upload,
+    /// because another task reads it.
+    fn current(&self) -> MutexGuard<'_, ActivityState> {
         let mut state = self.state.lock();
         if state.phase == Phase::Uploading && state.upload.as_ref().is_none_or(OpenUpload::is_over)
         {
-            (state.phase, state.upload) = (Phase::Idle, None);
+            state.phase = Phase::Idle;
+            state.upload = None;
         }
         state
     }
 
-    fn enter(&self, phase: Phase) {
-        let mut state = self.state.lock();
-        (state.phase, state.since) = (phase, Instant::now());
-    }
-
     pub fn handshake_began(&self) {
-        self.enter(Phase::Head);
+        self.state.lock().enter(Phase::Head);
     }
 
     pub fn handshake_ended(&self) {
-        self.enter(Phase::Idle);
-    }
-
-    /// hyper has the last of its body.
-    pub fn reply_taken(&self) {
-        self.enter(Phase::Flushing);
+        self.state.lock().enter(Phase::Idle);
     }
 
     pub fn closing_began(&self) {
-        self.enter(Phase::Lingering);
+        self.state.lock().enter(Phase::Lingering);
     }
 
     pub fn request_began(&self) {
         self.auth_state.begin_request();
-        let (mut state, now) = (self.state.lock(), Instant::now());
-        (state.phase, state.since) = (Phase::Busy, now);
-        (state.request_began, state.upload) = (now, None);
+        let mut state = self.state.lock();
+        state.enter(Phase::Busy);
+        state.request_began = state.since;
+        state.upload = None;
     }
 
-    /// Keeps the rest of the upload from being taken for the next request's head.
-    pub fn reply_during(&self, upload: OpenUpload) {
+    /// Records that the response began before the request's body ended, so that the rest of that
+    /// body is not mistaken for the next request's head.
+    pub fn upload_continues(&self, upload: OpenUpload) {
         self.state.lock().upload = Some(upload);
     }
 
-    pub fn is_answering(&self) -> bool {
+    fn is_responding(&self) -> bool {
         matches!(self.state.lock().phase, Phase::Busy | Phase::Flushing)
     }
 
-    /// A head's time runs from its first byte, however the rest trickles in.
-    pub fn bytes_read(&self) {
+    fn bytes_read(&self) {
         let mut state = self.current();
         match state.phase {
-            Phase::Idle => (state.phase, state.since) = (Phase::Head, Instant::now()),
+            Phase::Idle => state.enter(Phase::Head),
             Phase::Busy | Phase::Uploading => state.since = Instant::now(),
+            // More bytes do not extend these phases, or a slow client could stay in them for ever.
             Phase::Head | Phase::Flushing | Phase::Lingering => {}
         }
     }
 
-    pub fn write_polled(&self, blocked: bool) {
+    fn write_polled(&self, is_blocked: bool) {
         let mut state = self.state.lock();
-        if state.write_blocked != blocked || (!blocked && state.phase == Phase::Busy) {
-            (state.write_blocked, state.since) = (blocked, Instant::now());
+        if state.is_write_blocked != is_blocked || (!is_blocked && state.phase == Phase::Busy) {
+            state.is_write_blocked = is_blocked;
+            state.since = Instant::now();
         }
     }
 
-    pub fn flushed(&self) {
+    fn flushed(&self) {
         let mut state = self.state.lock();
-        state.write_blocked = false;
+        state.is_write_blocked = false;
         if state.phase == Phase::Flushing {
             state.phase = match state.upload {
                 Some(_) => Phase::Uploading,
@@ -140,41 +153,132 @@ impl Activity {
         }
     }
 
-    pub fn is_overdue(&self, now: Instant) -> bool {
+    pub fn is_timed_out(&self, now: Instant) -> bool {
         let state = self.current();
         let limit = match (state.phase, &state.upload) {
-            _ if state.write_blocked => WRITE_TIMEOUT,
+            _ if state.is_write_blocked => WRITE_TIMEOUT,
             (Phase::Idle, _) => IDLE_TIMEOUT,
             (Phase::Head, _) => HEAD_TIMEOUT,
             (Phase::Uploading, Some(upload)) => upload.timeout,
-            // The others have timeouts of their own.
+            // The request's handler and the lingering close enforce their own timeouts.
             _ => return false,
         };
         now.saturating_duration_since(state.since) > limit
     }
 
-    /// Whether it has been without a request for `grace`.
-    pub fn is_at_rest(&self, now: Instant, grace: Duration) -> bool {
+    /// Whether the connection has had no request, not even part of one, for `duration`.
+    pub fn is_idle_for(&self, duration: Duration, now: Instant) -> bool {
         let state = self.current();
         matches!(state.phase, Phase::Idle | Phase::Lingering)
-            && now.saturating_duration_since(state.since) >= grace
+            && now.saturating_duration_since(state.since) >= duration
     }
 
-    pub fn standing(&self) -> Standing {
+    pub fn shedding_candidate(&self, id: u64) -> Candidate {
         let state = self.current();
-        let (group, patience) = match state.phase {
-            Phase::Idle | Phase::Head | Phase::Lingering => (Group::WithoutRequest, EXPECTED_FOR),
-            _ if self.auth_state.is_unauthenticated() => (Group::Stranger, STALLED_AFTER),
-            _ => (Group::Unchecked, STALLED_AFTER),
+        let has_request = !matches!(state.phase, Phase::Idle | Phase::Head | Phase::Lingering);
+        let group = if self.auth_state.was_last_verified() {
+            Group::Verified
+        } else if !has_request {
+            Group::NoRequest
+        } else if self.auth_state.is_unauthenticated() {
+            Group::Unauthenticated
+        } else {
+            Group::Unchecked
         };
-        Standing {
-            group: match self.auth_state.was_last_verified() {
-                true => Group::Known,
-                false => group,
-            },
+        let inactive_after = if has_request {
+            STALLED_AFTER
+        } else {
+            IDLE_AFTER
+        };
+        Candidate {
+            id,
+            group,
             request_began: state.request_began,
-            spare_from: state.since + patience,
+            inactive_from: state.since + inactive_after,
         }
+    }
+}
+
+/// A socket that reports its reads and writes to an [`Activity`].
+pub(super) struct TrackedSocket<'a, S> {
+    pub socket: &'a mut S,
+    pub activity: &'a Activity,
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for TrackedSocket<'_, S> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        ready!(Pin::new(&mut *self.socket).poll_read(cx, buffer))?;
+        if !buffer.filled().is_empty() {
+            self.activity.bytes_read();
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl<S: AsyncWrite + Unpin> AsyncWrite for TrackedSocket<'_, S> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        // Between requests, hyper writes only its own response to a parse error, which we replace.
+        if !self.activity.is_responding() {
+            return Poll::Ready(Err(unreadable::write_error(bytes)));
+        }
+        let written = Pin::new(&mut *self.socket).poll_write(cx, bytes);
+        self.activity.write_polled(written.is_pending());
+        written
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let flushed = Pin::new(&mut *self.socket).poll_flush(cx);
+        match flushed {
+            Poll::Ready(_) => self.activity.flushed(),
+            Poll::Pending => self.activity.write_polled(true),
+        }
+        flushed
+    }
+
+    /// Does nothing, because the socket's owner closes it after hyper has finished.
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+}
+
+/// A response body that tells an [`Activity`] when it is dropped, which hyper does as soon as it
+/// has taken the last frame.
+pub(super) struct TrackedBody<B> {
+    pub body: B,
+    pub activity: Arc<Activity>,
+}
+
+impl<B: Body + Unpin> Body for TrackedBody<B> {
+    type Data = B::Data;
+    type Error = B::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
+        Pin::new(&mut self.body).poll_frame(cx)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+impl<B> Drop for TrackedBody<B> {
+    fn drop(&mut self) {
+        self.activity.state.lock().enter(Phase::Flushing);
     }
 }
 
@@ -182,22 +286,22 @@ impl Activity {
 mod tests {
     use super::*;
 
-    fn overdue_after(activity: &Activity) -> Option<u64> {
+    fn timeout_in_seconds(activity: &Activity) -> Option<u64> {
         let since = activity.state.lock().since;
         (0..1000).find(|&seconds| {
-            activity.is_overdue(since + Duration::from_secs(seconds) + Duration::from_millis(1))
+            activity.is_timed_out(since + Duration::from_secs(seconds) + Duration::from_millis(1))
         })
     }
 
     #[test]
     fn each_phase_has_its_timeout() {
         let activity = Activity::new();
-        assert_eq!(overdue_after(&activity), Some(120));
+        assert_eq!(timeout_in_seconds(&activity), Some(120));
         activity.bytes_read();
-        assert_eq!(overdue_after(&activity), Some(10));
+        assert_eq!(timeout_in_seconds(&activity), Some(10));
         activity.request_began();
-        assert_eq!(overdue_after(&activity), None);
+        assert_eq!(timeout_in_seconds(&activity), None);
         activity.write_polled(true);
-        assert_eq!(overdue_after(&activity), Some(30));
+        assert_eq!(timeout_in_seconds(&activity), Some(30));
     }
 }

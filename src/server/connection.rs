@@ -1,4 +1,4 @@
-//! Serves one connection, from its handshake to its close.
+//! Serves HTTP/1 on one accepted connection, from its TLS handshake to its close.
 
 use std::{
     convert::Infallible,
@@ -26,9 +26,8 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 
 use super::{
-    activity::Activity,
+    activity::{Activity, TrackedBody, TrackedSocket},
     unreadable,
-    watched::{WatchedBody, WatchedSocket},
 };
 use crate::{
     api::{Failure, Handler, Peer, reply},
@@ -39,23 +38,24 @@ use crate::{
 
 const MAX_HEAD_BYTES: usize = 64 * 1024;
 const LINGER_BUFFER_BYTES: usize = 16 * 1024;
-const LINGER_SILENCE: Duration = Duration::from_secs(5);
-const LINGER_TOTAL: Duration = Duration::from_secs(30);
+const LINGER_READ_TIMEOUT: Duration = Duration::from_secs(5);
+const LINGER_TOTAL_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Carries all of one listener's connections.
-pub(super) struct Carrier<H> {
+/// The state that all of one listener's connections share.
+pub(super) struct HttpServer<H> {
     pub handler: H,
     http: http1::Builder,
     tls: Option<TlsAcceptor>,
-    pub draining: AtomicBool,
-    /// Newcomers are waiting, so each reply ends its connection and frees a seat at no one's cost.
-    pub crowded: AtomicBool,
+    pub is_draining: AtomicBool,
+    /// Whether new connections are waiting because the listener is at its limit.
+    pub is_full: AtomicBool,
 }
 
-impl<H: Handler> Carrier<H> {
+impl<H: Handler> HttpServer<H> {
     pub fn new(handler: H, tls: Option<TlsAcceptor>) -> Self {
         let mut http = http1::Builder::new();
-        // The buffers are no larger than a head needs, since every stalled stream fills them.
+        // The buffers are no larger than a head needs, because every stalled stream fills them.
+        // The listener enforces the head's timeout, which saves a timer for each request.
         http.max_header_size(MAX_HEAD_BYTES)
             .max_buf_size(MAX_HEAD_BYTES)
             .header_read_timeout(None);
@@ -63,31 +63,31 @@ impl<H: Handler> Carrier<H> {
             handler,
             http,
             tls,
-            draining: AtomicBool::new(false),
-            crowded: AtomicBool::new(false),
+            is_draining: AtomicBool::new(false),
+            is_full: AtomicBool::new(false),
         }
     }
 
     pub async fn serve(&self, socket: TcpStream, ip: IpAddr, activity: &Arc<Activity>) {
         let Some(tls) = &self.tls else {
             return self
-                .speak_http(socket, Remote { ip, tls: false }, activity)
+                .serve_http(socket, Remote { ip, tls: false }, activity)
                 .await;
         };
-        // Boxed, so that plain connections do not pay for its size.
+        // The TLS future is large, and boxing it keeps plain connections small.
         Box::pin(async {
             activity.handshake_began();
             match tls.accept(socket).await {
                 Ok(socket) => {
                     activity.handshake_ended();
-                    self.speak_http(socket, Remote { ip, tls: true }, activity)
+                    self.serve_http(socket, Remote { ip, tls: true }, activity)
                         .await;
                 }
                 Err(error) => {
                     tracing::debug!(%ip, %error, "TLS handshake failed");
-                    // A probe that only connects ends in another kind.
+                    // A TCP health probe fails with another kind of error, and is not counted.
                     if error.kind() == io::ErrorKind::InvalidData {
-                        self.refuse(&Failure::Handshake, &[]);
+                        self.reject(&Failure::Handshake, &[]);
                     }
                 }
             }
@@ -95,7 +95,7 @@ impl<H: Handler> Carrier<H> {
         .await;
     }
 
-    async fn speak_http<S: AsyncRead + AsyncWrite + Unpin>(
+    async fn serve_http<S: AsyncRead + AsyncWrite + Unpin>(
         &self,
         mut socket: S,
         remote: Remote,
@@ -105,81 +105,87 @@ impl<H: Handler> Carrier<H> {
         let service = service_fn(|request: Request<Incoming>| {
             activity.request_began();
             had_body.store(!request.body().is_end_stream(), Relaxed);
-            self.answer(request, remote, activity)
+            self.respond(request, remote, activity)
         });
-        let watched = TokioIo::new(WatchedSocket {
+        let tracked = TokioIo::new(TrackedSocket {
             socket: &mut socket,
             activity,
         });
-        let refusal = {
-            let mut connection = self.http.serve_connection(watched, service);
+        let error_response = {
+            let mut connection = self.http.serve_connection(tracked, service);
             match (&mut connection).await {
-                Err(error) => match unreadable::reason(&error) {
-                    Some(failure) => Some(self.refuse(failure, &connection.into_parts().read_buf)),
+                Err(error) => match unreadable::cause(&error) {
+                    Some(failure) => Some(self.reject(failure, &connection.into_parts().read_buf)),
                     None => return,
                 },
-                // If we close early, the unread bytes may be a pipelined request.
+                // TLS needs a clean shutdown, and a body or a pipelined request may be unread.
                 Ok(()) if remote.tls || had_body.load(Relaxed) || self.is_closing_early() => None,
                 Ok(()) => return,
             }
         };
         activity.closing_began();
-        let _ = Box::pin(timeout(LINGER_TOTAL, close_gently(socket, refusal))).await;
+        let _ = Box::pin(timeout(
+            LINGER_TOTAL_TIMEOUT,
+            lingering_close(socket, error_response),
+        ))
+        .await;
     }
 
+    /// Whether each response should end its connection, which frees it without failing a request.
     fn is_closing_early(&self) -> bool {
-        self.draining.load(Relaxed) || self.crowded.load(Relaxed)
+        self.is_draining.load(Relaxed) || self.is_full.load(Relaxed)
     }
 
-    /// Accounts for a request that hyper could not read, and returns the whole reply to it.
-    fn refuse(&self, failure: &Failure, head: &[u8]) -> String {
+    /// Logs and counts a request that could not be parsed, and returns the raw response to it.
+    fn reject(&self, failure: &Failure, head: &[u8]) -> String {
         let ids = RequestIds::of(&HeaderMap::new());
         self.handler.note_unreadable(failure, head, &ids);
-        unreadable::reply(failure, &ids)
+        unreadable::response(failure, &ids)
     }
 
-    /// Giving way makes the connections that are ready move in step: all read, all are answered,
-    /// all write. That keeps each step's code in the CPU's caches, and wakes their client once.
-    async fn answer(
+    /// The two yields batch the work under load: every ready connection reads, all are handled, and
+    /// all write. That keeps each step's code in the CPU cache, and wakes their client once.
+    async fn respond(
         &self,
         request: Request<Incoming>,
         remote: Remote,
         activity: &Arc<Activity>,
-    ) -> Result<Response<WatchedBody<reply::Body>>, Infallible> {
+    ) -> Result<Response<TrackedBody<reply::Body>>, Infallible> {
         yield_to_ready_tasks().await;
         let auth_state = activity.auth_state.clone();
-        let mut reply = self
+        let mut response = self
             .handler
             .handle(request, Peer { remote, auth_state })
             .await;
-        if let reply::Body::Proxied(download) = reply.body()
+        if let reply::Body::Proxied(download) = response.body()
             && let Some(upload) = download.open_upload()
         {
-            activity.reply_during(upload);
+            activity.upload_continues(upload);
         }
         yield_to_ready_tasks().await;
         if self.is_closing_early() {
-            reply
+            response
                 .headers_mut()
                 .insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
-        Ok(reply.map(|body| WatchedBody {
+        Ok(response.map(|body| TrackedBody {
             body,
             activity: activity.clone(),
         }))
     }
 }
 
-/// Closing on unread bytes sends a reset, which can destroy the reply before the client reads it.
-async fn close_gently<S: AsyncRead + AsyncWrite + Unpin>(
+/// Sends `error_response`, if any, and then discards input until the client closes. Closing with
+/// unread input sends a TCP reset, which can destroy the response before the client reads it.
+async fn lingering_close<S: AsyncRead + AsyncWrite + Unpin>(
     mut socket: S,
-    refusal: Option<String>,
+    error_response: Option<String>,
 ) -> io::Result<()> {
-    if let Some(reply) = refusal {
-        socket.write_all(reply.as_bytes()).await?;
+    if let Some(response) = error_response {
+        socket.write_all(response.as_bytes()).await?;
     }
     socket.shutdown().await?;
     let mut discarded = vec![0; LINGER_BUFFER_BYTES];
-    while timeout(LINGER_SILENCE, socket.read(&mut discarded)).await?? > 0 {}
+    while timeout(LINGER_READ_TIMEOUT, socket.read(&mut discarded)).await?? > 0 {}
     Ok(())
 }

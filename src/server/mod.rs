@@ -1,21 +1,33 @@
-//! Carries connections: accepts them, holds them to their limits, and drains them. What a request
-//! means is its [`Handler`]'s business.
+//! The HTTP server: it accepts connections, enforces their limits and timeouts, and drains them at
+//! shutdown. Each request is passed to an [`api::Handler`](crate::api::Handler).
 //!
-//! A `listener` gives each `connection` one of its `seats`. The connection's socket and bodies are
-//! `watched`, which keeps its `activity` current. By that the listener times it out, and
-//! `shedding` chooses who gives way.
+//! A `listener` runs each `connection` as a task, and lists it in a `table` with its `activity`.
+//! The listener uses that activity to time connections out, and `shedding` uses it to choose which
+//! one to close when the listener is full.
 
 mod activity;
 mod connection;
 mod listener;
-mod seats;
 mod shedding;
-mod signal;
+mod table;
 mod tls;
 mod unreadable;
-mod wakefulness;
-mod watched;
+
+use std::io;
 
 pub use listener::Listener;
-pub use signal::shutdown_signal;
 pub use tls::Tls;
+use tokio::signal::unix::{SignalKind, signal};
+
+/// Returns a future that resolves on SIGTERM or SIGINT. The handlers are installed at once, so that
+/// a signal during start-up is not missed.
+pub fn shutdown_signal() -> io::Result<impl Future<Output = ()>> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}

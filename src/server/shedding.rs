@@ -1,83 +1,72 @@
-//! Chooses the connection that gives way when a listener is full.
+//! Chooses which connection to close when a listener is full.
 //!
-//! A caller with no token can keep any number of connections moving, so moving earns no seat. The
-//! largest group gives way instead, and a flood of any one kind costs only its own kind.
+//! Traffic does not protect a connection, because an unauthenticated caller can keep any number of
+//! them busy. Instead, connections are grouped by their authentication state, and the largest
+//! group loses one. So a flood of one kind of connection mostly closes connections of that kind.
 
 use std::time::{Duration, Instant};
 
-/// How long newcomers are kept waiting before calls in progress are cut for them. A burst of
-/// ordinary calls is over by then.
-const TURN: Duration = Duration::from_secs(1);
+/// How long new connections wait before active ones are closed for them. A burst of ordinary
+/// requests is over by then.
+const GRACE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Group {
-    /// Its latest token was valid.
-    Known,
-    /// Its request's token is still being checked.
+    /// The last token that was checked on the connection was valid.
+    Verified,
+    /// The current request's token is still being checked.
     Unchecked,
-    /// Its request is being proxied, or has been refused.
-    Stranger,
-    WithoutRequest,
+    /// The current request was refused, or is being proxied with no check of its token.
+    Unauthenticated,
+    /// The connection has no complete request.
+    NoRequest,
 }
 
-#[derive(Clone, Copy)]
-pub(super) struct Standing {
+/// A snapshot of one open connection.
+pub(super) struct Candidate {
+    /// An older connection has a lower id.
+    pub id: u64,
     pub group: Group,
     pub request_began: Instant,
-    /// From then on it counts as idle or stalled.
-    pub spare_from: Instant,
+    /// When the connection starts to count as idle or stalled, unless it makes progress first.
+    pub inactive_from: Instant,
 }
 
-/// Ids rise with each connection.
-type Seated = (u64, Standing);
+/// Returns the id of the connection to close, or `None` if new connections should go on waiting.
+/// `queued_since` is when they began to wait.
+pub(super) fn choose(all: &[Candidate], queued_since: Instant, now: Instant) -> Option<u64> {
+    use Group::*;
 
-/// `queue_since` is when newcomers began to wait.
-pub(super) fn least_missed(all: &[Seated], queue_since: Instant, now: Instant) -> Option<u64> {
-    let members = |group| all.iter().filter(move |(_, it)| it.group == group);
-    // Of equals, the last.
-    let largest = [
-        Group::Known,
-        Group::Unchecked,
-        Group::Stranger,
-        Group::WithoutRequest,
-    ]
-    .into_iter()
-    .max_by_key(|&group| members(group).count())?;
-    let longest_spare = |group| {
-        let spare = members(group).filter(|(_, it)| it.spare_from <= now);
-        spare.min_by_key(|(_, it)| it.spare_from).map(|(id, _)| *id)
-    };
-    longest_spare(Group::WithoutRequest)
-        .or_else(|| longest_spare(largest))
-        .or_else(|| longest_spare(Group::Stranger))
-        .or_else(|| {
-            let crowd = members(largest).copied().collect();
-            one_of_a_crowd(crowd, all.len(), queue_since + TURN <= now, now)
-        })
-}
+    let members = |group| all.iter().filter(move |it| it.group == group);
+    // In a tie, `max_by_key` returns the last group.
+    let largest = [Verified, Unchecked, Unauthenticated, NoRequest]
+        .into_iter()
+        .max_by_key(|&group| members(group).count())?;
 
-fn one_of_a_crowd(
-    mut crowd: Vec<Seated>,
-    seats: usize,
-    has_queue_stood: bool,
-    now: Instant,
-) -> Option<u64> {
-    let (oldest, group) = crowd
-        .iter()
-        .map(|(id, it)| (*id, it.group))
-        .min_by_key(|(id, _)| *id)?;
-    match group {
-        _ if crowd.len() == 1 => None,
-        Group::Known => None,
-        Group::Unchecked => has_queue_stood.then_some(oldest),
-        // Where most have no request, any wait would fill the backlog and hold up a probe.
-        Group::WithoutRequest => (has_queue_stood || crowd.len() > seats / 2).then_some(oldest),
-        // The older half is left to finish, or too many honest calls would each be cut in turn.
-        Group::Stranger => {
-            let middle = (crowd.len() - 1) / 2;
-            let (_, (id, it), _) =
-                crowd.select_nth_unstable_by_key(middle, |(_, it)| it.request_began);
-            (has_queue_stood || it.request_began + TURN <= now).then_some(*id)
+    for group in [NoRequest, largest, Unauthenticated] {
+        let inactive = members(group).filter(|it| it.inactive_from <= now);
+        if let Some(longest_inactive) = inactive.min_by_key(|it| it.inactive_from) {
+            return Some(longest_inactive.id);
+        }
+    }
+
+    // Otherwise, an active member of the largest group may be closed, unless it is the only one.
+    let mut active: Vec<_> = members(largest).collect();
+    if active.len() < 2 {
+        return None;
+    }
+    let oldest = active.iter().map(|it| it.id).min()?;
+    let is_grace_over = queued_since + GRACE <= now;
+    match largest {
+        Verified => None,
+        Unchecked => is_grace_over.then_some(oldest),
+        // If most connections have no request, waiting would fill the backlog and delay probes.
+        NoRequest => (is_grace_over || active.len() > all.len() / 2).then_some(oldest),
+        // The older half may finish. If the oldest were always closed, no slow request ever would.
+        Unauthenticated => {
+            let middle = (active.len() - 1) / 2;
+            let (_, median, _) = active.select_nth_unstable_by_key(middle, |it| it.request_began);
+            (is_grace_over || median.request_began + GRACE <= now).then_some(median.id)
         }
     }
 }
@@ -86,65 +75,68 @@ fn one_of_a_crowd(
 mod tests {
     use super::{Group::*, *};
 
-    /// Each is a group, the age of its request in seconds, and whether it is idle or stalled.
-    fn chosen(queued_for: u64, seats: &[(Group, u64, bool)]) -> Option<u64> {
+    /// A connection's group, the age of its request in seconds, and whether it is idle or stalled.
+    type Sample = (Group, u64, bool);
+
+    const NEW: Sample = (NoRequest, 0, false);
+    const ADMIN: Sample = (Verified, 9, false);
+    const PROXIED: Sample = (Unauthenticated, 0, false);
+
+    /// Returns the index of the connection that is closed.
+    fn chosen(seconds_queued: u64, connections: &[Sample]) -> Option<u64> {
         let now = Instant::now() + Duration::from_secs(60);
         let ago = |seconds| now - Duration::from_secs(seconds);
-        let standings = seats.iter().map(|&(group, age, is_spare)| Standing {
-            group,
-            request_began: ago(age),
-            spare_from: if is_spare { now } else { now + TURN },
-        });
-        let seated: Vec<_> = (0..).zip(standings).collect();
-        least_missed(&seated, ago(queued_for), now)
-    }
-
-    const NEWCOMER: (Group, u64, bool) = (WithoutRequest, 0, false);
-    const ADMIN: (Group, u64, bool) = (Known, 9, false);
-    const PROXIED: (Group, u64, bool) = (Stranger, 0, false);
-
-    #[test]
-    fn a_newcomer_among_known_callers_is_kept_and_so_are_they() {
-        assert_eq!(chosen(9, &[ADMIN, ADMIN, NEWCOMER]), None);
-        assert_eq!(chosen(9, &[NEWCOMER]), None);
+        let candidates: Vec<_> = (0..)
+            .zip(connections)
+            .map(|(id, &(group, age, is_inactive))| Candidate {
+                id,
+                group,
+                request_began: ago(age),
+                inactive_from: if is_inactive { now } else { now + GRACE },
+            })
+            .collect();
+        choose(&candidates, ago(seconds_queued), now)
     }
 
     #[test]
-    fn a_stalled_or_long_idle_connection_gives_way() {
-        for group in [Known, Stranger, WithoutRequest] {
+    fn active_verified_connections_and_a_single_new_one_are_kept() {
+        assert_eq!(chosen(9, &[ADMIN, ADMIN, NEW]), None);
+        assert_eq!(chosen(9, &[NEW]), None);
+    }
+
+    #[test]
+    fn a_stalled_or_idle_connection_is_closed() {
+        for group in [Verified, Unauthenticated, NoRequest] {
             assert_eq!(chosen(0, &[ADMIN, ADMIN, (group, 9, true)]), Some(2));
         }
     }
 
     #[test]
-    fn in_a_flood_the_oldest_without_a_request_goes_at_once() {
-        assert_eq!(chosen(0, &[ADMIN, NEWCOMER, NEWCOMER]), Some(1));
+    fn in_a_flood_the_oldest_without_a_request_is_closed_at_once() {
+        assert_eq!(chosen(0, &[ADMIN, NEW, NEW]), Some(1));
     }
 
     #[test]
-    fn a_burst_of_proxied_calls_is_waited_for_but_not_for_long() {
-        assert_eq!(chosen(0, &[PROXIED, PROXIED, NEWCOMER]), None);
-        assert!(matches!(
-            chosen(1, &[PROXIED, PROXIED, NEWCOMER]),
-            Some(0 | 1)
-        ));
+    fn a_burst_of_proxied_requests_is_kept_until_the_grace_period_ends() {
+        assert_eq!(chosen(0, &[PROXIED, PROXIED, NEW]), None);
+        assert!(matches!(chosen(1, &[PROXIED, PROXIED, NEW]), Some(0 | 1)));
     }
 
     #[test]
-    fn strangers_give_way_before_an_idle_admin_but_keep_their_oldest_calls() {
-        let [old, middling] = [9, 5].map(|age| (Stranger, age, false));
-        let seats = [
-            (Known, 9, true),
+    fn the_median_unauthenticated_request_is_closed_before_an_idle_admin() {
+        let [oldest, median] = [9, 5].map(|age| (Unauthenticated, age, false));
+        let connections = [
+            (Verified, 9, true),
             (Unchecked, 9, true),
-            old,
-            middling,
+            oldest,
+            median,
             PROXIED,
         ];
-        assert_eq!(chosen(0, &seats), Some(3));
+        assert_eq!(chosen(0, &connections), Some(3));
     }
 
     #[test]
-    fn tokens_that_are_slow_to_check_hold_no_seat_for_long() {
+    fn a_slow_token_check_is_closed_after_the_grace_period() {
         let unchecked = (Unchecked, 0, false);
         assert_eq!(chosen(1, &[ADMIN, unchecked, unchecked]), Some(1));
     }

@@ -1,4 +1,4 @@
-//! Serves a certificate that may be replaced on disk at any time.
+//! A listener's TLS certificate, which is reloaded when its files change.
 
 use std::{sync::Arc, time::Duration};
 
@@ -16,8 +16,9 @@ use crate::{
     task::AbortOnDrop,
 };
 
-/// Kubernetes swaps a Secret by moving a symbolic link, which file watchers miss. Reading does not.
-const READ_EVERY: Duration = Duration::from_secs(1);
+/// The files are polled, because file watchers miss how Kubernetes updates a Secret: it replaces a
+/// symbolic link.
+const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub struct Tls {
@@ -33,7 +34,7 @@ impl Tls {
         })
     }
 
-    /// Reloads for as long as the returned task is kept.
+    /// The certificate is reloaded until the returned task is dropped.
     pub(super) fn start(self) -> (TlsAcceptor, AbortOnDrop) {
         let tls = Arc::new(self);
         let mut config =
@@ -45,16 +46,16 @@ impl Tls {
         config.alpn_protocols = vec![b"http/1.1".to_vec(), b"http/1.0".to_vec()];
         (
             Arc::new(config).into(),
-            AbortOnDrop::spawn(tls.keep_current()),
+            AbortOnDrop::spawn(tls.reload_forever()),
         )
     }
 
-    async fn keep_current(self: Arc<Self>) {
-        let mut failing = false;
+    async fn reload_forever(self: Arc<Self>) {
+        let mut was_failing = false;
         loop {
-            tokio::time::sleep(READ_EVERY).await;
+            tokio::time::sleep(RELOAD_INTERVAL).await;
             let loaded = self.files.load();
-            let was_failing = std::mem::replace(&mut failing, loaded.is_err());
+            let is_failing = loaded.is_err();
             match loaded {
                 Ok(new) if new.cert != self.current.read().cert => {
                     *self.current.write() = Arc::new(new);
@@ -65,6 +66,7 @@ impl Tls {
                 }
                 _ => {}
             }
+            was_failing = is_failing;
         }
     }
 }

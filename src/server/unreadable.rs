@@ -1,10 +1,12 @@
-//! A request that hyper cannot read gets a reply like any other, with a reason and an id.
+//! Gives a request that hyper cannot parse our usual error response, with a reason and a
+//! correlation id.
 //!
-//! hyper would send a bare status, and has no setting against that. So its write fails with the
-//! reason, which ends its part, and the reply is written here.
+//! hyper writes a bare status line, and has no option to change that. So the socket fails that
+//! write with [`write_error`], hyper ends with an error from which [`cause`] recovers the reason,
+//! and the connection then sends [`response`] itself.
 //!
-//! This takes two things of hyper on trust, and the tests in `server::framing` hold it to both: it
-//! writes nothing else between requests, and it keeps a write's error as the source of its own.
+//! This assumes that hyper writes nothing else between requests, and that it keeps a write's error
+//! as the source of its own. The tests in `server::framing` check both.
 
 use std::{error::Error, io};
 
@@ -13,16 +15,16 @@ use crate::{
     ops::{CORRELATION_ID, RequestIds},
 };
 
-/// The error for what hyper writes when no request is being answered.
-pub(super) fn refuse_write(bare_reply: &[u8]) -> io::Error {
-    io::Error::other(match bare_reply.split(|&byte| byte == b' ').nth(1) {
+/// Turns the response that hyper tried to write into an I/O error that holds the reason.
+pub(super) fn write_error(hyper_response: &[u8]) -> io::Error {
+    io::Error::other(match hyper_response.split(|&byte| byte == b' ').nth(1) {
         Some(b"414" | b"431") => Failure::HeadTooLarge,
         _ => Failure::NotHttp,
     })
 }
 
-/// `None` if the connection ended for another reason.
-pub(super) fn reason(error: &hyper::Error) -> Option<&Failure> {
+/// Returns why the request could not be parsed, or `None` if `error` is about something else.
+pub(super) fn cause(error: &hyper::Error) -> Option<&Failure> {
     if error.is_parse_version_h2() {
         return Some(&Failure::Http2);
     }
@@ -30,9 +32,10 @@ pub(super) fn reason(error: &hyper::Error) -> Option<&Failure> {
     write.get_ref()?.downcast_ref()
 }
 
-/// As it goes on the wire. It is the connection's last.
-pub(super) fn reply(failure: &Failure, ids: &RequestIds) -> String {
-    let (mut reply, body) = (failure.to_reply(), failure.body());
+/// Serializes the error response, which also closes the connection.
+pub(super) fn response(failure: &Failure, ids: &RequestIds) -> String {
+    let mut reply = failure.to_reply();
+    let body = failure.body();
     let id = ids.correlation_header().clone();
     reply.headers_mut().insert(CORRELATION_ID, id);
     let mut text = format!("HTTP/1.1 {}\r\n", reply.status());

@@ -1,27 +1,30 @@
-//! Kept connections that have died unnoticed, while new ones work.
+//! Tests recovery when pooled connections have died unnoticed and new ones still work.
 
 use std::{thread, time::Duration};
 
 use serde_json::json;
 
 use super::{
-    nat::{Fate, Nat},
+    nat::{FailureMode, Nat},
     *,
 };
 use crate::{policies::TRANSLATE_PATH, stores::country};
 
-/// A silent connection costs a quarter of this.
+/// A read on a silent connection is retried after a quarter of this.
 const TIMEOUT: &str = "8s";
-const KEPT: usize = 6;
+const POOLED: usize = 6;
 const NO_CONTENT: &str = "HTTP/1.1 204 No Content\r\n\r\n";
 
-/// `read` must succeed, and go through `nat` each time.
+/// `read` must send one request through `nat`, and assert that it succeeds.
 fn assert_no_read_fails(nat: &Nat, read: impl Fn(usize) + Sync) {
-    for (round, fate) in [Fate::Reset, Fate::Silence].into_iter().enumerate() {
+    for (round, mode) in [FailureMode::Reset, FailureMode::Silence]
+        .into_iter()
+        .enumerate()
+    {
         let first = round * 100;
-        nat.strand(KEPT, fate, |number| read(first + number));
-        (first + KEPT..first + 2 * KEPT).for_each(&read);
-        assert!(nat.dead_ones_used() <= 1, "{fate:?}");
+        nat.fill_pool_and_kill(POOLED, mode, |number| read(first + number));
+        (first + POOLED..first + 2 * POOLED).for_each(&read);
+        assert!(nat.dead_connections_used() <= 1, "{mode:?}");
     }
 }
 
@@ -42,8 +45,9 @@ fn on_dynamodb(platform: &Platform, nat: &Nat) -> Sidecar {
 
 #[test]
 fn no_read_of_dynamodb_fails() {
-    let (platform, dynamodb) = (Platform::start(), DynamoDb::start());
-    let nat = Nat::before(&dynamodb.endpoint());
+    let platform = Platform::start();
+    let dynamodb = DynamoDb::start();
+    let nat = Nat::in_front_of(&dynamodb.endpoint());
     let sidecar = on_dynamodb(&platform, &nat);
     assert_no_read_fails(&nat, |user| {
         sidecar.get(&user.to_string()).expect(404);
@@ -53,7 +57,7 @@ fn no_read_of_dynamodb_fails() {
 #[test]
 fn no_call_to_entitlements_fails() {
     let platform = Platform::start();
-    let nat = Nat::before(&platform.entitlements.url);
+    let nat = Nat::in_front_of(&platform.entitlements.url);
     let settings = platform.settings().set("SIDECAR_TIMEOUT", TIMEOUT);
     let sidecar = settings.set("ENTITLEMENTS_BASE_URL", &nat.url).start();
     assert_no_read_fails(&nat, |_| {
@@ -62,10 +66,11 @@ fn no_call_to_entitlements_fails() {
 }
 
 #[test]
-fn no_question_to_opa_fails() {
-    let (platform, clause) = (Platform::start(), json!({"match_all": {}}));
-    let server = answering(json!({"query": clause, "result": clause}), None);
-    let nat = Nat::before(&server.url);
+fn no_query_to_opa_fails() {
+    let platform = Platform::start();
+    let clause = json!({"match_all": {}});
+    let server = json_server(json!({"query": clause, "result": clause}), None);
+    let nat = Nat::in_front_of(&server.url);
     let sidecar = platform
         .settings()
         .set("SIDECAR_TIMEOUT", TIMEOUT)
@@ -81,8 +86,8 @@ fn no_question_to_opa_fails() {
 
 #[test]
 fn no_proxied_read_fails() {
-    let upstream = answering(json!("ok"), None);
-    let nat = Nat::before(&upstream.url);
+    let upstream = json_server(json!("ok"), None);
+    let nat = Nat::in_front_of(&upstream.url);
     let sidecar = proxying_to(&nat.url);
     assert_no_read_fails(&nat, |_| {
         sidecar.call("GET", "/a").send().expect(200);
@@ -91,10 +96,11 @@ fn no_proxied_read_fails() {
 
 #[test]
 fn one_write_to_dynamodb_fails_and_is_not_sent_again() {
-    let (platform, dynamodb) = (Platform::start(), DynamoDb::start());
-    let nat = Nat::before(&dynamodb.endpoint());
+    let platform = Platform::start();
+    let dynamodb = DynamoDb::start();
+    let nat = Nat::in_front_of(&dynamodb.endpoint());
     let sidecar = on_dynamodb(&platform, &nat);
-    nat.strand(KEPT, Fate::Reset, |user| {
+    nat.fill_pool_and_kill(POOLED, FailureMode::Reset, |user| {
         sidecar.put_country(&user.to_string(), "US")
     });
     sidecar.put("0", country("CA")).expect(503);
@@ -103,60 +109,63 @@ fn one_write_to_dynamodb_fails_and_is_not_sent_again() {
 }
 
 #[test]
-fn a_proxied_write_on_a_silent_connection_is_not_sent_again_and_spares_the_next() {
-    let upstream = answering(json!("ok"), None);
-    let nat = Nat::before(&upstream.url);
+fn a_proxied_write_on_a_silent_connection_is_not_retried_and_the_next_write_succeeds() {
+    let upstream = json_server(json!("ok"), None);
+    let nat = Nat::in_front_of(&upstream.url);
     let sidecar = proxying_to(&nat.url);
-    nat.strand(KEPT, Fate::Silence, |_| {
+    nat.fill_pool_and_kill(POOLED, FailureMode::Silence, |_| {
         sidecar.call("GET", "/a").send().expect(200);
     });
     let mut lost = Wire::connect(sidecar.local);
     lost.send(request_head("DELETE /lost", &[]));
-    eventually("it is sent", || nat.dead_ones_used() == 1);
+    eventually("it is sent", || nat.dead_connections_used() == 1);
+    // The other idle connections are closed after 2 s of silence. Until 4 s they have not expired.
     thread::sleep(Duration::from_secs(3));
     sidecar.call("DELETE", "/a").send().expect(200);
     assert!(upstream.asked().iter().all(|call| call.uri() == "/a"));
 }
 
 #[test]
-fn a_slow_reply_is_still_taken_and_the_next_is_waited_for() {
+fn a_slow_first_attempt_still_counts_and_delays_the_next_retry() {
     let upstream = Upstream::listen(None);
     let sidecar = proxying_to(&upstream.url);
-    let (mut client, get) = (Wire::connect(sidecar.local), request_head("GET /a", &[]));
+    let mut client = Wire::connect(sidecar.local);
+    let get = request_head("GET /a", &[]);
     client.send(&get);
-    let mut kept = upstream.accept();
-    kept.message();
-    kept.send(NO_CONTENT);
+    let mut pooled = upstream.accept();
+    pooled.message();
+    pooled.send(NO_CONTENT);
     client.message().expect(204);
 
     client.send(&get);
-    kept.message();
+    pooled.message();
     let mut second = upstream.accept();
     second.message();
-    kept.send(NO_CONTENT);
+    pooled.send(NO_CONTENT);
     client.message().expect(204);
     assert_eq!(second.rest(), "");
 
-    // Past a quarter of the timeout, and well short of twice that.
+    // This is past the usual time for a retry (2 s), and well before the delayed one (4 s).
     client.send(&get);
-    kept.message();
+    pooled.message();
     thread::sleep(Duration::from_millis(2200));
     upstream.assert_no_caller();
-    kept.send(NO_CONTENT);
+    pooled.send(NO_CONTENT);
     client.message().expect(204);
 }
 
 #[test]
-fn a_very_slow_reply_still_leaves_the_next_read_a_second_try() {
+fn a_very_slow_response_still_leaves_time_to_retry_the_next_read() {
     let upstream = Upstream::listen(None);
     let sidecar = proxying_to(&upstream.url);
-    let (mut client, get) = (Wire::connect(sidecar.local), request_head("GET /a", &[]));
+    let mut client = Wire::connect(sidecar.local);
+    let get = request_head("GET /a", &[]);
     client.send(&get);
-    let mut kept = upstream.accept();
-    kept.message();
-    // With the quarter that is waited anyway, this is past the timeout.
+    let mut pooled = upstream.accept();
+    pooled.message();
+    // Delaying the next retry by all of this, on top of the usual 2 s, would pass the timeout.
     thread::sleep(Duration::from_millis(6100));
-    kept.send(NO_CONTENT);
+    pooled.send(NO_CONTENT);
     client.message().expect(204);
 
     client.send(&get);

@@ -1,14 +1,14 @@
-//! Outgoing connections: dead ones, slow ones, and those through a proxy.
+//! Tests of outgoing HTTP: dead pooled connections, large responses and `HTTPS_PROXY`.
 
+mod connect_proxy;
 mod dead_connections;
 mod https_proxy;
-mod large_answers;
+mod large_responses;
 mod nat;
-mod tunnels;
 
 use crate::support::*;
 
-/// A read by an admin whose token is new, so that Entitlements is asked.
+/// Reads a user as an admin with a new token, so that the sidecar must call Entitlements.
 fn read_as_new_admin(sidecar: &Sidecar, platform: &Platform) -> TestResponse {
     let admin = format!("admin-{}@example.com", fastrand::u64(..));
     let token = platform.token(&admin);
@@ -17,7 +17,7 @@ fn read_as_new_admin(sidecar: &Sidecar, platform: &Platform) -> TestResponse {
     read.partition(PARTITION).send()
 }
 
-fn answering(body: serde_json::Value, certificate: Option<&Certificate>) -> Mock {
+fn json_server(body: serde_json::Value, certificate: Option<&Certificate>) -> Mock {
     Mock::start(certificate, move |_| json_response(200, &body))
 }
 

@@ -1,4 +1,5 @@
-//! A relay that forgets its connections as a NAT does: each finds out only when it is next used.
+//! A TCP relay that can drop its connections as a restarted NAT does: the client is not told, and
+//! finds out only when it next sends on one.
 
 use std::{io, net::Ipv4Addr, sync::Arc, time::Duration};
 
@@ -12,35 +13,37 @@ use tokio::{
 
 use crate::support::RUNTIME;
 
+/// What a client sees when it sends on a dead connection.
 #[derive(Clone, Copy, Debug)]
-pub enum Fate {
+pub enum FailureMode {
     Silence,
     Reset,
 }
 
 #[derive(Default)]
-struct State {
+struct NatState {
     accepted: usize,
-    /// Requests wait until this many more connections carry one.
-    awaited: usize,
-    /// Of the connections that were accepted before this count.
-    forgotten: Option<(usize, Fate)>,
-    dead_ones_used: usize,
+    /// Requests are held until this many more have arrived, so that each needs its own connection.
+    requests_to_await: usize,
+    /// The first this many connections are dead, and fail in this way.
+    dead: Option<(usize, FailureMode)>,
+    dead_connections_used: usize,
 }
 
 pub struct Nat {
     pub url: String,
-    state: Arc<watch::Sender<State>>,
+    state: Arc<watch::Sender<NatState>>,
     server: JoinHandle<()>,
 }
 
 impl Nat {
-    pub fn before(target_url: &str) -> Self {
+    pub fn in_front_of(target_url: &str) -> Self {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
         let listener = RUNTIME.block_on(listener).unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
-        let state = Arc::new(watch::Sender::new(State::default()));
-        let (shared, target) = (state.clone(), super::port_in(target_url));
+        let state = Arc::new(watch::Sender::new(NatState::default()));
+        let shared = state.clone();
+        let target = super::port_in(target_url);
         let server = RUNTIME.spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((client, _)) = listener.accept().await {
@@ -52,9 +55,11 @@ impl Nat {
         Self { url, state, server }
     }
 
-    /// Has `count` calls at once each take a connection, and then forgets them all.
-    pub fn strand(&self, count: usize, fate: Fate, call: impl Fn(usize) + Sync) {
-        self.state.send_modify(|state| state.awaited = count);
+    /// Runs `count` calls at once, so that the client pools that many connections, and then makes
+    /// every connection dead.
+    pub fn fill_pool_and_kill(&self, count: usize, mode: FailureMode, call: impl Fn(usize) + Sync) {
+        self.state
+            .send_modify(|state| state.requests_to_await = count);
         std::thread::scope(|threads| {
             for number in 0..count {
                 let call = &call;
@@ -62,12 +67,13 @@ impl Nat {
             }
         });
         self.state.send_modify(|state| {
-            (state.forgotten, state.dead_ones_used) = (Some((state.accepted, fate)), 0);
+            state.dead = Some((state.accepted, mode));
+            state.dead_connections_used = 0;
         });
     }
 
-    pub fn dead_ones_used(&self) -> usize {
-        self.state.borrow().dead_ones_used
+    pub fn dead_connections_used(&self) -> usize {
+        self.state.borrow().dead_connections_used
     }
 }
 
@@ -81,11 +87,11 @@ async fn relay(
     mut client: TcpStream,
     number: usize,
     target: u16,
-    state: Arc<watch::Sender<State>>,
+    state: Arc<watch::Sender<NatState>>,
 ) -> io::Result<()> {
     let mut server = TcpStream::connect((Ipv4Addr::LOCALHOST, target)).await?;
     let (mut request, mut reply) = (vec![0; 1 << 16], vec![0; 1 << 16]);
-    let fate = loop {
+    let mode = loop {
         let length = tokio::select! {
             length = client.read(&mut request) => length?,
             length = server.read(&mut reply) => match length? {
@@ -96,19 +102,24 @@ async fn relay(
                 }
             },
         };
-        let forgotten = state.borrow().forgotten;
-        match forgotten {
+        let dead = state.borrow().dead;
+        match dead {
             _ if length == 0 => return Ok(()),
-            Some((before, fate)) if number < before => break fate,
-            _ => state.send_modify(|state| state.awaited = state.awaited.saturating_sub(1)),
+            Some((before, mode)) if number < before => break mode,
+            _ => state.send_modify(|state| {
+                state.requests_to_await = state.requests_to_await.saturating_sub(1)
+            }),
         }
-        let _ = state.subscribe().wait_for(|it| it.awaited == 0).await;
+        let _ = state
+            .subscribe()
+            .wait_for(|it| it.requests_to_await == 0)
+            .await;
         server.write_all(&request[..length]).await?;
     };
-    state.send_modify(|state| state.dead_ones_used += 1);
-    match fate {
-        Fate::Reset => SockRef::from(&client).set_linger(Some(Duration::ZERO)),
-        Fate::Silence => tokio::io::copy(&mut client, &mut tokio::io::sink())
+    state.send_modify(|state| state.dead_connections_used += 1);
+    match mode {
+        FailureMode::Reset => SockRef::from(&client).set_linger(Some(Duration::ZERO)),
+        FailureMode::Silence => tokio::io::copy(&mut client, &mut tokio::io::sink())
             .await
             .map(drop),
     }

@@ -1,4 +1,4 @@
-//! An upstream that is down, slow, untrusted, unset, or the sidecar itself.
+//! Tests the proxy when its upstream server is down, slow, untrusted, unset or the sidecar itself.
 
 use rcgen::{BasicConstraints, IsCa, date_time_ymd};
 
@@ -40,22 +40,25 @@ fn an_upstream_with_an_untrusted_certificate_is_502_and_is_sent_nothing() {
 }
 
 #[test]
-fn a_fault_of_tls_is_told_in_words() {
+fn a_tls_error_is_described_in_plain_words() {
     let authority = Authority::new();
     let as_a_ca = authority.issue_with(|it| it.is_ca = IsCa::Ca(BasicConstraints::Unconstrained));
     let expired = authority.issue_with(|it| it.not_after = date_time_ymd(2020, 1, 1));
     let for_another = authority.issue_with(|it| drop(it.subject_alt_names.pop()));
-    for (certificate, words) in [
+    for (certificate, message) in [
         (
             Some(Authority::new().issue()),
             "certificate: no trusted CA signed it",
         ),
         (
             Some(as_a_ca),
-            "certificate: it is a CA's own, not a server's",
+            "certificate: it is a CA's own certificate, not a server's",
         ),
         (Some(expired), "certificate: it has expired"),
-        (Some(for_another), "certificate: it is only for localhost"),
+        (
+            Some(for_another),
+            "certificate: it is only valid for localhost",
+        ),
         (None, "the server does not speak TLS on this port"),
     ] {
         let upstream = Mock::start(certificate.as_ref(), |_| json_response(200, &"ok".into()));
@@ -63,8 +66,11 @@ fn a_fault_of_tls_is_told_in_words() {
         let (_, output) = settings
             .set("SIDECAR_CA_FILE", &authority.file)
             .run("check", &[]);
-        assert!(output.lines().any(|line| line.ends_with(words)), "{output}");
-        assert_eq!(output.contains("CA:FALSE"), words.contains("CA's own"));
+        assert!(
+            output.lines().any(|line| line.ends_with(message)),
+            "{output}"
+        );
+        assert_eq!(output.contains("CA:FALSE"), message.contains("CA's own"));
     }
 }
 
@@ -87,7 +93,7 @@ fn a_reply_that_is_not_http_is_502() {
 }
 
 #[test]
-fn a_silent_upstream_is_504_and_is_hung_up_on() {
+fn a_silent_upstream_is_504_and_its_connection_is_closed() {
     let proxy = Proxied::with_timeout("2s");
     for request in [get(), post(2) + "{}"] {
         let (mut client, mut upstream) = proxy.begin(request);
@@ -99,7 +105,7 @@ fn a_silent_upstream_is_504_and_is_hung_up_on() {
 }
 
 #[test]
-fn a_stalled_upload_is_408_and_does_not_count_against_upstream() {
+fn a_stalled_upload_is_408_and_does_not_mark_upstream_down() {
     let proxy = Proxied::with_timeout("2s");
     let (mut client, mut upstream) = proxy.begin(post(100) + "part");
     upstream.head();
@@ -112,7 +118,7 @@ fn a_stalled_upload_is_408_and_does_not_count_against_upstream() {
 }
 
 #[test]
-fn an_idle_connection_that_upstream_closed_costs_no_request() {
+fn an_idle_connection_that_upstream_closed_fails_no_request() {
     over_http_and_https(|proxy| {
         for request in [get(), post(2) + "{}", post(0), get()] {
             let (mut client, mut upstream) = proxy.begin(request);
@@ -142,9 +148,9 @@ fn a_read_that_upstream_drops_is_sent_once_more() {
 #[test]
 fn a_request_that_may_change_something_is_never_sent_twice() {
     over_http_and_https(|proxy| {
-        let bare =
+        let without_body =
             ["POST /a", "PATCH /a", "PUT /a", "DELETE /a"].map(|line| request_head(line, &[]));
-        for request in bare.into_iter().chain([post(2) + "{}"]) {
+        for request in without_body.into_iter().chain([post(2) + "{}"]) {
             proxy.answered(request, "").message().expect(502);
             proxy.upstream.assert_no_caller();
         }
@@ -162,7 +168,7 @@ fn a_loop_is_508() {
 }
 
 #[test]
-fn two_sidecars_in_a_row_are_no_loop() {
+fn two_sidecars_in_a_row_are_not_a_loop() {
     let upstream = Mock::start(None, |_| json_response(200, &"ok".into()));
     let inner = proxy_only(&upstream.url).start();
     let outer = proxy_only(&format!("http://{}", inner.local)).start();
@@ -200,10 +206,10 @@ fn a_client_that_keeps_upstream_waiting_does_not_mark_it_down() {
         .start();
     let mut client = Wire::connect(sidecar.local);
     client.send(request_head("PUT /a", &["Content-Length: 2"]) + "a");
-    let mut impatient = upstream.accept();
-    impatient.head();
-    impatient.take(1);
-    impatient.close();
+    let mut connection = upstream.accept();
+    connection.head();
+    connection.take(1);
+    connection.close();
     client.message().expect(502);
     assert_ne!(
         sidecar.status()["dependencies"]["upstream"]["state"],

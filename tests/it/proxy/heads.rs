@@ -1,4 +1,4 @@
-//! What reaches the other side of a request's or a reply's head.
+//! Tests how the proxy forwards, rewrites or refuses request lines, status lines and headers.
 
 use super::*;
 
@@ -27,7 +27,7 @@ fn the_target_is_forwarded_byte_for_byte() {
 }
 
 #[test]
-fn a_character_that_no_url_may_hold_is_refused_with_advice() {
+fn a_character_that_no_url_may_contain_is_refused_with_the_fix() {
     let proxy = Proxied::with_timeout("1s");
     for line in ["GET /a?input=\"b\"", "GET /a?<", "GET /a>", "GET /a b"] {
         let reply = proxy.client(request_head(line, &[])).message().expect(400);
@@ -38,7 +38,8 @@ fn a_character_that_no_url_may_hold_is_refused_with_advice() {
 
 #[test]
 fn a_request_cannot_choose_its_host() {
-    let (proxy, other) = (Proxied::with_timeout("5m"), Upstream::listen(None));
+    let proxy = Proxied::with_timeout("5m");
+    let other = Upstream::listen(None);
     for (rest, line) in [("/a?b", "GET /a?b HTTP/1.1"), ("?b", "GET /?b HTTP/1.1")] {
         let received = proxy.forwarded(request_head(&format!("GET {}{rest}", other.url), &[]));
         assert_eq!(received.line, line);
@@ -78,7 +79,7 @@ fn a_host_that_is_missing_doubled_or_malformed_is_refused() {
 }
 
 #[test]
-fn a_tunnel_or_a_target_that_is_no_path_is_refused() {
+fn a_tunnel_or_a_target_that_is_not_a_path_is_refused() {
     let proxy = Proxied::with_timeout("1s");
     for line in ["CONNECT 127.0.0.1:1", "CONNECT /a", "OPTIONS *", "GET a"] {
         let reply = proxy.client(request_head(line, &[])).message().expect(400);
@@ -88,7 +89,7 @@ fn a_tunnel_or_a_target_that_is_no_path_is_refused() {
 }
 
 #[test]
-fn a_bare_request_gains_only_the_forwarding_headers() {
+fn a_minimal_request_gains_only_the_forwarding_headers() {
     over_http_and_https(|proxy| {
         let received = proxy.forwarded(get());
         let mut names: Vec<_> = received.headers.iter().map(|(name, _)| name).collect();
@@ -115,7 +116,7 @@ fn a_bare_request_gains_only_the_forwarding_headers() {
 }
 
 #[test]
-fn earlier_hops_are_listed_but_cannot_name_the_host_or_scheme() {
+fn earlier_hops_are_listed_but_cannot_set_the_host_or_scheme() {
     let received = Proxied::with_timeout("5m").forwarded(request_head(
         "GET /a",
         &[
@@ -175,7 +176,8 @@ fn hop_by_hop_headers_are_dropped_and_the_rest_kept_in_order_both_ways() {
 
 #[test]
 fn a_large_token_and_a_large_cookie_pass() {
-    let (proxy, large) = (Proxied::with_timeout("5m"), "x".repeat(60_000));
+    let proxy = Proxied::with_timeout("5m");
+    let large = "x".repeat(60_000);
     let received = proxy.forwarded(request_head(
         "GET /a",
         &[&format!("Authorization: {large}")],

@@ -1,4 +1,4 @@
-//! The proxy, with the test as both the client and the Policy Service.
+//! Tests of the reverse proxy. Each test plays both the client and the Policy Service ("upstream").
 
 mod disguises;
 mod failures;
@@ -7,6 +7,7 @@ mod streams;
 
 use crate::support::*;
 
+/// A sidecar that only proxies, and the socket to which it forwards.
 struct Proxied {
     sidecar: Sidecar,
     upstream: Upstream,
@@ -16,7 +17,7 @@ fn proxy_only(upstream_url: &str) -> Settings {
     Settings::new("")
         .set("ENABLE_USER_API_SUPPORT", "false")
         .set("SIDECAR_UPSTREAM_URL", upstream_url)
-        // Past the tests' patience, so that no timeout does the work of what is tested.
+        // These are longer than any test waits, so that no test passes because of a timeout.
         .set("SIDECAR_UPSTREAM_TIMEOUT", "5m")
         .set("SIDECAR_TIMEOUT", "1m")
 }
@@ -44,18 +45,19 @@ impl Proxied {
         }
     }
 
+    /// Sends `request` on a new connection to the sidecar.
     fn client(&self, request: impl AsRef<[u8]>) -> Wire {
         let mut client = Wire::connect(self.sidecar.local);
         client.send(request);
         client
     }
 
-    /// The client's end of a call, and upstream's.
+    /// Sends `request`, and returns the client's connection and the one that upstream accepted.
     fn begin(&self, request: impl AsRef<[u8]>) -> (Wire, Wire) {
         (self.client(request), self.upstream.accept())
     }
 
-    /// A request as upstream receives it.
+    /// Sends `request`, and returns it as upstream received it.
     #[track_caller]
     fn forwarded(&self, request: impl AsRef<[u8]>) -> Message {
         let (mut client, mut upstream) = self.begin(request);
@@ -65,7 +67,7 @@ impl Proxied {
         received
     }
 
-    /// The client's end, once upstream has sent `reply` and closed.
+    /// Sends `request`, has upstream send `reply` and close, and returns the client's connection.
     #[track_caller]
     fn answered(&self, request: impl AsRef<[u8]>, reply: impl AsRef<[u8]>) -> Wire {
         let (client, mut upstream) = self.begin(request);
@@ -75,7 +77,7 @@ impl Proxied {
         client
     }
 
-    /// A reply as the client receives it.
+    /// Has upstream send `reply` to a GET, and returns it as the client received it.
     #[track_caller]
     fn relayed(&self, reply: impl AsRef<[u8]>) -> Message {
         self.answered(get(), reply).message()
@@ -86,6 +88,7 @@ fn get() -> String {
     request_head("GET /api/policy/v1/policies", &[])
 }
 
+/// The head of a POST whose body has `length` bytes.
 fn post(length: usize) -> String {
     request_head(
         "POST /api/policy/v1/compile",

@@ -1,10 +1,11 @@
-//! Bodies: their framing, their size, and either side leaving midway.
+//! Tests proxied bodies: their framing, their size, and what happens if either side stalls or
+//! disconnects.
 
 use std::{thread, time::Duration};
 
 use super::*;
 
-/// More than the kernel buffers between the client and upstream.
+/// This is more than the kernel can buffer between the client and upstream.
 const LARGE: usize = 48 << 20;
 const PIECE: usize = 1 << 20;
 const CHUNKED_OK: &str = "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n";
@@ -71,7 +72,7 @@ fn a_chunked_body_keeps_its_other_codings_and_loses_any_length() {
 }
 
 #[test]
-fn a_reply_that_has_no_body_gains_none_and_the_connection_lives_on() {
+fn a_reply_that_has_no_body_gains_none_and_the_connection_stays_open() {
     over_http_and_https(|proxy| {
         let mut client = proxy.client("");
         for (method, status, framing, length) in [
@@ -151,7 +152,7 @@ fn large_bodies_stream_both_ways() {
 }
 
 #[test]
-fn an_upload_may_outlast_the_timeout_while_it_moves() {
+fn an_upload_may_outlast_the_timeout_while_it_makes_progress() {
     let proxy = Proxied::with_timeout("3s");
     let (mut client, mut upstream) = proxy.begin(post(40));
     for _ in 0..40 {
@@ -163,8 +164,9 @@ fn an_upload_may_outlast_the_timeout_while_it_moves() {
     client.message().expect(200);
 }
 
-fn trickle(from: &mut Wire, to: &mut Wire, tenths_of_a_second: usize) {
-    for _ in 0..tenths_of_a_second {
+/// Sends one byte every 100 ms, and checks that each arrives.
+fn trickle(from: &mut Wire, to: &mut Wire, bytes: usize) {
+    for _ in 0..bytes {
         thread::sleep(Duration::from_millis(100));
         from.send("x");
         assert_eq!(to.take(1), b"x");
@@ -172,7 +174,7 @@ fn trickle(from: &mut Wire, to: &mut Wire, tenths_of_a_second: usize) {
 }
 
 #[test]
-fn an_upload_goes_on_after_an_early_2xx_for_longer_than_a_head_may_take() {
+fn an_upload_may_continue_after_an_early_2xx_for_longer_than_the_head_timeout() {
     let proxy = Proxied::with_timeout("5m");
     let (mut client, mut upstream) = proxy.begin(post(120));
     upstream.head();
@@ -182,7 +184,7 @@ fn an_upload_goes_on_after_an_early_2xx_for_longer_than_a_head_may_take() {
 }
 
 #[test]
-fn an_upload_that_stalls_after_an_early_2xx_is_cut_on_both_sides() {
+fn an_upload_that_stalls_after_an_early_2xx_closes_both_connections() {
     let proxy = Proxied::with_timeout("2s");
     let (mut client, mut upstream) = proxy.begin(post(9));
     upstream.head();
@@ -192,7 +194,7 @@ fn an_upload_that_stalls_after_an_early_2xx_is_cut_on_both_sides() {
 }
 
 #[test]
-fn a_reply_that_has_begun_may_wait_for_an_upload_that_moves() {
+fn a_reply_that_has_begun_may_wait_for_an_upload_that_makes_progress() {
     let proxy = Proxied::with_timeout("3s");
     let (mut client, mut upstream) = proxy.begin(post(40));
     upstream.head();
@@ -240,14 +242,18 @@ fn a_refused_upload_does_not_keep_its_connection_to_upstream() {
 }
 
 #[test]
-fn a_client_that_leaves_midway_ends_the_call_upstream() {
+fn a_client_that_disconnects_midway_closes_the_upstream_connection() {
     over_http_and_https(|proxy| {
         let (mut client, mut upstream) = proxy.begin(chunked_post());
         upstream.head();
         client.send(chunk("part"));
         assert_eq!(upstream.take(9), chunk("part"));
         drop(client);
-        assert_eq!(upstream.rest(), "", "a part must not end like a whole");
+        assert_eq!(
+            upstream.rest(),
+            "",
+            "a partial body must not be terminated as a complete one"
+        );
 
         let (client, mut upstream) = proxy.begin(get());
         upstream.message();
@@ -268,7 +274,7 @@ fn a_client_that_leaves_midway_ends_the_call_upstream() {
 }
 
 #[test]
-fn a_malformed_upload_is_400_and_does_not_count_against_upstream() {
+fn a_malformed_upload_is_400_and_does_not_mark_upstream_down() {
     let proxy = Proxied::with_timeout("5m");
     let (mut client, mut upstream) = proxy.begin(chunked_post());
     upstream.head();
@@ -299,7 +305,7 @@ fn a_reply_that_upstream_cuts_short_is_cut_short_for_the_client() {
 }
 
 #[test]
-fn a_reply_that_stalls_is_cut_on_both_sides() {
+fn a_reply_that_stalls_closes_both_connections() {
     let proxy = Proxied::with_timeout("3s");
     let (mut client, mut upstream) = proxy.begin(get());
     upstream.message();
@@ -309,13 +315,13 @@ fn a_reply_that_stalls_is_cut_on_both_sides() {
 }
 
 #[test]
-fn a_slow_reply_delays_no_other_call_and_outlasts_its_place_in_the_pool() {
+fn a_slow_reply_delays_no_other_call_and_survives_eviction_from_the_pool() {
     let proxy = Proxied::with_timeout("5m");
     let (mut client, mut upstream) = proxy.begin(get());
     upstream.message();
     upstream.send("HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\n");
     client.head().expect(200);
-    // More than the pool keeps.
+    // The pool keeps 64 connections, so these evict the slow one.
     for _ in 0..70 {
         proxy.forwarded(get());
     }
@@ -324,7 +330,7 @@ fn a_slow_reply_delays_no_other_call_and_outlasts_its_place_in_the_pool() {
 }
 
 #[test]
-fn calls_in_turn_share_one_connection_to_upstream() {
+fn consecutive_requests_share_one_connection_to_upstream() {
     over_http_and_https(|proxy| {
         let (mut client, mut upstream) = proxy.begin(get());
         for next in [post(2) + "{}", get(), String::new()] {

@@ -1,4 +1,4 @@
-//! SIGTERM loses no request that was accepted.
+//! Tests that every accepted request gets its response after SIGTERM.
 
 use std::{
     net::TcpStream,
@@ -22,7 +22,8 @@ impl Served {
         });
     }
 
-    /// A call that upstream has received and not yet answered.
+    /// Starts a proxied request, and returns the client's and upstream's connections once upstream
+    /// has received it.
     fn proxied_call(&self, address: SocketAddr) -> (Wire, Wire) {
         let client = open(address, request_head("GET /a", &[]));
         let mut upstream = self.upstream.accept();
@@ -30,9 +31,11 @@ impl Served {
         (client, upstream)
     }
 
-    /// True if it was told to stop. False if this machine left it idle past the grace.
+    /// Sends reads until a response has `Connection: close`, and returns true. Returns false if
+    /// this thread was so slow that the sidecar rightly closed the connection as idle.
     fn read_until_told_to_close(&self, address: SocketAddr, under_way: &Barrier) -> bool {
-        let (mut client, mut previous) = (Wire::connect(address), Instant::now());
+        let mut client = Wire::connect(address);
+        let mut previous = Instant::now();
         self.assert_reads(&mut client);
         under_way.wait();
         loop {
@@ -57,7 +60,8 @@ fn under_load_every_client_is_answered_until_it_is_told_to_close() {
     let mut served = Served::start();
     let under_way = Barrier::new(17);
     thread::scope(|scope| {
-        let (served, under_way) = (&served, &under_way);
+        let served = &served;
+        let under_way = &under_way;
         let clients: Vec<_> = [served.sidecar.local, served.service]
             .repeat(8)
             .into_iter()
@@ -94,7 +98,7 @@ fn requests_that_the_kernel_has_queued_are_answered() {
 #[test]
 fn requests_waiting_for_a_full_listener_are_answered() {
     let served = Served::with_descriptors(128);
-    // Its share is a tenth of them.
+    // The service listener allows one connection for every ten descriptors.
     let _calls: Vec<_> = (0..12)
         .map(|_| served.proxied_call(served.service))
         .collect();
@@ -136,7 +140,7 @@ fn calls_in_flight_finish_while_the_sidecar_is_live_but_not_ready() {
 }
 
 #[test]
-fn a_call_that_outlasts_the_deadline_is_cut_and_logged() {
+fn a_call_that_outlasts_the_deadline_is_closed_and_logged() {
     let mut served =
         Served::start_with(|settings| settings.set("SIDECAR_DRAIN_TIMEOUT", "1s").start());
     let (mut client, _upstream) = served.proxied_call(served.service);
@@ -163,7 +167,7 @@ fn a_request_that_came_while_the_process_was_frozen_is_answered() {
     let began = Instant::now();
     served.terminate();
     served.sidecar.process.signal(Signal::STOP);
-    // This machine was too slow to freeze it within the grace.
+    // The test proves nothing if the machine was too slow to freeze it within the grace period.
     if began.elapsed() >= GRACE {
         return;
     }

@@ -1,15 +1,17 @@
-//! A request that is refused before it is routed still leaves a count and a line.
+//! Tests that a request which is refused before it is routed is still counted and logged.
 
 use serde_json::{Value, json};
 
 use super::*;
 
 #[test]
-fn each_early_refusal_is_counted_explained_and_on_an_admins_path_audited() {
+fn each_early_refusal_is_counted_and_logged_and_is_audited_on_an_admin_route() {
     let large = format!("p: {}", "x".repeat(70_000));
     let many = ["a: b"; 101].join("\r\n");
     let to_ana = |method, headers| request_head(&format!("{method} {USER_PATH}/Ana?a"), headers);
-    let (large, many) = ([&*large], [&*many]);
+    let large = [&*large];
+    let many = [&*many];
+    // Each case has a request, its status, part of its reason, and the audited action and user.
     let cases = [
         (
             "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n".into(),
@@ -57,7 +59,7 @@ fn each_early_refusal_is_counted_explained_and_on_an_admins_path_audited() {
         ),
     ];
     let served = Served::start();
-    // Neither listener's ration of lines runs out.
+    // Alternating between the listeners keeps each within its rate limit for log lines.
     let listeners = [("local", served.sidecar.local), ("service", served.service)];
     for (index, (request, status, reason, audited)) in cases.into_iter().enumerate() {
         let (listener, address) = listeners[index % 2];
@@ -76,13 +78,13 @@ fn each_early_refusal_is_counted_explained_and_on_an_admins_path_audited() {
             .inspect(|line| assert_eq!(line["status"], status))
             .partition(|line| line["target"] == "audit");
         assert_eq!(log[0]["reason"], reply.detail());
-        let named = |line: &Value| json!([line["action"], line["user"]]);
-        assert_eq!(audit.first().map(named), audited, "{reason}");
+        let action_and_user = |line: &Value| json!([line["action"], line["user"]]);
+        assert_eq!(audit.first().map(action_and_user), audited, "{reason}");
     }
 }
 
 #[test]
-fn a_failed_handshake_is_explained_but_a_probe_that_only_connects_is_not() {
+fn a_failed_handshake_is_logged_but_a_probe_that_only_connects_is_not() {
     let authority = Authority::new();
     let certificate = authority.issue();
     let served = Served::start_with(|settings| {

@@ -1,4 +1,4 @@
-//! Requests as they arrive on the socket: large, malformed, pipelined, old or in pieces.
+//! Tests HTTP parsing with requests that are large, malformed, pipelined, chunked or HTTP/1.0.
 
 use serde_json::json;
 
@@ -10,6 +10,7 @@ fn with_headers(head: &str, lines: &str) -> String {
     head.replacen("\r\n", &format!("\r\n{lines}"), 1)
 }
 
+/// Adds a header that makes `head` exactly `size` bytes long.
 fn padded(head: &str, size: usize) -> String {
     let padding = "x".repeat(size - head.len() - "p: \r\n".len());
     with_headers(head, &format!("p: {padding}\r\n"))
@@ -50,7 +51,7 @@ fn a_head_may_have_100_headers_and_no_more() {
 }
 
 #[test]
-fn malformed_http_is_a_json_400_and_goes_no_further() {
+fn malformed_http_is_a_json_400_and_is_not_forwarded() {
     let served = Served::start();
     let bad_headers = [
         "no colon",
@@ -119,7 +120,7 @@ fn http_1_0_closes_unless_it_asks_to_be_kept_alive() {
 fn a_body_gives_the_same_record_however_it_is_framed() {
     let served = Served::start();
     let length = format!("Content-Length: {}", BODY.len());
-    // A byte to a chunk splits the letter that takes two.
+    // With one byte in each chunk, the two-byte character `Å` is split.
     let bytewise: Vec<_> = BODY.as_bytes().chunks(1).flat_map(chunk).collect();
     let chunked = "Transfer-Encoding: chunked";
     let framings = [
@@ -196,7 +197,7 @@ fn a_client_that_expects_100_is_refused_before_it_sends_the_body() {
 }
 
 #[test]
-fn an_unread_body_is_never_taken_for_a_request() {
+fn an_unread_body_is_never_parsed_as_a_request() {
     let served = Served::start();
     let inner = request_head("GET /a", &[]);
     let length = format!("Content-Length: {}", inner.len());

@@ -1,11 +1,11 @@
-//! The listeners: HTTP on raw sockets, TLS, overload and the drain.
+//! Tests of the listeners over raw sockets: HTTP framing, TLS, overload and the drain at shutdown.
 
 mod drain;
 mod early_refusals;
 mod framing;
 mod overload;
-mod strangers;
 mod tls;
+mod unauthenticated;
 
 use std::{net::SocketAddr, process::Command};
 
@@ -28,12 +28,13 @@ impl Served {
     }
 
     fn start_with(start: impl FnOnce(Settings) -> Sidecar) -> Self {
-        let (platform, upstream) = (Platform::start(), Upstream::listen(None));
+        let platform = Platform::start();
+        let upstream = Upstream::listen(None);
         let settings = platform
             .settings()
             .set("SIDECAR_SERVICE_ADDR", "127.0.0.1:0")
             .set("SIDECAR_UPSTREAM_URL", &upstream.url)
-            // Past the tests' patience, so that no timeout does the work of what is tested.
+            // These are longer than any test waits, so that no test passes because of a timeout.
             .set("SIDECAR_UPSTREAM_TIMEOUT", "5m")
             .set("SIDECAR_DRAIN_TIMEOUT", "5m")
             .set("SIDECAR_TIMEOUT", "5m");
@@ -54,6 +55,7 @@ impl Served {
         }
     }
 
+    /// Starts the sidecar with `limit` file descriptors, which lowers its connection limits.
     fn with_descriptors(limit: u32) -> Self {
         Self::start_with(|settings| serve_with_descriptors(limit, &settings))
     }
@@ -62,10 +64,12 @@ impl Served {
         Wire::connect(self.sidecar.local)
     }
 
+    /// The request with which [`USER`] reads their own record, as OPA sends it.
     fn self_read(&self) -> String {
         self_read_by(&self.token)
     }
 
+    /// The head of an admin's PUT. `framing` holds the headers that describe its body.
     fn put_head(&self, user: &str, framing: &str) -> String {
         let line = format!("PUT {USER_PATH}/{user}");
         request_head(&line, &[&credentials(&self.platform.admin_token), framing])
@@ -113,12 +117,12 @@ fn open(address: SocketAddr, bytes: impl AsRef<[u8]>) -> Wire {
     client
 }
 
-/// Connections that each send `bytes` and then nothing.
+/// Opens `count` connections that each send `bytes` and then nothing.
 fn flood(address: SocketAddr, count: usize, bytes: &str) -> Vec<Wire> {
     allow_many_files();
     let connect = |_| {
         let mut client = Wire::connect(address);
-        // It may be shed already.
+        // The sidecar may already have closed this connection.
         let _ = client.try_send(bytes);
         client
     };

@@ -1,18 +1,18 @@
-//! Whatever one caller does, OPA and the probes are still answered.
+//! Tests that OPA and the health probes are still served while another caller floods the sidecar.
 
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
 
 use super::*;
 
 impl Served {
-    fn count(&self, metric: &str, listener: &str) -> f64 {
+    fn listener_metric(&self, metric: &str, listener: &str) -> f64 {
         let series = format!("{metric}{{listener=\"{listener}\"}}");
         self.sidecar.metric(&series).unwrap()
     }
 }
 
 #[test]
-fn a_stalled_head_or_body_is_ended_and_an_idle_connection_is_not() {
+fn a_stalled_head_or_body_times_out_and_an_idle_connection_is_not() {
     let served = Served::start();
     let mut idle = served.local();
     served.assert_reads(&mut idle);
@@ -33,7 +33,7 @@ fn a_stalled_head_or_body_is_ended_and_an_idle_connection_is_not() {
 }
 
 #[test]
-fn thousands_of_idle_connections_give_way_on_their_own_listener_only() {
+fn thousands_of_idle_connections_are_shed_on_their_own_listener_only() {
     let served = Served::start();
     let mut from_opa = served.local();
     served.assert_reads(&mut from_opa);
@@ -44,8 +44,11 @@ fn thousands_of_idle_connections_give_way_on_their_own_listener_only() {
     served.assert_serves_opa_and_probes();
     served.assert_reads(&mut from_opa);
     assert_eq!(on_service[0].rest(), "");
-    assert!(served.count("connections_shed_total", "service") >= 2_000.0 - 512.0);
-    assert_eq!(served.count("connections_shed_total", "local"), 0.0);
+    assert!(served.listener_metric("connections_shed_total", "service") >= 2_000.0 - 512.0);
+    assert_eq!(
+        served.listener_metric("connections_shed_total", "local"),
+        0.0
+    );
 }
 
 #[test]
@@ -54,24 +57,24 @@ fn with_few_descriptors_the_service_listener_cannot_take_them_all() {
     let stalled_upload = request_head("POST /a", &["Content-Length: 9"]);
     let _floods = ["", "GET /a", &stalled_upload].map(|bytes| flood(served.service, 100, bytes));
     eventually("the service listener is full", || {
-        served.count("connections_shed_total", "service") >= 200.0
+        served.listener_metric("connections_shed_total", "service") >= 200.0
     });
     served.assert_serves_opa_and_probes();
     assert!(!served.sidecar.process.output().contains("cannot accept"));
 }
 
 #[test]
-fn calls_to_a_hung_upstream_give_way_to_opa() {
+fn calls_to_a_hung_upstream_are_shed_so_that_opa_is_served() {
     let served = Served::with_descriptors(128);
     let _hung = flood(served.sidecar.local, 40, &request_head("GET /a", &[]));
     served.assert_serves_opa_and_probes();
-    assert!(served.count("connections_shed_total", "local") > 0.0);
+    assert!(served.listener_metric("connections_shed_total", "local") > 0.0);
 }
 
 #[test]
-fn out_of_descriptors_it_sheds_says_so_once_and_recovers() {
+fn when_descriptors_run_out_it_sheds_connections_warns_once_and_recovers() {
     let served = Served::start();
-    // These listeners' threads need descriptors to start.
+    // Each listener's thread needs descriptors to start, so wait for all of them first.
     served.assert_reads(&mut Wire::connect(served.service));
     served.assert_serves_opa_and_probes();
     let pid = Pid::from_raw(served.sidecar.process.id() as i32);
@@ -97,7 +100,7 @@ fn out_of_descriptors_it_sheds_says_so_once_and_recovers() {
 }
 
 #[test]
-fn distinct_tokens_that_tie_up_entitlements_leave_opa_its_own_calls() {
+fn a_flood_of_entitlements_calls_on_the_service_listener_does_not_block_opas() {
     let platform = Platform::start();
     let entitlements = Upstream::listen(None);
     let sidecar = platform
@@ -109,20 +112,20 @@ fn distinct_tokens_that_tie_up_entitlements_leave_opa_its_own_calls() {
         .set("SIDECAR_SERVICE_ADDR", "127.0.0.1:0")
         .set("SIDECAR_TIMEOUT", "5m")
         .start();
-    let ask = |number| {
+    let start_read = |number| {
         open(
             sidecar.service.unwrap(),
             self_read_by(&format!("flood-{number}")),
         )
     };
-    let _waiting: Vec<_> = (0..100).map(ask).collect();
+    let _waiting: Vec<_> = (0..100).map(start_read).collect();
     let _unanswered: Vec<_> = (0..64).map(|_| entitlements.accept()).collect();
 
     let mut opa = open(sidecar.local, self_read_by("from-opa"));
-    let mut asked = entitlements.accept();
-    assert_eq!(asked.message().header("authorization"), "Bearer from-opa");
+    let mut call = entitlements.accept();
+    assert_eq!(call.message().header("authorization"), "Bearer from-opa");
     let member = format!(r#"{{"memberEmail": "{USER}", "groups": []}}"#);
-    asked.send(format!(
+    call.send(format!(
         "HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n{member}",
         member.len()
     ));
@@ -132,7 +135,8 @@ fn distinct_tokens_that_tie_up_entitlements_leave_opa_its_own_calls() {
 #[test]
 fn a_flood_of_distinct_bad_tokens_reaches_neither_the_issuer_nor_the_log() {
     let served = Served::start();
-    let (mut client, claims) = (Wire::connect(served.service), served.platform.claims(USER));
+    let mut client = Wire::connect(served.service);
+    let claims = served.platform.claims(USER);
     for _ in 0..2_000 {
         let forged = SigningKey::new("EdDSA").sign(&claims);
         client.send(self_read_by(&forged)).message().expect(401);
@@ -152,10 +156,8 @@ fn a_flood_of_distinct_users_keeps_the_cache_within_its_size() {
             .start()
     });
     served.sidecar.wait_for_cache_mode("tracking");
-    let (mut client, admin) = (
-        Wire::connect(served.service),
-        credentials(&served.platform.admin_token),
-    );
+    let mut client = Wire::connect(served.service);
+    let admin = credentials(&served.platform.admin_token);
     for number in 0..3_000 {
         let line = format!("GET {USER_PATH}/{number:0500}");
         client

@@ -1,4 +1,4 @@
-//! The service listener with a certificate from a mounted Secret.
+//! Tests TLS on the service listener, with a certificate from a mounted Kubernetes Secret.
 
 use std::{fs, os::unix::fs::symlink, path::Path};
 
@@ -6,7 +6,8 @@ use tempfile::TempDir;
 
 use super::*;
 
-/// Laid out as the kubelet does: the files are links through `..data`, which is swapped whole.
+/// A directory laid out as the kubelet mounts a Secret: each file is a symbolic link through
+/// `..data`, which is itself a link that an update replaces.
 struct Secret(TempDir);
 
 impl Secret {
@@ -21,10 +22,8 @@ impl Secret {
 
     fn swap(&self, chain: &Path, key: &Path) {
         let root = self.0.path();
-        let (old, new) = (
-            fs::read_link(root.join("..data")),
-            TempDir::new_in(root).unwrap().keep(),
-        );
+        let old = fs::read_link(root.join("..data"));
+        let new = TempDir::new_in(root).unwrap().keep();
         fs::copy(chain, new.join("tls.crt")).unwrap();
         fs::copy(key, new.join("tls.key")).unwrap();
         symlink(new, root.join("..data_tmp")).unwrap();
@@ -45,7 +44,7 @@ impl Secret {
 }
 
 #[test]
-fn the_service_listener_has_the_same_routes_over_tls_and_none_in_the_clear() {
+fn the_service_listener_has_the_same_routes_over_tls_and_none_in_plain_text() {
     let authority = Authority::new();
     let secret = Secret::mount(&authority.issue());
     let served = secret.serve();
@@ -73,8 +72,9 @@ fn the_service_listener_has_the_same_routes_over_tls_and_none_in_the_clear() {
 }
 
 #[test]
-fn a_swapped_certificate_is_served_and_open_connections_live_on() {
-    let (old, new) = (Authority::new(), Authority::new());
+fn a_swapped_certificate_is_served_and_open_connections_stay_open() {
+    let old = Authority::new();
+    let new = Authority::new();
     let secret = Secret::mount(&old.issue());
     let served = secret.serve();
     let mut before = Wire::connect_tls(served.service, &old).unwrap();
@@ -90,8 +90,10 @@ fn a_swapped_certificate_is_served_and_open_connections_live_on() {
 
 #[test]
 fn a_broken_swap_keeps_the_last_good_certificate_until_a_good_one_comes() {
-    let (old, new) = (Authority::new(), Authority::new());
-    let (current, renewed) = (old.issue(), new.issue());
+    let old = Authority::new();
+    let new = Authority::new();
+    let current = old.issue();
+    let renewed = new.issue();
     for (chain, key, setting) in [
         (&renewed.chain, &current.key, "SIDECAR_TLS_KEY"),
         (&renewed.key, &renewed.key, "SIDECAR_TLS_CERT"),
@@ -114,7 +116,7 @@ fn a_broken_swap_keeps_the_last_good_certificate_until_a_good_one_comes() {
 }
 
 #[test]
-fn a_stalled_handshake_holds_up_nobody_and_is_ended() {
+fn a_stalled_handshake_blocks_no_other_client_and_times_out() {
     let authority = Authority::new();
     let secret = Secret::mount(&authority.issue());
     let served = secret.serve();

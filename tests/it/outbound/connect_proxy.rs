@@ -1,4 +1,4 @@
-//! A CONNECT proxy that reaches only loopback.
+//! A `CONNECT` proxy for tests. It records each target, and connects to that port on loopback.
 
 use std::{io, net::Ipv4Addr, sync::Arc};
 
@@ -13,32 +13,33 @@ use tokio::{
 use super::port_in;
 use crate::support::RUNTIME;
 
-pub struct Tunnels {
+pub struct ConnectProxy {
     pub port: u16,
-    asked: Arc<Mutex<Vec<String>>>,
+    targets: Arc<Mutex<Vec<String>>>,
     server: JoinHandle<()>,
 }
 
-impl Tunnels {
-    /// `login` is the `USER:PASSWORD` that it demands.
+impl ConnectProxy {
+    /// `login` is the `USER:PASSWORD` that the proxy requires, if any.
     pub fn start(login: Option<&str>) -> Self {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
         let listener = RUNTIME.block_on(listener).unwrap();
         let port = listener.local_addr().unwrap().port();
         let encoded = login.map(|login| BASE64_STANDARD.encode(login));
-        let demanded = encoded.map(|login| format!("Proxy-Authorization: Basic {login}\r\n"));
-        let asked = Arc::<Mutex<Vec<String>>>::default();
-        let noted = asked.clone();
+        let required_header =
+            encoded.map(|login| format!("Proxy-Authorization: Basic {login}\r\n"));
+        let targets = Arc::<Mutex<Vec<String>>>::default();
+        let recorded = targets.clone();
         let server = RUNTIME.spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((client, _)) = listener.accept().await {
-                let demanded = demanded.clone().unwrap_or_default();
-                connections.spawn(tunnel(client, demanded, noted.clone()));
+                let required_header = required_header.clone().unwrap_or_default();
+                connections.spawn(tunnel(client, required_header, recorded.clone()));
             }
         });
         Self {
             port,
-            asked,
+            targets,
             server,
         }
     }
@@ -47,17 +48,17 @@ impl Tunnels {
         format!("127.0.0.1:{}", self.port)
     }
 
-    pub fn was_asked_for(&self, url: &str) -> bool {
+    pub fn was_used_for(&self, url: &str) -> bool {
         let target = url.split_once("://").unwrap().1;
-        self.asked.lock().iter().any(|asked| asked == target)
+        self.targets.lock().iter().any(|it| it == target)
     }
 
     pub fn is_unused(&self) -> bool {
-        self.asked.lock().is_empty()
+        self.targets.lock().is_empty()
     }
 }
 
-impl Drop for Tunnels {
+impl Drop for ConnectProxy {
     fn drop(&mut self) {
         self.server.abort();
     }
@@ -65,20 +66,21 @@ impl Drop for Tunnels {
 
 async fn tunnel(
     client: TcpStream,
-    demanded: String,
-    asked: Arc<Mutex<Vec<String>>>,
+    required_header: String,
+    targets: Arc<Mutex<Vec<String>>>,
 ) -> io::Result<()> {
-    let (mut client, mut head) = (BufReader::new(client), String::new());
+    let mut client = BufReader::new(client);
+    let mut head = String::new();
     while client.read_line(&mut head).await? > 2 {}
     let target = head.split(' ').nth(1).unwrap_or_default();
-    asked.lock().push(target.into());
-    // As Squid's do, a refusal quotes the request.
-    let refusal = |status| format!("HTTP/1.1 {status} No\r\nConnection: close\r\n\r\n{head}");
-    if !head.starts_with("CONNECT ") || !head.contains(&demanded) {
-        return client.write_all(refusal(407).as_bytes()).await;
+    targets.lock().push(target.into());
+    // The error page quotes the request and its password, as Squid's does.
+    let error_page = |status| format!("HTTP/1.1 {status} No\r\nConnection: close\r\n\r\n{head}");
+    if !head.starts_with("CONNECT ") || !head.contains(&required_header) {
+        return client.write_all(error_page(407).as_bytes()).await;
     }
     let Ok(mut server) = TcpStream::connect((Ipv4Addr::LOCALHOST, port_in(target))).await else {
-        return client.write_all(refusal(503).as_bytes()).await;
+        return client.write_all(error_page(503).as_bytes()).await;
     };
     client
         .write_all(b"HTTP/1.0 200 Connection established\r\n\r\n")

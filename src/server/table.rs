@@ -1,25 +1,25 @@
-//! A listener's open connections, each in a seat: counted, swept, and shed when there is no room.
+//! The table of a listener's open connections, through which they are counted and closed.
 
 use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;
 
-use super::{activity::Activity, shedding::least_missed};
+use super::{activity::Activity, shedding};
 use crate::ops::ListenerMetrics;
 
-pub(super) struct Seats {
-    open: Mutex<Open>,
+pub(super) struct ConnectionTable {
+    open: Mutex<OpenConnections>,
     metrics: ListenerMetrics,
 }
 
 #[derive(Default)]
-struct Open {
+struct OpenConnections {
     next_id: u64,
     by_id: BTreeMap<u64, (Arc<Activity>, AbortHandle)>,
 }
 
-impl Seats {
+impl ConnectionTable {
     pub fn new(metrics: ListenerMetrics) -> Arc<Self> {
         Arc::new(Self {
             open: Mutex::default(),
@@ -27,20 +27,20 @@ impl Seats {
         })
     }
 
-    /// `serve` must keep its [`Seat`] for as long as the connection is open.
+    /// Runs a connection as a task. `serve` must keep its guard until the connection is closed.
     pub fn spawn<F: Future<Output = ()> + Send + 'static>(
         self: &Arc<Self>,
-        serve: impl FnOnce(Seat) -> F,
+        serve: impl FnOnce(ConnectionGuard) -> F,
     ) {
         let activity = Arc::new(Activity::new());
-        // Held across the spawn, so that a task on another thread cannot leave before it is listed.
+        // The lock is held across the spawn, so that the task cannot end before it is listed.
         let mut open = self.open.lock();
         let id = open.next_id;
         open.next_id += 1;
-        let task = tokio::spawn(serve(Seat {
+        let task = tokio::spawn(serve(ConnectionGuard {
             activity: activity.clone(),
             id,
-            seats: self.clone(),
+            table: self.clone(),
         }));
         open.by_id.insert(id, (activity, task.abort_handle()));
         self.metrics.open.inc();
@@ -57,15 +57,22 @@ impl Seats {
             .extract_if(.., |_, (activity, _)| should_close(activity))
             .collect();
         drop(open);
-        closed.into_iter().for_each(|(_, (_, task))| task.abort());
+        for (_, (_, task)) in closed {
+            task.abort();
+        }
     }
 
-    /// False if none can be spared. `queue_since` is when newcomers began to wait.
-    pub fn shed_one(&self, queue_since: Instant) -> bool {
-        let (mut open, now) = (self.open.lock(), Instant::now());
-        let standings = open.by_id.iter();
-        let standings = standings.map(|(id, (activity, _))| (*id, activity.standing()));
-        let chosen = least_missed(&standings.collect::<Vec<_>>(), queue_since, now);
+    /// Closes one connection so that a new one can be served, or returns false if none may be
+    /// closed yet. `queued_since` is when new connections began to wait.
+    pub fn shed_one(&self, queued_since: Instant) -> bool {
+        let mut open = self.open.lock();
+        let now = Instant::now();
+        let candidates: Vec<_> = open
+            .by_id
+            .iter()
+            .map(|(id, (activity, _))| activity.shedding_candidate(*id))
+            .collect();
+        let chosen = shedding::choose(&candidates, queued_since, now);
         let Some((_, task)) = chosen.and_then(|id| open.by_id.remove(&id)) else {
             return false;
         };
@@ -76,15 +83,16 @@ impl Seats {
     }
 }
 
-pub(super) struct Seat {
+/// Removes its connection from the table when it is dropped.
+pub(super) struct ConnectionGuard {
     pub activity: Arc<Activity>,
     id: u64,
-    seats: Arc<Seats>,
+    table: Arc<ConnectionTable>,
 }
 
-impl Drop for Seat {
+impl Drop for ConnectionGuard {
     fn drop(&mut self) {
-        self.seats.open.lock().by_id.remove(&self.id);
-        self.seats.metrics.open.dec();
+        self.table.open.lock().by_id.remove(&self.id);
+        self.table.metrics.open.dec();
     }
 }

@@ -1,5 +1,5 @@
-//! Callers with no valid token keep no admin and no search from the service listener, however
-//! busy they look.
+//! Tests that unauthenticated callers cannot lock admins or Search out of the service listener,
+//! however much traffic they send.
 
 use std::{
     sync::mpsc::{self, RecvTimeoutError},
@@ -13,18 +13,19 @@ use super::*;
 use crate::policies::TRANSLATE_PATH;
 
 const BODY: &str = r#"{"user_detail": {}}"#;
-/// Gives the service listener 12 seats.
+/// This limits the service listener to 12 connections.
 const FEW_DESCRIPTORS: u32 = 128;
 
-/// Sends `bytes` down each wire, several times a second, for as long as `scenario` runs.
+/// Sends `bytes` on each connection, several times a second, for as long as `scenario` runs.
 fn while_trickling(wires: &mut [Wire], bytes: impl AsRef<[u8]> + Sync, scenario: impl FnOnce()) {
     thread::scope(|scope| {
-        let ((_running, ended), bytes) = (mpsc::channel::<()>(), &bytes);
+        let (_running, ended) = mpsc::channel::<()>();
+        let bytes = &bytes;
         scope.spawn(move || {
             let pause = Duration::from_millis(200);
             while ended.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
                 for wire in &mut *wires {
-                    // It may be shed already.
+                    // The sidecar may already have closed this connection.
                     let _ = wire.try_send(bytes);
                 }
             }
@@ -43,8 +44,8 @@ impl Served {
 
 #[test]
 fn uploads_that_trickle_lock_out_neither_an_admin_nor_search() {
-    let answer = json!({"query": {"match_all": {}}, "result": {"match_all": {}}});
-    let upstream_and_opa = Mock::start(None, move |_| json_response(200, &answer));
+    let body = json!({"query": {"match_all": {}}, "result": {"match_all": {}}});
+    let upstream_and_opa = Mock::start(None, move |_| json_response(200, &body));
     let served = Served::start_with(|settings| {
         settings
             .set("SIDECAR_UPSTREAM_URL", &upstream_and_opa.url)
@@ -92,7 +93,7 @@ fn replies_that_trickle_lock_out_no_admin() {
 }
 
 #[test]
-fn a_flood_of_any_kind_cuts_no_write_in_progress_and_no_admins_idle_connection() {
+fn no_kind_of_flood_closes_an_admins_write_or_idle_connection() {
     let served = Served::with_descriptors(FEW_DESCRIPTORS);
     let framing = format!("Expect: 100-continue\r\nContent-Length: {}", BODY.len());
     let mut idle = open(served.service, served.put_head("a", &framing));
@@ -111,14 +112,14 @@ fn a_flood_of_any_kind_cuts_no_write_in_progress_and_no_admins_idle_connection()
 }
 
 #[test]
-fn tokens_that_wait_for_entitlements_take_no_turn_from_an_admin() {
-    let served = Served::start_with(|settings| vouched_for(settings).start());
+fn tokens_that_wait_for_entitlements_do_not_block_an_admin() {
+    let served = Served::start_with(|settings| without_oidc(settings).start());
     served.assert_admin_writes();
-    // Entitlements cannot answer without its state.
+    // The mock Entitlements cannot respond while its state is locked.
     let _held = served.platform.state.lock();
     let delete = request_head(&format!("DELETE {USER_PATH}/a"), &[&credentials("forged")]);
     let _waiting = flood(served.service, 300, &delete);
-    // Calls are read in the order in which they came.
+    // Requests are read in order, so this response shows that the whole flood has been read.
     open(
         served.service,
         request_head(&format!("GET {USER_PATH}"), &[]),
@@ -126,12 +127,12 @@ fn tokens_that_wait_for_entitlements_take_no_turn_from_an_admin() {
     .message()
     .expect(400);
     served.assert_admin_writes();
-    let given_up = r#"requests_total{outcome="unavailable"}"#;
-    assert_eq!(served.sidecar.metric(given_up), Some(0.0));
+    let unavailable = r#"requests_total{outcome="unavailable"}"#;
+    assert_eq!(served.sidecar.metric(unavailable), Some(0.0));
 }
 
-/// Entitlements alone judges tokens.
-fn vouched_for(settings: Settings) -> Settings {
+/// Turns off JWT verification, so that only Entitlements verifies tokens.
+fn without_oidc(settings: Settings) -> Settings {
     settings
         .set("SIDECAR_OIDC_ISSUERS", "")
         .set("SIDECAR_OIDC_AUDIENCES", "")
@@ -139,10 +140,10 @@ fn vouched_for(settings: Settings) -> Settings {
 }
 
 #[test]
-fn a_strangers_503_is_counted_apart_from_opas_and_an_admins() {
+fn a_503_is_counted_by_listener_and_by_whether_its_caller_was_verified() {
     let mut redis = Redis::start();
     let served = Served::start_with(|settings| {
-        let sidecar = vouched_for(settings)
+        let sidecar = without_oidc(settings)
             .set("SIDECAR_STORE_URL", redis.url())
             .set("SIDECAR_TIMEOUT", "5s")
             .start();
@@ -153,7 +154,7 @@ fn a_strangers_503_is_counted_apart_from_opas_and_an_admins() {
     served.platform.state.lock().entitlements_status = Some(500);
     redis.stop();
 
-    // One connection for all, as from a gateway.
+    // All callers share one connection, as they do behind a gateway.
     let mut gateway = Wire::connect(served.service);
     let delete = |token| request_head(&format!("DELETE {USER_PATH}/a"), &[&credentials(token)]);
     for request in [

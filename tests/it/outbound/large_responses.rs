@@ -1,4 +1,4 @@
-//! Large answers from Entitlements that stop midway.
+//! Tests the memory limit for large responses, with an Entitlements that stalls in mid-response.
 
 use serde_json::json;
 
@@ -7,14 +7,14 @@ use super::*;
 const MIB: usize = 1 << 20;
 const TRICKLE_BYTES: usize = 1000;
 
-struct Scene {
+struct Fixture {
     platform: Platform,
     entitlements: Upstream,
     sidecar: Sidecar,
 }
 
-/// An admin's read, whose answer from Entitlements lacks only its end.
-struct Stalled {
+/// An admin's read for which Entitlements has sent all but the end of its response.
+struct StalledRead {
     client: Wire,
     entitlements: Wire,
     spaces_left: usize,
@@ -24,9 +24,10 @@ fn groups() -> String {
     json!({"memberEmail": ADMIN, "groups": [{"name": ADMIN_GROUP}]}).to_string()
 }
 
-impl Scene {
+impl Fixture {
     fn start() -> Self {
-        let (platform, entitlements) = (Platform::start(), Upstream::listen(None));
+        let platform = Platform::start();
+        let entitlements = Upstream::listen(None);
         let settings = platform.settings().set("SIDECAR_TIMEOUT", "8s");
         let settings = settings.set("ENTITLEMENTS_BASE_URL", &entitlements.url);
         Self {
@@ -36,7 +37,8 @@ impl Scene {
         }
     }
 
-    fn stall_after(&self, bytes: usize) -> Stalled {
+    /// Starts a read whose response from Entitlements stalls after `bytes` of padding.
+    fn stall_after(&self, bytes: usize) -> StalledRead {
         let token = self.platform.token(&fastrand::u64(..).to_string());
         let mut client = Wire::connect(self.sidecar.local);
         let line = format!("GET {USER_PATH}/ana");
@@ -49,7 +51,7 @@ impl Scene {
                 "HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: {length}\r\n\r\n"
             ))
             .send(" ".repeat(bytes));
-        Stalled {
+        StalledRead {
             client,
             entitlements,
             spaces_left: TRICKLE_BYTES,
@@ -57,12 +59,13 @@ impl Scene {
     }
 }
 
-impl Stalled {
+impl StalledRead {
     fn trickle(&mut self) {
         self.spaces_left -= 1;
         let _ = self.entitlements.try_send(" ");
     }
 
+    /// Sends the rest of the response, and returns the status that the admin gets.
     fn finish(mut self) -> u16 {
         let _ = self
             .entitlements
@@ -72,24 +75,24 @@ impl Stalled {
 }
 
 #[test]
-fn stalled_answers_block_no_other_and_may_still_end() {
-    let scene = Scene::start();
-    let stalled = [(); 4].map(|()| scene.stall_after(MIB));
-    assert_eq!(scene.stall_after(MIB).finish(), 404);
-    assert_eq!(stalled.map(Stalled::finish), [404; 4]);
+fn stalled_responses_block_no_other_and_may_still_finish() {
+    let fixture = Fixture::start();
+    let stalled = [(); 4].map(|()| fixture.stall_after(MIB));
+    assert_eq!(fixture.stall_after(MIB).finish(), 404);
+    assert_eq!(stalled.map(StalledRead::finish), [404; 4]);
 }
 
 #[test]
-fn when_memory_is_short_an_answer_that_only_trickles_gives_way() {
-    let scene = Scene::start();
-    let mut stalled = [(); 2].map(|()| scene.stall_after(15 * MIB));
+fn when_memory_is_short_a_response_that_only_trickles_is_dropped() {
+    let fixture = Fixture::start();
+    let mut stalled = [(); 2].map(|()| fixture.stall_after(15 * MIB));
     std::thread::scope(|threads| {
-        let healthy = threads.spawn(|| scene.stall_after(9 * MIB).finish());
+        let healthy = threads.spawn(|| fixture.stall_after(9 * MIB).finish());
         while !healthy.is_finished() {
-            stalled.iter_mut().for_each(Stalled::trickle);
+            stalled.iter_mut().for_each(StalledRead::trickle);
             std::thread::sleep(std::time::Duration::from_millis(100));
         }
         assert_eq!(healthy.join().unwrap(), 404);
     });
-    assert!(stalled.map(Stalled::finish).contains(&503));
+    assert!(stalled.map(StalledRead::finish).contains(&503));
 }
