@@ -139,7 +139,7 @@ fn imports_by_module() -> BTreeMap<Module, BTreeSet<Module>> {
 fn no_file_imports_itself_by_way_of_others() {
     let all = imports_by_module();
     let module = |name: &str| Vec::from_iter(name.split("::").map(String::from));
-    assert!(all[&module("server::listener")].contains(&module("server::seats")));
+    assert!(all[&module("server::listener")].contains(&module("server::table")));
     let mut circles = Vec::new();
     for start in all.keys() {
         let (mut ways, mut reached) = (vec![vec![start]], BTreeSet::new());

@@ -124,7 +124,7 @@ impl StalledList {
         Self(socket)
     }
 
-    fn is_complete(mut self) -> bool {
+    fn read_to_completion(mut self) -> bool {
         let mut rest = Vec::new();
         let _ = self.0.read_to_end(&mut rest);
         let end = String::from_utf8_lossy(&rest[rest.len() - 50..]);
@@ -145,7 +145,7 @@ fn assert_cut_by(store_url: &str, disturb: impl FnOnce()) {
     StalledList::fill(&sidecar);
     let list = StalledList::list(&sidecar, &platform);
     disturb();
-    assert!(!list.is_complete());
+    assert!(!list.read_to_completion());
     assert_eq!(
         sidecar.process.logged("action", "list")[0]["outcome"],
         "unavailable"
@@ -237,7 +237,7 @@ fn four_lists_run_at_once_and_hold_up_no_other_call() {
     sidecar.batch(json!({"delete": ["nobody"]})).expect(200);
     sidecar.get("user0001").expect(200);
     lists.pop();
-    assert!(StalledList::list(&sidecar, &platform).is_complete());
+    assert!(StalledList::list(&sidecar, &platform).read_to_completion());
     assert!(
         sidecar
             .process
