@@ -1,18 +1,19 @@
-//! The one kind of cache used here: bounded in bytes, and resistant to scans.
+//! Builds in-memory caches that are limited in bytes. Their eviction policy keeps frequently used
+//! entries when many keys are each read once.
 
 use std::hash::Hash;
 
 use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter, sync};
 
-/// A hash-table slot, list links and the allocator's headers.
+/// Each entry also costs a hash-table slot, list links and the allocator's headers.
 const ENTRY_OVERHEAD: usize = 96;
 const TYPICAL_ENTRY_BYTES: u64 = 512;
 
 pub type Cache<K, V> = sync::Cache<K, V, HeapBytes<K, V>>;
 
-/// `heap_bytes` gives what an entry owns beyond its own size.
+/// Builds a cache of at most `bytes`. `heap_bytes` returns the heap memory that an entry owns.
 pub fn bounded<K: Eq + Hash, V: Clone>(bytes: u64, heap_bytes: fn(&K, &V) -> usize) -> Cache<K, V> {
-    // The bound is split evenly among shards, so with several a large record might fit in none.
+    // The limit is split evenly among shards, so with several, a large entry might fit in none.
     let options = OptionsBuilder::new()
         .shards(1)
         .weight_capacity(bytes)
@@ -27,6 +28,7 @@ pub fn bounded<K: Eq + Hash, V: Clone>(bytes: u64, heap_bytes: fn(&K, &V) -> usi
     )
 }
 
+/// Weighs an entry by the memory that it uses.
 pub struct HeapBytes<K, V>(fn(&K, &V) -> usize);
 
 impl<K, V> Clone for HeapBytes<K, V> {

@@ -1,4 +1,4 @@
-//! Why a caller is not let in.
+//! The reasons why a caller is denied, or cannot be checked. The caller sees these messages.
 
 use crate::record::BadUserId;
 
@@ -6,25 +6,28 @@ use crate::record::BadUserId;
 pub enum Error {
     #[error(transparent)]
     BadToken(#[from] BadToken),
-    #[error("Entitlements gives this token no access to the partition")]
+    #[error("the Entitlements service gives this token no access to the partition")]
     NotInPartition,
-    #[error("this needs membership of an admin group in the partition")]
+    #[error("the caller is not in an admin group of the partition (see SIDECAR_ADMIN_GROUPS)")]
     NotAdmin,
-    #[error("this needs membership of a reader or admin group in the partition")]
+    #[error(
+        "the caller is not in a reader or admin group of the partition (see SIDECAR_READER_GROUPS)"
+    )]
     NotReader,
     #[error("the issuer's keys are unavailable, so the token cannot be checked")]
     IssuerUnavailable,
     #[error("Entitlements is unavailable")]
     EntitlementsUnavailable,
-    #[error("Entitlements answers other calls, but {0} for this token and partition")]
+    /// The text says what Entitlements did, such as "returned 500".
+    #[error("Entitlements is up, but {0} for this token and partition")]
     EntitlementsFailed(String),
-    #[error("Entitlements has more calls than it can answer within SIDECAR_TIMEOUT")]
+    #[error("Entitlements is overloaded, and could not check the token within SIDECAR_TIMEOUT")]
     EntitlementsBusy,
-    #[error("Entitlements named no usable memberEmail for the token")]
+    #[error("Entitlements returned no valid memberEmail for the token, so the user id is unknown")]
     NoMemberEmail,
 }
 
-/// No message quotes the token or a claim's value.
+/// Why a token is rejected. No message quotes the token or a claim's value.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BadToken {
     #[error("expected one Authorization header, with a Bearer token")]
@@ -33,28 +36,28 @@ pub enum BadToken {
     Malformed,
     #[error("the token is not signed with a supported asymmetric algorithm")]
     Algorithm,
-    #[error("the token's issuer is not trusted")]
+    #[error("the token's issuer (iss) is not in SIDECAR_OIDC_ISSUERS")]
     Issuer,
-    #[error("the token is for another audience")]
+    #[error("the token's audience (aud) is not in SIDECAR_OIDC_AUDIENCES")]
     Audience,
-    #[error("the token has no expiry")]
+    #[error("the token has no expiry (exp)")]
     NoExpiry,
     #[error("the token has expired")]
     Expired,
     #[error("the token is not valid yet")]
-    Early,
-    #[error("the token's key is not among its issuer's")]
+    NotYetValid,
+    #[error("the token is signed with a key that its issuer does not publish")]
     UnknownKey,
-    #[error("the token's signature is wrong")]
+    #[error("the token's signature is invalid")]
     Signature,
-    #[error("the token has none of the user id claims")]
+    #[error("the token has none of the user id claims listed in SIDECAR_USER_ID_CLAIMS")]
     NoUserId,
     #[error("in the token, {0}")]
     UserId(BadUserId),
-    #[error("the token's email, or other user id claim, is not verified")]
+    #[error("the token says that its email, or other user id claim, is not verified")]
     UnverifiedId,
     #[error("Entitlements does not accept the token for the partition")]
-    Unvouched,
-    #[error("Entitlements cannot read a call with this token, which may be too long or malformed")]
-    Unreadable,
+    RejectedByEntitlements,
+    #[error("Entitlements cannot process this token, which may be too long or malformed")]
+    Unprocessable,
 }

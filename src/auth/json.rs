@@ -1,29 +1,30 @@
-//! Walks JSON one level deep. A stranger's JSON, built into a tree, takes 100 times its size.
+//! Reads JSON one level at a time, without building a tree. Tokens come from unauthenticated
+//! callers, and a tree of crafted JSON can take 100 times the memory of its text.
 
 use std::fmt;
 
 use serde::de::{DeserializeOwned, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
-/// `None` if the value is of another type.
+/// Returns `None` if the value is of another type.
 pub(super) fn read<T: DeserializeOwned>(value: &RawValue) -> Option<T> {
     serde_json::from_str(value.get()).ok()
 }
 
-/// `None` unless `text` is one object.
+/// Calls `each` with every member of an object. Returns `None` unless `text` is one JSON object.
 pub(super) fn for_members(text: &[u8], each: impl FnMut(String, &RawValue)) -> Option<()> {
     let mut parser = serde_json::Deserializer::from_slice(text);
-    parser.deserialize_map(Members(each)).ok()?;
+    parser.deserialize_map(MemberVisitor(each)).ok()?;
     parser.end().ok()
 }
 
-/// `None` unless `value` is a list.
+/// Calls `each` with every item of an array. Returns `None` unless `value` is an array.
 pub(super) fn for_items(value: &RawValue, each: impl FnMut(&RawValue)) -> Option<()> {
     let mut parser = serde_json::Deserializer::from_str(value.get());
-    parser.deserialize_seq(Items(each)).ok()
+    parser.deserialize_seq(ItemVisitor(each)).ok()
 }
 
-/// Each item of a list, or else the value itself.
+/// Calls `each` with every item if `value` is an array, and otherwise with `value` itself.
 pub(super) fn for_one_or_many(value: &RawValue, mut each: impl FnMut(&RawValue)) {
     if value.get().starts_with('[') {
         for_items(value, each);
@@ -32,9 +33,9 @@ pub(super) fn for_one_or_many(value: &RawValue, mut each: impl FnMut(&RawValue))
     }
 }
 
-struct Members<F>(F);
+struct MemberVisitor<F>(F);
 
-impl<'de, F: FnMut(String, &RawValue)> Visitor<'de> for Members<F> {
+impl<'de, F: FnMut(String, &RawValue)> Visitor<'de> for MemberVisitor<F> {
     type Value = ();
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
@@ -49,13 +50,13 @@ impl<'de, F: FnMut(String, &RawValue)> Visitor<'de> for Members<F> {
     }
 }
 
-struct Items<F>(F);
+struct ItemVisitor<F>(F);
 
-impl<'de, F: FnMut(&RawValue)> Visitor<'de> for Items<F> {
+impl<'de, F: FnMut(&RawValue)> Visitor<'de> for ItemVisitor<F> {
     type Value = ();
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("a list")
+        f.write_str("an array")
     }
 
     fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<(), A::Error> {

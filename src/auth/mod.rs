@@ -1,23 +1,70 @@
-//! Who is calling, and what they may do. Only the bearer token is ever believed.
+//! Authenticates callers and checks their rights. Only the bearer token identifies a caller.
+//!
+//! If OIDC issuers are configured, `verifier` checks the token's signature and reads the user id
+//! from its claims. Otherwise OSDU's Entitlements service checks the token and supplies the id.
+//! Group membership always comes from Entitlements.
 
-mod access;
-mod caller;
-mod claims;
 mod entitlements;
 mod error;
 mod issuer;
 mod json;
 mod jwk;
 mod jwt;
+mod key_fetcher;
 mod token;
 mod verifier;
 
-pub use access::Auth;
-pub use caller::{Caller, PARTITION_HEADER};
-pub use claims::Claims;
 pub use entitlements::{Entitlements, Member};
 pub use error::{BadToken, Error};
-pub use issuer::{KeyFetcher, KeySet, KeysError};
-pub use jwt::Jwt;
-pub use token::Token;
+pub use jwk::KeySet;
+pub use jwt::{Claims, Jwt};
+pub use key_fetcher::{KeyFetcher, KeysError};
+pub use token::{Caller, PARTITION_HEADER, Token};
 pub use verifier::Verifier;
+
+use crate::record::UserId;
+
+pub struct Auth {
+    /// This is `None` when no issuer is configured, so that Entitlements verifies tokens.
+    pub verifier: Option<Verifier>,
+    pub entitlements: Entitlements,
+}
+
+impl Auth {
+    /// Returns the caller's user id, if they may read their own record.
+    pub async fn reader(&self, caller: Caller<'_>) -> Result<UserId, Error> {
+        let verified = self.verified_user(caller).await?;
+        if let Some(user) = &verified
+            && !self.entitlements.restricts_readers()
+        {
+            return Ok(user.clone());
+        }
+        let member = self.entitlements.member(caller, verified.is_some()).await?;
+        if !member.may_read {
+            return Err(Error::NotReader);
+        }
+        verified.or(member.user).ok_or(Error::NoMemberEmail)
+    }
+
+    /// Succeeds if the caller is an admin of the partition. Sets `actor` as soon as the user id is
+    /// known, so that a denied request is also audited under the caller's name.
+    pub async fn admin(&self, caller: Caller<'_>, actor: &mut Option<UserId>) -> Result<(), Error> {
+        *actor = self.verified_user(caller).await?;
+        let member = self.entitlements.member(caller, actor.is_some()).await?;
+        *actor = actor.take().or(member.user);
+        if !member.is_admin {
+            return Err(Error::NotAdmin);
+        }
+        if actor.is_none() {
+            return Err(Error::NoMemberEmail);
+        }
+        Ok(())
+    }
+
+    async fn verified_user(&self, caller: Caller<'_>) -> Result<Option<UserId>, Error> {
+        match &self.verifier {
+            Some(verifier) => verifier.user(caller.token, caller.deadline).await.map(Some),
+            None => Ok(None),
+        }
+    }
+}

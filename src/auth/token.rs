@@ -1,13 +1,30 @@
-use aws_lc_rs::digest::{SHA256, SHA256_OUTPUT_LEN, digest};
-use http::{HeaderMap, HeaderValue, header::AUTHORIZATION};
+//! The credentials that a request carries: its bearer token and its data partition.
+
+use std::time::Instant;
+
+use aws_lc_rs::digest::{SHA256, SHA256_OUTPUT_LEN};
+use http::{HeaderMap, HeaderName, HeaderValue, header::AUTHORIZATION};
 
 use super::error::BadToken;
+use crate::record::Partition;
 
-/// Caches hold this in place of the token.
+pub const PARTITION_HEADER: HeaderName = HeaderName::from_static("data-partition-id");
+
+/// A token's SHA-256. Caches are keyed by it, so that they hold no tokens.
 pub(super) type Digest = [u8; SHA256_OUTPUT_LEN];
 
-/// Servers take a header of this size. Their limits begin at 4 and 8 KiB.
-const ORDINARY_BYTES: usize = 4000;
+/// Any server accepts a header of this size. The lowest common limits are 4 and 8 KiB.
+const MAX_ORDINARY_BYTES: usize = 4000;
+
+/// What is needed from a request to check its caller's identity and rights.
+#[derive(Clone, Copy)]
+pub struct Caller<'a> {
+    pub token: &'a Token<'a>,
+    pub partition: &'a Partition,
+    /// This is passed on to the Entitlements service, for its logs.
+    pub correlation_id: &'a HeaderValue,
+    pub deadline: Instant,
+}
 
 /// A bearer token. It has no `Debug`, so it cannot be logged by accident.
 pub struct Token<'a> {
@@ -16,6 +33,7 @@ pub struct Token<'a> {
 }
 
 impl<'a> Token<'a> {
+    /// Reads the token from the `Authorization` header, of which there must be exactly one.
     pub fn of(headers: &'a HeaderMap) -> Result<Self, BadToken> {
         let mut values = headers.get_all(AUTHORIZATION).iter();
         let (Some(value), None) = (values.next(), values.next()) else {
@@ -28,17 +46,13 @@ impl<'a> Token<'a> {
     }
 
     pub fn new(bytes: &'a [u8]) -> Result<Self, BadToken> {
-        let bytes = Some(bytes.trim_ascii())
-            .filter(|b| !b.is_empty())
-            .ok_or(BadToken::Missing)?;
-        let mut token = Self {
-            bytes,
-            digest: Digest::default(),
-        };
-        token
-            .digest
-            .copy_from_slice(digest(&SHA256, bytes).as_ref());
-        Ok(token)
+        let bytes = bytes.trim_ascii();
+        if bytes.is_empty() {
+            return Err(BadToken::Missing);
+        }
+        let mut digest = Digest::default();
+        digest.copy_from_slice(aws_lc_rs::digest::digest(&SHA256, bytes).as_ref());
+        Ok(Self { bytes, digest })
     }
 
     pub fn as_text(&self) -> Result<&str, BadToken> {
@@ -53,12 +67,13 @@ impl<'a> Token<'a> {
     }
 }
 
-/// Whether no server has cause to choke on it.
+/// Whether the token is short and has only standard characters. Such a token cannot be the reason
+/// why a server fails to parse a request.
 pub(super) fn is_ordinary(token: &[u8]) -> bool {
-    token.len() <= ORDINARY_BYTES && token.iter().copied().all(is_token_byte)
+    token.len() <= MAX_ORDINARY_BYTES && token.iter().copied().all(is_token_byte)
 }
 
-/// RFC 6750's alphabet.
+/// Whether RFC 6750 allows the byte in a bearer token.
 pub(super) fn is_token_byte(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || b"-._~+/=".contains(&byte)
 }

@@ -1,13 +1,13 @@
-//! Verifies JWTs, and remembers the good ones. Bad ones take no memory.
+//! Verifies JWTs against the configured issuers, and caches the valid ones. Rejected tokens are not
+//! cached, so a flood of them evicts nothing.
 
 use std::{sync::Arc, time::Instant};
 
 use super::{
-    claims::unix_now,
     error::{BadToken, Error},
-    issuer::Issuer,
+    issuer::IssuerKeys,
     jwk::PublicKey,
-    jwt::Jwt,
+    jwt::{Jwt, unix_now},
     token::{Digest, Token},
 };
 use crate::{
@@ -19,65 +19,75 @@ use crate::{
     task::AbortOnDrop,
 };
 
-/// Some 85,000 tokens.
-const REMEMBERED_BYTES: u64 = 16 << 20;
+/// This holds about 85,000 tokens.
+const CACHE_BYTES: u64 = 16 << 20;
 
 pub struct Verifier {
-    rules: Oidc,
-    issuers: Vec<(Arc<Issuer>, RateLimiter)>,
-    remembered: Arc<Cache<Digest, Verified>>,
-    refreshers: Arc<[AbortOnDrop]>,
+    oidc: Oidc,
+    issuers: Vec<TrustedIssuer>,
+    cache: Arc<Cache<Digest, VerifiedToken>>,
+    refresh_tasks: Arc<[AbortOnDrop]>,
+}
+
+struct TrustedIssuer {
+    keys: Arc<IssuerKeys>,
+    refresh_limit: RateLimiter,
 }
 
 #[derive(Clone)]
-struct Verified {
+struct VerifiedToken {
     user: UserId,
     expiry: f64,
     key: Arc<PublicKey>,
 }
 
+impl TrustedIssuer {
+    fn new(keys: &Arc<IssuerKeys>) -> Self {
+        Self {
+            keys: keys.clone(),
+            refresh_limit: IssuerKeys::new_refresh_limit(),
+        }
+    }
+}
+
 impl Verifier {
-    pub fn start(rules: &Oidc, outbound: &Outbound, metrics: &Metrics) -> Self {
+    /// Starts a task for each issuer that keeps its keys up to date.
+    pub fn start(oidc: &Oidc, outbound: &Outbound, metrics: &Metrics) -> Self {
         let fetcher = Arc::new(Fetcher::new(outbound));
-        let issuers = rules.issuers.iter().map(|issuer| {
+        let mut issuers = Vec::new();
+        let mut refresh_tasks = Vec::new();
+        for issuer in &oidc.issuers {
             let health = metrics.dependency("issuer", &issuer.name);
-            Arc::new(Issuer::new(issuer.clone(), fetcher.clone(), health))
-        });
-        let issuers: Vec<_> = issuers.collect();
+            let keys = Arc::new(IssuerKeys::new(issuer.clone(), fetcher.clone(), health));
+            issuers.push(TrustedIssuer::new(&keys));
+            refresh_tasks.push(AbortOnDrop::spawn(keys.refresh_periodically()));
+        }
+        let heap_bytes = |_: &Digest, token: &VerifiedToken| token.user.as_str().len();
         Self {
-            rules: rules.clone(),
-            refreshers: issuers
-                .iter()
-                .map(|issuer| AbortOnDrop::spawn(issuer.clone().keep_current()))
-                .collect(),
-            issuers: issuers
-                .into_iter()
-                .map(|it| (it, Issuer::new_demands()))
-                .collect(),
-            remembered: Arc::new(cache::bounded(
-                REMEMBERED_BYTES,
-                |_, verified: &Verified| verified.user.as_str().len(),
-            )),
+            oidc: oidc.clone(),
+            issuers,
+            cache: Arc::new(cache::bounded(CACHE_BYTES, heap_bytes)),
+            refresh_tasks: refresh_tasks.into(),
         }
     }
 
-    /// With the same keys and tokens. Strangers on one listener cannot use up another's refreshes.
+    /// Returns a verifier that shares the keys and the cache, but has its own limits on key
+    /// refreshes. Bad tokens on one listener then cannot delay a new key on another.
     pub fn for_listener(&self) -> Self {
-        let issuers = self.issuers.iter();
+        let issuers = self.issuers.iter().map(|it| TrustedIssuer::new(&it.keys));
         Self {
-            rules: self.rules.clone(),
-            issuers: issuers
-                .map(|(it, _)| (it.clone(), Issuer::new_demands()))
-                .collect(),
-            remembered: self.remembered.clone(),
-            refreshers: self.refreshers.clone(),
+            oidc: self.oidc.clone(),
+            issuers: issuers.collect(),
+            cache: self.cache.clone(),
+            refresh_tasks: self.refresh_tasks.clone(),
         }
     }
 
+    /// Returns the user id of a valid token.
     pub async fn user(&self, token: &Token<'_>, deadline: Instant) -> Result<UserId, Error> {
-        match self.remembered.get(&token.digest) {
-            Some(known) if unix_now() < known.expiry && !known.key.is_retired() => Ok(known.user),
-            // Boxed, so that the common case keeps a small future.
+        match self.cache.get(&token.digest) {
+            Some(hit) if unix_now() < hit.expiry && !hit.key.is_withdrawn() => Ok(hit.user),
+            // The slow path is boxed, so that the future stays small for a cache hit.
             _ => Box::pin(tokio::time::timeout_at(deadline.into(), self.verify(token)))
                 .await
                 .unwrap_or(Err(Error::IssuerUnavailable)),
@@ -85,39 +95,37 @@ impl Verifier {
     }
 
     async fn verify(&self, token: &Token<'_>) -> Result<UserId, Error> {
-        // The claims are dropped before the wait for a key, which any stranger can cause.
-        let (signature, (issuer, demands), expiry, user) = {
+        // Any unauthenticated caller can cause a wait for keys, so the parsed claims, which can be
+        // large, are dropped before it.
+        let (signature, issuer, expiry, user) = {
             let jwt = Jwt::parse(token)?;
             let signature = jwt.signature()?;
             let issuer = jwt.claims.issuer().and_then(|name| self.issuer(name));
             let issuer = issuer.ok_or(BadToken::Issuer)?;
             let expiry = jwt.claims.check_times(unix_now())?;
-            jwt.claims.check_audience(&self.rules.audiences)?;
-            (signature, issuer, expiry, jwt.claims.user(&self.rules))
+            jwt.claims.check_audience(&self.oidc.audiences)?;
+            (signature, issuer, expiry, jwt.claims.user(&self.oidc))
         };
-        let key = issuer.signer(&signature, demands).await?;
+        let key = issuer
+            .keys
+            .verify(&signature, &issuer.refresh_limit)
+            .await?;
         let user = user?;
-        self.remembered.insert(
-            token.digest,
-            Verified {
-                user: user.clone(),
-                expiry,
-                key,
-            },
-        );
+        let verified = VerifiedToken {
+            user: user.clone(),
+            expiry,
+            key,
+        };
+        self.cache.insert(token.digest, verified);
         Ok(user)
     }
 
-    fn issuer(&self, name: &str) -> Option<&(Arc<Issuer>, RateLimiter)> {
-        let named = |name| {
-            self.issuers
-                .iter()
-                .find(|(it, _)| it.config().is_named(name))
-        };
+    fn issuer(&self, name: &str) -> Option<&TrustedIssuer> {
+        let find = |name| self.issuers.iter().find(|it| it.keys.is_named(name));
         match name {
-            // Google's ID tokens spell their issuer both ways.
-            "accounts.google.com" => named(name).or_else(|| named("https://accounts.google.com")),
-            _ => named(name),
+            // Google's ID tokens give their issuer with or without the scheme.
+            "accounts.google.com" => find(name).or_else(|| find("https://accounts.google.com")),
+            _ => find(name),
         }
     }
 }

@@ -1,158 +1,121 @@
-//! Limits the calls that run at once, and gives each turn to a call that can still be of use.
+//! Limits how many calls run at once. The others wait in a last-in-first-out queue.
 //!
-//! A plain queue fails everyone under overload: each call starts just as its caller gives up.
+//! A first-in-first-out queue would fail everyone under overload, because each call would start
+//! just as its caller times out. The newest call is the one with the most time left.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
-use tokio::{sync::Notify, time::Instant};
+use tokio::{
+    sync::Notify,
+    time::{Instant, sleep_until},
+};
 
-use super::demand::Demand;
+use super::single_flight::Callers;
 
-/// How many of the latest successes say how long a call takes.
-const SAMPLES: usize = 16;
-
-pub struct ConcurrencyLimiter(Mutex<Line>);
-
-struct Line {
-    at_once: usize,
-    /// Both have the oldest first.
-    running: Vec<Arc<Call>>,
-    waiting: Vec<Arc<Call>>,
-    durations: VecDeque<Duration>,
-    latest_success: Option<Instant>,
+pub struct ConcurrencyLimiter {
+    slots: Mutex<Slots>,
+    timeout: Duration,
 }
 
-struct Call {
-    arrived: Instant,
-    demand: Demand,
+/// Both lists have their oldest call first.
+struct Slots {
+    limit: usize,
+    running: Vec<Arc<LimitedCall>>,
+    waiting: Vec<Arc<LimitedCall>>,
+}
+
+struct LimitedCall {
+    deadline: Instant,
+    callers: Callers,
     start: Notify,
-    stop: Notify,
+    cancel: Notify,
 }
 
-/// A call's place in the line, which it leaves on drop.
-struct Place<'a>(&'a ConcurrencyLimiter, Arc<Call>);
+/// On drop, removes its call from the limiter and passes the slot on.
+struct SlotGuard<'a> {
+    slots: &'a Mutex<Slots>,
+    call: &'a Arc<LimitedCall>,
+}
 
 impl ConcurrencyLimiter {
-    pub fn new(at_once: usize) -> Self {
-        Self(Mutex::new(Line {
-            at_once,
+    /// A call becomes overdue once it is older than `timeout` and no caller waits for it.
+    pub fn new(limit: usize, timeout: Duration) -> Self {
+        let slots = Mutex::new(Slots {
+            limit,
             running: Vec::new(),
             waiting: Vec::new(),
-            durations: VecDeque::new(),
-            latest_success: None,
-        }))
+        });
+        Self { slots, timeout }
     }
 
-    /// `None` if its callers left before its turn came, or it was overdue and its turn was needed.
-    pub async fn run<T, E>(
-        &self,
-        demand: Demand,
-        work: impl Future<Output = Result<T, E>>,
-    ) -> Option<Result<T, E>> {
-        let place = Place(self, self.0.lock().enter(demand));
-        let call = &place.1;
+    /// Runs `work` when a slot is free. Returns `None` if the callers left before that, or if the
+    /// work was overdue and another call needed its slot.
+    pub async fn run<T>(&self, callers: Callers, work: impl Future<Output = T>) -> Option<T> {
+        let call = &Arc::new(LimitedCall {
+            deadline: Instant::now() + self.timeout,
+            callers,
+            start: Notify::new(),
+            cancel: Notify::new(),
+        });
+        let slots = &self.slots;
+        let _guard = SlotGuard { slots, call };
+        slots.lock().add(call.clone());
         tokio::select! {
             biased;
-            () = call.demand.ended() => return None,
+            () = call.callers.wait_until_empty() => return None,
             () = call.start.notified() => {}
         }
-        let began = Instant::now();
-        let stopped = async {
-            tokio::time::sleep_until(call.demand.deadline()).await;
-            call.demand.ended().await;
-            self.0.lock().advance();
-            call.stop.notified().await;
+        let cancelled = async {
+            sleep_until(call.deadline).await;
+            call.callers.wait_until_empty().await;
+            slots.lock().start_waiting_calls();
+            call.cancel.notified().await;
         };
-        let result = tokio::select! {
+        tokio::select! {
             biased;
-            result = work => result,
-            () = stopped => return None,
-        };
-        if result.is_ok() {
-            self.0.lock().record_success(began.elapsed());
+            result = work => Some(result),
+            () = cancelled => None,
         }
-        Some(result)
-    }
-
-    pub fn has_succeeded_since(&self, time: std::time::Instant) -> bool {
-        self.0.lock().latest_success >= Some(time.into())
     }
 }
 
-impl Line {
-    fn enter(&mut self, demand: Demand) -> Arc<Call> {
-        let call = Arc::new(Call {
-            arrived: Instant::now(),
-            demand,
-            start: Notify::new(),
-            stop: Notify::new(),
-        });
-        // A free turn is taken however slow calls have been. That is how a recovery is noticed.
-        if self.running.len() < self.at_once {
-            self.start(call.clone());
-        } else {
-            self.waiting.push(call.clone());
-            self.advance();
-        }
-        call
+impl Slots {
+    fn add(&mut self, call: Arc<LimitedCall>) {
+        self.waiting.push(call);
+        self.start_waiting_calls();
     }
 
-    fn start(&mut self, call: Arc<Call>) {
-        call.start.notify_one();
-        self.running.push(call);
-    }
-
-    fn advance(&mut self) {
-        let now = Instant::now();
-        while let Some(next) = self.next_to_start(now) {
-            if self.running.len() == self.at_once {
-                let Some(overdue) = self.next_to_stop(now) else {
+    fn start_waiting_calls(&mut self) {
+        while let Some(newest) = self.waiting.iter().rposition(|it| !it.callers.is_empty()) {
+            if self.running.len() == self.limit {
+                let Some(overdue) = self.call_to_cancel() else {
                     return;
                 };
-                self.running.remove(overdue).stop.notify_one();
+                self.running.remove(overdue).cancel.notify_one();
             }
-            let call = self.waiting.remove(next);
-            self.start(call);
+            let call = self.waiting.remove(newest);
+            call.start.notify_one();
+            self.running.push(call);
         }
     }
 
-    /// The oldest that has used under half of the time that it can spare. Failing that, the newest.
-    fn next_to_start(&self, now: Instant) -> Option<usize> {
-        let is_wanted = |call: &Arc<Call>| !call.demand.has_ended();
-        let newest = self.waiting.iter().rposition(is_wanted)?;
-        let time_left = |call: &Call| call.demand.deadline() - now;
-        let quickest = self.durations.iter().min().copied().unwrap_or_default();
-        let slowest = self.durations.iter().max().copied().unwrap_or_default();
-        let is_at_ease =
-            |call: &Arc<Call>| is_wanted(call) && time_left(call) > slowest + (now - call.arrived);
-        self.waiting.iter().position(is_at_ease).or_else(|| {
-            // With nothing useful running, one call finds out whether the durations still hold.
-            let has_a_chance = time_left(&self.waiting[newest]) > quickest;
-            (has_a_chance || !self.running.iter().any(is_wanted)).then_some(newest)
-        })
-    }
-
-    /// The oldest overdue calls run on, so that a slow server's answers still serve the next callers.
-    fn next_to_stop(&self, now: Instant) -> Option<usize> {
-        let is_overdue = |call: &Call| call.demand.has_ended() && call.demand.deadline() <= now;
-        let overdue = (0..self.running.len()).filter(|&at| is_overdue(&self.running[at]));
-        overdue.skip(self.at_once / 4).last()
-    }
-
-    fn record_success(&mut self, duration: Duration) {
-        self.durations.truncate(SAMPLES - 1);
-        self.durations.push_front(duration);
-        self.latest_success = Some(Instant::now());
+    /// Picks the newest overdue call. The oldest ones may keep a quarter of the slots, so that some
+    /// of a slow server's responses still arrive and can be cached for later callers.
+    fn call_to_cancel(&self) -> Option<usize> {
+        let now = Instant::now();
+        let is_overdue = |call: &LimitedCall| call.callers.is_empty() && call.deadline <= now;
+        let overdue = (0..self.running.len()).filter(|&index| is_overdue(&self.running[index]));
+        overdue.skip(self.limit / 4).last()
     }
 }
 
-impl Drop for Place<'_> {
+impl Drop for SlotGuard<'_> {
     fn drop(&mut self) {
-        let mut line = self.0.0.lock();
-        line.running.retain(|call| !Arc::ptr_eq(call, &self.1));
-        line.waiting.retain(|call| !Arc::ptr_eq(call, &self.1));
-        line.advance();
+        let mut slots = self.slots.lock();
+        slots.running.retain(|call| !Arc::ptr_eq(call, self.call));
+        slots.waiting.retain(|call| !Arc::ptr_eq(call, self.call));
+        slots.start_waiting_calls();
     }
 }
 
@@ -162,72 +125,70 @@ mod tests {
 
     use super::*;
 
-    const PATIENCE: Duration = Duration::from_millis(1950);
+    const TIMEOUT: Duration = Duration::from_millis(1950);
 
-    /// Starts `count` calls, `gap` apart, that each take `millis`. Their sum is those answered in time.
-    async fn offer(
-        turns: &Arc<ConcurrencyLimiter>,
+    fn limiter() -> Arc<ConcurrencyLimiter> {
+        Arc::new(ConcurrencyLimiter::new(64, TIMEOUT))
+    }
+
+    /// Starts `count` calls, `gap` apart, that each take `millis`. The returned future counts
+    /// those that finished within the timeout.
+    async fn start_calls(
+        limiter: &Arc<ConcurrencyLimiter>,
         count: usize,
         gap: Duration,
         millis: u64,
     ) -> impl Future<Output = usize> + use<> {
-        let (mut callers, first) = (Vec::new(), Instant::now());
+        let first = Instant::now();
+        let mut outcomes = Vec::new();
         for number in 1..=count {
-            let (turns, deadline) = (turns.clone(), Instant::now() + PATIENCE);
-            let (demand, interest) = Demand::until(deadline);
-            let work = async move {
-                sleep(Duration::from_millis(millis)).await;
-                Ok::<_, ()>(())
-            };
-            let call = tokio::spawn(async move { turns.run(demand, work).await });
-            callers.push(tokio::spawn(async move {
-                let _waiting = interest;
-                matches!(timeout_at(deadline, call).await, Ok(Ok(Some(_))))
+            let limiter = limiter.clone();
+            let deadline = Instant::now() + TIMEOUT;
+            let callers = Callers::default();
+            let waiting = callers.join();
+            let work = async move { sleep(Duration::from_millis(millis)).await };
+            let call = tokio::spawn(async move { limiter.run(callers, work).await });
+            outcomes.push(tokio::spawn(async move {
+                let _waiting = waiting;
+                matches!(timeout_at(deadline, call).await, Ok(Ok(Some(()))))
             }));
-            tokio::time::sleep_until(first + gap * number as u32).await;
+            sleep_until(first + gap * number as u32).await;
         }
         async {
-            let answered = futures_util::future::join_all(callers).await;
-            answered.into_iter().flatten().filter(|&it| it).count()
+            let outcomes = futures_util::future::join_all(outcomes).await;
+            outcomes.into_iter().flatten().filter(|&it| it).count()
         }
     }
 
     #[tokio::test(start_paused = true)]
-    async fn overload_costs_only_the_excess() {
+    async fn under_overload_only_the_calls_beyond_capacity_fail() {
         for (rate, millis) in [(70, 1500), (300, 1500), (70, 1900), (500, 200)] {
-            let (turns, gap) = (
-                Arc::new(ConcurrencyLimiter::new(64)),
-                Duration::from_secs(1) / rate,
-            );
-            let answered = offer(&turns, rate as usize * 15, gap, millis).await.await;
+            let gap = Duration::from_secs(1) / rate;
+            let calls = start_calls(&limiter(), rate as usize * 15, gap, millis).await;
+            let finished = calls.await;
             let capacity = 15 * 64 * 1000 / millis as usize;
             assert!(
-                answered * 100 >= capacity * 97,
-                "{rate}/s: {answered} of {capacity}"
+                finished * 100 >= capacity * 97,
+                "{rate}/s: {finished} of {capacity}"
             );
         }
     }
 
     #[tokio::test(start_paused = true)]
-    async fn a_burst_that_fits_in_the_time_loses_nothing() {
-        let turns = Arc::new(ConcurrencyLimiter::new(64));
-        assert_eq!(offer(&turns, 512, Duration::ZERO, 230).await.await, 512);
+    async fn a_burst_that_fits_in_the_timeout_loses_no_call() {
+        let calls = start_calls(&limiter(), 512, Duration::ZERO, 230).await;
+        assert_eq!(calls.await, 512);
     }
 
     #[tokio::test(start_paused = true)]
-    async fn overload_ends_when_its_cause_does() {
+    async fn calls_succeed_again_once_the_server_is_fast_again() {
         for millis in [1500, 8000, 3_600_000] {
-            let (turns, gap) = (
-                Arc::new(ConcurrencyLimiter::new(64)),
-                Duration::from_secs(1) / 70,
-            );
-            let _slow = offer(&turns, 70 * 17, gap, millis).await;
-            let _while_the_slow_ones_end = offer(&turns, 70 * 2, gap, 20).await;
-            assert_eq!(
-                offer(&turns, 70, gap, 20).await.await,
-                70,
-                "after {millis} ms"
-            );
+            let limiter = limiter();
+            let gap = Duration::from_secs(1) / 70;
+            let _slow = start_calls(&limiter, 70 * 17, gap, millis).await;
+            let _while_the_slow_ones_end = start_calls(&limiter, 70 * 2, gap, 20).await;
+            let calls = start_calls(&limiter, 70, gap, 20).await;
+            assert_eq!(calls.await, 70, "after {millis} ms");
         }
     }
 }

@@ -1,4 +1,5 @@
-//! Reads a cached entry again before it ends, so that a caller who keeps using it never waits.
+//! Refreshes cache entries in the background before they expire, so that a caller who keeps using
+//! an entry never waits for it.
 
 use std::{
     collections::HashSet,
@@ -13,12 +14,14 @@ use tokio::time::{self, sleep, sleep_until};
 
 use super::backoff::Backoff;
 
-/// The last fifth of a short ttl often passes with no use, so one this much earlier counts too.
-const NOTICE: Duration = Duration::from_millis(300);
-/// Thousands may be booked at once, so a call boxes its work when it starts.
-const MAX_CALL_BYTES: usize = 384;
+/// An entry is refreshed in the last fifth of its TTL. With a short TTL, that fifth often passes
+/// without a use, so a use up to this much earlier also schedules the refresh.
+const EARLY_USE_WINDOW: Duration = Duration::from_millis(300);
+/// Thousands of refreshes may be scheduled at once, so their futures must be small. A large one
+/// should box its work when it starts.
+const MAX_FUTURE_BYTES: usize = 384;
 
-/// When an entry was asked for, and how long it is good from then.
+/// When a cache entry's value was requested, and how long it is valid from then.
 #[derive(Clone, Copy)]
 pub struct Validity {
     pub began: Instant,
@@ -30,13 +33,14 @@ impl Validity {
         now < self.began + self.ttl
     }
 
-    /// Whether a use at this time calls for a renewal.
+    /// Whether a use of the entry at `now` should schedule a refresh.
     pub fn is_due_for_refresh(self, now: Instant) -> bool {
-        now + NOTICE.min(self.ttl / 3) >= self.renewal()
+        now + EARLY_USE_WINDOW.min(self.ttl / 3) >= self.refresh_at()
     }
 
-    /// No sooner, so that renewal adds at most a quarter to the reads of an entry in steady use.
-    fn renewal(self) -> Instant {
+    /// Waiting for the last fifth of the TTL means that refreshes add at most a quarter to the
+    /// reads of an entry in steady use.
+    fn refresh_at(self) -> Instant {
         self.began + (self.ttl - self.ttl / 5)
     }
 }
@@ -45,37 +49,41 @@ impl Validity {
 pub struct RefreshCounts {
     pub done: Counter,
     pub failed: Counter,
+    /// Counts the entries that expired before their refresh could start.
     pub skipped: Counter,
 }
 
+/// Runs at most one refresh per key, and pauses all refreshes while they fail.
 pub struct Refresher<K> {
-    state: Mutex<State<K>>,
-    most_booked: usize,
+    state: Mutex<RefresherState<K>>,
+    max_scheduled: usize,
     counts: RefreshCounts,
 }
 
-struct State<K> {
-    booked: HashSet<K>,
+struct RefresherState<K> {
+    scheduled: HashSet<K>,
     backoff: Backoff,
     paused_until: time::Instant,
 }
 
 impl<K: Clone + Eq + Hash + Send + 'static> Refresher<K> {
-    pub fn new(most_booked: usize, counts: RefreshCounts) -> Arc<Self> {
-        let state = State {
-            booked: HashSet::new(),
+    pub fn new(max_scheduled: usize, counts: RefreshCounts) -> Arc<Self> {
+        let state = RefresherState {
+            scheduled: HashSet::new(),
             backoff: Backoff::new(Duration::from_secs(1), Duration::from_secs(30)),
             paused_until: time::Instant::now(),
         };
         Arc::new(Self {
             state: Mutex::new(state),
-            most_booked,
+            max_scheduled,
             counts,
         })
     }
 
-    /// Books one renewal of the entry. `prepare` gives a test of whether the dependency can spare a
-    /// call, and that call, which says whether the dependency answered.
+    /// Schedules a refresh of `key`, unless it has one or too many are scheduled.
+    ///
+    /// `prepare` returns a function that says whether the dependency has capacity for a background
+    /// call, and the call itself, which returns whether the dependency responded.
     pub fn schedule<S, F>(
         self: &Arc<Self>,
         key: &K,
@@ -85,43 +93,50 @@ impl<K: Clone + Eq + Hash + Send + 'static> Refresher<K> {
         S: Fn() -> bool + Send + 'static,
         F: Future<Output = bool> + Send + 'static,
     {
-        const { assert!(size_of::<F>() <= MAX_CALL_BYTES) };
+        const { assert!(size_of::<F>() <= MAX_FUTURE_BYTES) };
         let mut state = self.state.lock();
-        if state.booked.len() >= self.most_booked || state.booked.contains(key) {
+        if state.scheduled.len() >= self.max_scheduled || state.scheduled.contains(key) {
             return;
         }
-        state.booked.insert(key.clone());
+        state.scheduled.insert(key.clone());
         drop(state);
-        let (this, key, (can_spare, renew)) = (self.clone(), key.clone(), prepare());
+        let this = self.clone();
+        let key = key.clone();
+        let (has_capacity, refresh) = prepare();
         tokio::spawn(async move {
-            sleep_until(validity.renewal().into()).await;
+            sleep_until(validity.refresh_at().into()).await;
             loop {
                 let now = time::Instant::now();
                 if !validity.is_valid(now.into_std()) {
                     this.counts.skipped.inc();
                     break;
                 }
-                if now >= this.state.lock().paused_until && can_spare() {
-                    break this.note(renew.await);
+                if now >= this.state.lock().paused_until && has_capacity() {
+                    this.record_outcome(refresh.await);
+                    break;
                 }
                 sleep(validity.ttl / 50).await;
             }
-            this.state.lock().booked.remove(&key);
+            this.state.lock().scheduled.remove(&key);
         });
     }
 
-    fn note(&self, was_answered: bool) {
-        let (mut state, now) = (self.state.lock(), time::Instant::now());
-        if was_answered {
+    fn record_outcome(&self, succeeded: bool) {
+        if succeeded {
             self.counts.done.inc();
         } else {
             self.counts.failed.inc();
         }
-        // Calls that were under way together tell of one trouble.
-        match was_answered {
-            _ if now < state.paused_until => {}
-            true => state.backoff.reset(),
-            false => state.paused_until = now + state.backoff.next_pause(),
+        let mut state = self.state.lock();
+        let now = time::Instant::now();
+        // Concurrent calls fail for the same reason, so only the first failure extends the pause.
+        if now < state.paused_until {
+            return;
+        }
+        if succeeded {
+            state.backoff.reset();
+        } else {
+            state.paused_until = now + state.backoff.next_pause();
         }
     }
 }
@@ -135,91 +150,85 @@ mod tests {
     const SECOND: Duration = Duration::from_secs(1);
 
     #[derive(Clone)]
-    struct Bench {
-        renewals: Arc<Refresher<u32>>,
+    struct Fixture {
+        refresher: Arc<Refresher<u32>>,
         is_busy: Arc<AtomicBool>,
-        /// Each call's time, in milliseconds.
+        /// When each refresh ran, in milliseconds since `began`.
         calls: Arc<Mutex<Vec<u128>>>,
         began: time::Instant,
     }
 
-    impl Bench {
+    impl Fixture {
         fn new() -> Self {
             Self {
-                renewals: Refresher::new(3, RefreshCounts::default()),
+                refresher: Refresher::new(3, RefreshCounts::default()),
                 is_busy: Arc::default(),
                 calls: Arc::default(),
                 began: time::Instant::now(),
             }
         }
 
-        /// For an entry that has a second to live.
-        fn book(&self, key: u32, is_answered: bool) {
-            let (began, this) = (time::Instant::now().into_std(), self.clone());
+        /// Schedules the refresh of a new entry with a TTL of one second.
+        fn schedule(&self, key: u32, succeeds: bool) {
+            let began = time::Instant::now().into_std();
+            let this = self.clone();
             let is_busy = self.is_busy.clone();
             let call = async move {
                 this.calls.lock().push(this.began.elapsed().as_millis());
-                is_answered
+                succeeds
             };
             let validity = Validity { began, ttl: SECOND };
-            self.renewals
+            self.refresher
                 .schedule(&key, validity, || (move || !is_busy.load(Relaxed), call));
         }
     }
 
     #[test]
-    fn a_use_is_late_from_a_little_before_the_last_fifth() {
+    fn a_refresh_is_due_shortly_before_the_last_fifth_of_the_ttl() {
         let began = Instant::now();
-        for (ttl, late_from) in [(1, 500), (2, 1300), (60, 47_700)] {
-            let (validity, at) = (
-                Validity {
-                    began,
-                    ttl: SECOND * ttl,
-                },
-                began + Duration::from_millis(late_from),
-            );
-            assert!(
-                validity.is_due_for_refresh(at)
-                    && !validity.is_due_for_refresh(at - Duration::from_millis(1))
-            );
+        for (ttl, due_millis) in [(1, 500), (2, 1300), (60, 47_700)] {
+            let ttl = SECOND * ttl;
+            let validity = Validity { began, ttl };
+            let due = began + Duration::from_millis(due_millis);
+            assert!(validity.is_due_for_refresh(due));
+            assert!(!validity.is_due_for_refresh(due - Duration::from_millis(1)));
         }
     }
 
     #[tokio::test(start_paused = true)]
-    async fn each_entry_is_renewed_once_and_only_so_many_are_booked() {
-        let bench = Bench::new();
+    async fn each_key_is_refreshed_once_and_the_number_scheduled_is_limited() {
+        let fixture = Fixture::new();
         for key in [1, 1, 2, 3, 4] {
-            bench.book(key, true);
+            fixture.schedule(key, true);
         }
         sleep(SECOND * 10).await;
-        assert_eq!(*bench.calls.lock(), [800; 3]);
+        assert_eq!(*fixture.calls.lock(), [800; 3]);
     }
 
     #[tokio::test(start_paused = true)]
-    async fn it_waits_for_a_busy_dependency_but_not_past_the_entrys_end() {
-        let bench = Bench::new();
-        bench.is_busy.store(true, Relaxed);
-        bench.book(1, true);
+    async fn a_refresh_waits_for_a_busy_dependency_until_the_entry_expires() {
+        let fixture = Fixture::new();
+        fixture.is_busy.store(true, Relaxed);
+        fixture.schedule(1, true);
         sleep(Duration::from_millis(200)).await;
-        bench.book(2, true);
+        fixture.schedule(2, true);
         sleep(Duration::from_millis(890)).await;
-        bench.is_busy.store(false, Relaxed);
+        fixture.is_busy.store(false, Relaxed);
         sleep(SECOND * 10).await;
-        assert_eq!(*bench.calls.lock(), [1100]);
-        assert_eq!(bench.renewals.counts.skipped.get(), 1);
+        assert_eq!(*fixture.calls.lock(), [1100]);
+        assert_eq!(fixture.refresher.counts.skipped.get(), 1);
     }
 
     #[tokio::test(start_paused = true)]
-    async fn it_backs_off_while_calls_fail_and_returns_when_one_works() {
-        let bench = Bench::new();
-        for (is_answered, calls_in_two_minutes) in
-            [(false, 6..=14), (true, 60..=80), (true, 80..=80)]
+    async fn refreshes_back_off_while_they_fail_and_resume_after_a_success() {
+        let fixture = Fixture::new();
+        for (succeeds, calls_in_two_minutes) in [(false, 6..=14), (true, 60..=80), (true, 80..=80)]
         {
             for _ in 0..80 {
-                bench.book(1, is_answered);
+                fixture.schedule(1, succeeds);
                 sleep(SECOND * 3 / 2).await;
             }
-            let calls = std::mem::take(&mut *bench.calls.lock()).len();
+            let calls = std::mem::take(&mut *fixture.calls.lock()).len();
             assert!(calls_in_two_minutes.contains(&calls), "{calls}");
         }
     }

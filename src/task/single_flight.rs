@@ -1,4 +1,4 @@
-//! Concurrent callers who want the same thing share one call for it.
+//! Lets concurrent callers who want the same key share one call for it.
 
 use std::{
     borrow::Borrow,
@@ -11,23 +11,41 @@ use std::{
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 
-use super::demand::{Demand, Interest};
-
 #[derive(Clone, Debug, thiserror::Error)]
-#[error("too many calls are already waiting")]
+#[error("too many calls are already in progress")]
 pub struct Overloaded;
 
 pub struct SingleFlight<K, V> {
-    open: Arc<Mutex<HashMap<K, Flight<V>>>>,
-    room: Arc<Semaphore>,
+    joinable: Arc<Mutex<HashMap<K, SharedCall<V>>>>,
+    /// Each call holds a permit until it ends, even after it was forgotten or replaced.
+    permits: Arc<Semaphore>,
     max_in_flight: usize,
     joinable_for: Duration,
 }
 
-struct Flight<V> {
+struct SharedCall<V> {
     began: Instant,
-    demand: Demand,
+    callers: Callers,
     result: watch::Receiver<Option<V>>,
+}
+
+/// Tracks whether any caller still waits for a call's result.
+#[derive(Clone, Default)]
+pub struct Callers(watch::Sender<()>);
+
+impl Callers {
+    /// Adds a caller, who counts as waiting until the returned guard is dropped.
+    pub(super) fn join(&self) -> watch::Receiver<()> {
+        self.0.subscribe()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_closed()
+    }
+
+    pub(super) async fn wait_until_empty(&self) {
+        self.0.closed().await;
+    }
 }
 
 impl<K, V> SingleFlight<K, V>
@@ -38,104 +56,101 @@ where
     /// A call that is older than `joinable_for` takes no more callers, and a new one replaces it.
     pub fn new(joinable_for: Duration, max_in_flight: usize) -> Self {
         Self {
-            open: Arc::default(),
-            room: Arc::new(Semaphore::new(max_in_flight)),
+            joinable: Arc::default(),
+            permits: Arc::new(Semaphore::new(max_in_flight)),
             max_in_flight,
             joinable_for,
         }
     }
 
-    /// Joins the open call for `key`, or else starts `call`, which runs on even if its callers leave.
+    /// Joins the call in progress for `key`, or else spawns `call`, which continues even if all its
+    /// callers leave.
     ///
-    /// `keep` gets the result unless the call was forgotten or replaced. It runs under the lock
-    /// that forgetting takes, so what it stores is there before [`Self::forget`] returns, or never.
+    /// `store` gets the result, unless the call was forgotten or replaced. It runs under the lock
+    /// that [`Self::forget`] takes, so it never stores anything after `forget` has returned.
     pub async fn share(
         &self,
         key: &K,
         call: impl Future<Output = V> + Send + 'static,
-        keep: impl FnOnce(K, &V) + Send + 'static,
+        store: impl FnOnce(K, &V) + Send + 'static,
     ) -> Result<V, Overloaded> {
-        self.share_until(key, Instant::now(), |_| call, keep).await
+        self.share_with_callers(key, |_| call, store).await
     }
 
-    /// As [`Self::share`], for a call that heeds whether its callers still wait, and for how long.
-    /// Ending the wait at `deadline` is up to the caller.
-    pub async fn share_until<F: Future<Output = V> + Send + 'static>(
+    /// Works like [`Self::share`], for a call that needs to know whether its callers still wait.
+    pub async fn share_with_callers<F: Future<Output = V> + Send + 'static>(
         &self,
         key: &K,
-        deadline: Instant,
-        call: impl FnOnce(Demand) -> F,
-        keep: impl FnOnce(K, &V) + Send + 'static,
+        call: impl FnOnce(Callers) -> F,
+        store: impl FnOnce(K, &V) + Send + 'static,
     ) -> Result<V, Overloaded> {
-        let (mut result, _interest) = self.join_or_start(key, deadline, call, keep)?;
+        let (mut result, _waiting) = self.join_or_start(key, call, store)?;
         let value = result.wait_for(Option::is_some).await;
         value.ok().and_then(|value| value.clone()).ok_or(Overloaded)
     }
 
+    /// Returns the channel of the call's result, and the guard from [`Callers::join`].
     fn join_or_start<F: Future<Output = V> + Send + 'static>(
         &self,
         key: &K,
-        deadline: Instant,
-        call: impl FnOnce(Demand) -> F,
-        keep: impl FnOnce(K, &V) + Send + 'static,
-    ) -> Result<(watch::Receiver<Option<V>>, Interest), Overloaded> {
-        let mut open = self.open.lock();
-        let now = Instant::now();
-        if let Some(flight) = open.get(key).filter(|f| now - f.began < self.joinable_for) {
-            return Ok((flight.result.clone(), flight.demand.join(deadline.into())));
+        call: impl FnOnce(Callers) -> F,
+        store: impl FnOnce(K, &V) + Send + 'static,
+    ) -> Result<(watch::Receiver<Option<V>>, watch::Receiver<()>), Overloaded> {
+        let mut joinable = self.joinable.lock();
+        if let Some(shared) = joinable.get(key)
+            && shared.began.elapsed() < self.joinable_for
+        {
+            return Ok((shared.result.clone(), shared.callers.join()));
         }
-        let permit = self
-            .room
-            .clone()
-            .try_acquire_owned()
-            .map_err(|_| Overloaded)?;
+        let permit = self.permits.clone().try_acquire_owned();
+        let permit = permit.map_err(|_| Overloaded)?;
         let (publish, result) = watch::channel(None);
-        let (demand, interest) = Demand::until(deadline.into());
-        open.insert(
-            key.clone(),
-            Flight {
-                began: now,
-                demand: demand.clone(),
-                result: result.clone(),
-            },
-        );
-        drop(open);
+        let callers = Callers::default();
+        let waiting = callers.join();
+        let shared = SharedCall {
+            began: Instant::now(),
+            callers: callers.clone(),
+            result: result.clone(),
+        };
+        joinable.insert(key.clone(), shared);
+        drop(joinable);
 
-        let (open, key, mine) = (self.open.clone(), key.clone(), result.clone());
-        let call = call(demand);
+        let joinable = self.joinable.clone();
+        let key = key.clone();
+        let call = call(callers);
         tokio::spawn(async move {
             let value = call.await;
-            let mut open = open.lock();
-            if open
-                .get(&key)
-                .is_some_and(|flight| flight.result.same_channel(&mine))
+            let mut joinable = joinable.lock();
+            if let Some(current) = joinable.get(&key)
+                && current.result.same_channel(&publish.subscribe())
             {
-                open.remove(&key);
-                keep(key, &value);
+                joinable.remove(&key);
+                store(key, &value);
             }
-            drop((permit, open));
+            drop((permit, joinable));
             publish.send_replace(Some(value));
         });
-        Ok((result, interest))
+        Ok((result, waiting))
     }
 
     pub fn in_flight(&self) -> usize {
-        self.max_in_flight - self.room.available_permits()
+        self.max_in_flight - self.permits.available_permits()
     }
 
-    pub fn is_open(&self, key: &K) -> bool {
-        self.open.lock().contains_key(key)
+    pub fn has_call_for(&self, key: &K) -> bool {
+        self.joinable.lock().contains_key(key)
     }
 
-    /// Those who have joined still get the result, but no one else does, and it is not kept.
+    /// Closes the call for `key` to new callers, and keeps its result from being stored. The
+    /// callers who have already joined still get the result.
     pub fn forget<Q: Eq + Hash + ?Sized>(&self, key: &Q)
     where
         K: Borrow<Q>,
     {
-        self.open.lock().remove(key);
+        self.joinable.lock().remove(key);
     }
 
     pub fn forget_all(&self) {
-        self.open.lock().clear();
+        self.joinable.lock().clear();
     }
 }

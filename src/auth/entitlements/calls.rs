@@ -1,198 +1,204 @@
-//! Shares and limits the calls to Entitlements, and judges its health by them.
+//! Shares and limits the calls to Entitlements, and tracks from them whether it is up.
+//!
+//! A token is "known" if the sidecar has verified its signature, or if Entitlements has accepted it
+//! before. Other tokens can come from anyone, so they have a queue of their own, and a flood of
+//! them cannot delay known tokens.
 
 use std::{
     sync::Arc,
     time::{Duration, Instant},
 };
 
+use parking_lot::Mutex;
 use tokio::{
     sync::Semaphore,
     time::{timeout, timeout_at},
 };
 
-use super::{
-    client::{Client, Verdict},
-    inquiry::Inquiry,
-};
+use super::client::{GroupsClient, GroupsRequest, MemberResult};
 use crate::{
     auth::{
-        caller::Caller,
         error::Error,
-        token::{Digest, is_ordinary},
+        token::{Caller, Digest, is_ordinary},
     },
     config,
     ops::{Dependency, Span},
     outbound::{Fetcher, Outbound, Unreachable},
     record::Partition,
-    task::{ConcurrencyLimiter, Demand, Overloaded, SingleFlight},
+    task::{Callers, ConcurrencyLimiter, Overloaded, SingleFlight},
     timeouts,
 };
 
-const CALLS_AT_ONCE: usize = 64;
-const CALLS_OPEN: usize = 512;
-/// Of the long tokens of strangers that are on their way. Each is held several times over.
-const LONG_TOKEN_BYTES: usize = 1 << 20;
+const MAX_RUNNING_PER_QUEUE: usize = 64;
+/// This counts both running and waiting calls.
+const MAX_CALLS_PER_QUEUE: usize = 512;
+/// Limits the total size of the suspect tokens in calls, because each call copies its token.
+const MAX_SUSPECT_TOKEN_BYTES: usize = 1 << 20;
 
-pub(super) type Question = (Digest, Partition);
+pub(super) type LookupKey = (Digest, Partition);
 
-pub(super) struct Calls {
-    client: Arc<Client>,
+pub(super) struct SharedCalls {
+    client: GroupsClient,
     health: Arc<Dependency>,
-    /// For tokens that are signed, or were vouched for before. No flood of others takes their turns.
-    known: Lane,
-    strangers: Lane,
-    long_tokens: Arc<Semaphore>,
+    known_tokens: CallQueue,
+    unknown_tokens: CallQueue,
+    suspect_token_bytes: Arc<Semaphore>,
+    /// When a call last showed that Entitlements is up.
+    last_seen_up: Mutex<Option<Instant>>,
     timeout: Duration,
 }
 
-struct Lane {
-    calls: SingleFlight<Question, Verdict>,
-    turns: Arc<ConcurrencyLimiter>,
+struct CallQueue {
+    calls: SingleFlight<LookupKey, MemberResult>,
+    limiter: ConcurrencyLimiter,
 }
 
-impl Calls {
+impl SharedCalls {
     pub fn new(
         config: &config::Entitlements,
         outbound: &Outbound,
         health: Arc<Dependency>,
     ) -> Self {
-        let lane = || Lane {
-            calls: SingleFlight::new(config.cache_time, CALLS_OPEN),
-            turns: Arc::new(ConcurrencyLimiter::new(CALLS_AT_ONCE)),
+        let new_queue = || CallQueue {
+            calls: SingleFlight::new(config.cache_time, MAX_CALLS_PER_QUEUE),
+            limiter: ConcurrencyLimiter::new(MAX_RUNNING_PER_QUEUE, outbound.timeout),
         };
         Self {
-            client: Arc::new(Client::new(config, outbound)),
+            client: GroupsClient::new(config, outbound),
             health,
-            known: lane(),
-            strangers: lane(),
-            long_tokens: Arc::new(Semaphore::new(LONG_TOKEN_BYTES)),
+            known_tokens: new_queue(),
+            unknown_tokens: new_queue(),
+            suspect_token_bytes: Arc::new(Semaphore::new(MAX_SUSPECT_TOKEN_BYTES)),
+            last_seen_up: Mutex::default(),
             timeout: outbound.timeout,
         }
     }
 
-    /// `keep` gets the verdict, even if the caller has left by then.
-    pub async fn ask(
-        &self,
-        question: &Question,
+    /// Waits for the result until the caller's deadline. `store` gets the result even after that.
+    pub async fn look_up(
+        self: &Arc<Self>,
+        key: &LookupKey,
         caller: Caller<'_>,
         is_known: bool,
-        keep: impl FnOnce(Question, &Verdict) + Send + 'static,
-    ) -> Verdict {
-        let (asked, deadline) = (Instant::now(), caller.deadline.into());
-        let is_suspect = !is_known && !is_ordinary(caller.token.bytes);
-        let bytes = if is_suspect {
-            caller.token.bytes.len() as u32
-        } else {
-            0
-        };
-        let room = timeout_at(deadline, self.long_tokens.clone().acquire_many_owned(bytes)).await;
-        let room = room.map_err(|_| Error::EntitlementsBusy)?;
+        store: impl FnOnce(LookupKey, &MemberResult) + Send + 'static,
+    ) -> MemberResult {
+        let began = Instant::now();
+        let deadline = caller.deadline.into();
+        let token = caller.token.bytes;
+        let is_suspect = is_suspect(token, is_known);
+        let bytes = if is_suspect { token.len() as u32 } else { 0 };
+        let permit = self.suspect_token_bytes.clone().acquire_many_owned(bytes);
+        let permit = timeout_at(deadline, permit).await;
+        let permit = permit.map_err(|_| Error::EntitlementsBusy)?;
 
         let span = Span::for_dependency("entitlements");
-        let inquiry = Inquiry::of(caller, &span)?;
-        let call = |demand| {
-            let call = self.call(inquiry, is_known, demand);
-            async move {
-                let _room = room;
-                call.await
-            }
+        let request = GroupsRequest::for_caller(caller, &span)?;
+        let this = self.clone();
+        let call = |callers| async move {
+            let _permit = permit;
+            this.call(&request, is_known, callers).await
         };
-        let shared = self
-            .lane(is_known)
-            .calls
-            .share_until(question, caller.deadline, call, keep);
-        match timeout_at(deadline, shared).await {
-            Ok(Ok(verdict)) => {
-                span.end(is_an_answer(&verdict));
-                verdict
+        let calls = &self.queue(is_known).calls;
+        match timeout_at(deadline, calls.share_with_callers(key, call, store)).await {
+            Ok(Ok(result)) => {
+                span.end(is_definitive(&result));
+                result
             }
-            Err(_) if !is_suspect && self.has_been_silent_since(asked) => {
-                self.health.set_down(&"no answer within SIDECAR_TIMEOUT");
+            Err(_) if !is_suspect && self.seems_down_since(began) => {
+                self.health.set_down(&"no response within SIDECAR_TIMEOUT");
                 Err(Error::EntitlementsUnavailable)
             }
             Ok(Err(Overloaded)) | Err(_) => Err(Error::EntitlementsBusy),
         }
     }
 
-    /// Half of the turns are left for callers who wait. Nothing else probes Entitlements, so one
-    /// is spared even while it is down.
-    pub fn can_spare_one(&self) -> bool {
-        self.known.calls.in_flight() < CALLS_AT_ONCE / 2
+    /// Half of the slots are reserved for requests. Refreshes are allowed even while Entitlements
+    /// is down, because no other background call would detect its recovery.
+    pub fn has_capacity_for_refresh(&self) -> bool {
+        self.known_tokens.calls.in_flight() < MAX_RUNNING_PER_QUEUE / 2
     }
 
-    /// For a known token, with no caller waiting. Returns whether Entitlements answered in time.
-    pub async fn ask_again(
-        &self,
-        question: &Question,
-        inquiry: Inquiry,
-        keep: impl FnOnce(Question, &Verdict) + Send + 'static,
+    /// Looks up a known token in the background. Returns whether it got a definitive result in
+    /// time.
+    pub async fn refresh(
+        self: &Arc<Self>,
+        key: &LookupKey,
+        request: GroupsRequest,
+        store: impl FnOnce(LookupKey, &MemberResult) + Send + 'static,
     ) -> bool {
-        let deadline = Instant::now() + self.timeout;
-        let call = |demand| self.call(inquiry, true, demand);
-        let shared = self.known.calls.share_until(question, deadline, call, keep);
-        let verdict = timeout_at(deadline.into(), shared).await;
-        matches!(verdict, Ok(Ok(verdict)) if is_an_answer(&verdict))
+        let this = self.clone();
+        let call = |callers| async move { this.call(&request, true, callers).await };
+        let shared = self.known_tokens.calls.share_with_callers(key, call, store);
+        matches!(timeout(self.timeout, shared).await, Ok(Ok(result)) if is_definitive(&result))
     }
 
-    fn lane(&self, is_known: bool) -> &Lane {
-        match is_known {
-            true => &self.known,
-            false => &self.strangers,
+    fn queue(&self, is_known: bool) -> &CallQueue {
+        if is_known {
+            &self.known_tokens
+        } else {
+            &self.unknown_tokens
         }
     }
 
-    fn call(
+    /// Makes one call once its queue has a free slot, and records what it shows about health.
+    async fn call(
         &self,
-        inquiry: Inquiry,
+        request: &GroupsRequest,
         is_known: bool,
-        demand: Demand,
-    ) -> impl Future<Output = Verdict> + use<> {
-        let (client, health) = (self.client.clone(), self.health.clone());
-        let turns = self.lane(is_known).turns.clone();
-        let is_suspect = !is_known && !inquiry.has_ordinary_token();
-        async move {
-            let exchange = timeout(Fetcher::TIMEOUT, client.verdict(&inquiry, is_known));
-            let exchange = async { exchange.await.unwrap_or_else(|_| Self::silence(is_suspect)) };
-            Self::heed(turns.run(demand, exchange).await, &health)
-        }
-    }
-
-    fn silence(is_suspect: bool) -> Result<Verdict, Unreachable> {
-        match is_suspect {
-            true => Ok(Err(Error::EntitlementsFailed("gave no answer".into()))),
-            false => Err(Unreachable(format!("no answer in {:?}", Fetcher::TIMEOUT))),
-        }
-    }
-
-    /// `None` is a call that got no turn.
-    fn heed(outcome: Option<Result<Verdict, Unreachable>>, health: &Dependency) -> Verdict {
-        match outcome {
-            Some(Ok(failed @ Err(Error::EntitlementsFailed(_)))) => failed,
-            Some(Ok(verdict)) => {
-                health.call_succeeded();
-                verdict
+        callers: Callers,
+    ) -> MemberResult {
+        let limiter = &self.queue(is_known).limiter;
+        match limiter.run(callers, self.send(request, is_known)).await {
+            Some(Ok(result)) => {
+                *self.last_seen_up.lock() = Some(Instant::now());
+                if !matches!(result, Err(Error::EntitlementsFailed(_))) {
+                    self.health.call_succeeded();
+                }
+                result
             }
-            Some(Err(error)) => {
-                health.call_failed(&error);
+            Some(Err(outage)) => {
+                self.health.call_failed(&outage);
                 Err(Error::EntitlementsUnavailable)
             }
             None => Err(Error::EntitlementsBusy),
         }
     }
 
-    /// While Entitlements answers others it is not down, however many find no turn.
-    fn has_been_silent_since(&self, asked: Instant) -> bool {
-        let has_answered = |lane: &Lane| lane.turns.has_succeeded_since(asked);
-        // A shorter wait says nothing of its health.
-        asked.elapsed() >= timeouts::entitlements_silence(self.timeout)
-            && !has_answered(&self.known)
-            && !has_answered(&self.strangers)
+    async fn send(
+        &self,
+        request: &GroupsRequest,
+        is_known: bool,
+    ) -> Result<MemberResult, Unreachable> {
+        match timeout(Fetcher::TIMEOUT, self.client.look_up(request, is_known)).await {
+            Ok(outcome) => outcome,
+            Err(_) if is_suspect(request.token(), is_known) => {
+                Ok(Err(Error::EntitlementsFailed("did not respond".into())))
+            }
+            Err(_) => Err(Unreachable(format!(
+                "no response in {:?}",
+                Fetcher::TIMEOUT
+            ))),
+        }
+    }
+
+    /// A timeout shows an outage only if the wait was long enough, and no other call got a response
+    /// during it. Otherwise Entitlements may just be overloaded.
+    fn seems_down_since(&self, began: Instant) -> bool {
+        began.elapsed() >= timeouts::entitlements_silence(self.timeout)
+            && self.last_seen_up.lock().is_none_or(|time| time < began)
     }
 }
 
-fn is_an_answer(verdict: &Verdict) -> bool {
+/// Whether the token is unknown, and also very long or malformed. An unauthenticated caller could
+/// have crafted it to stall Entitlements, so a timeout on it does not count as an outage.
+fn is_suspect(token: &[u8], is_known: bool) -> bool {
+    !is_known && !is_ordinary(token)
+}
+
+/// Whether the token was accepted or rejected, as opposed to the lookup failing.
+fn is_definitive(result: &MemberResult) -> bool {
     matches!(
-        verdict,
+        result,
         Ok(_) | Err(Error::BadToken(_) | Error::NotInPartition)
     )
 }

@@ -1,36 +1,59 @@
-//! Calls Entitlements, and tells a failure that the caller caused from an outage.
+//! Sends `GET /groups` to Entitlements, and tells an outage from a failure that the token caused.
+//!
+//! An unauthenticated caller chooses the token, and must not be able to make Entitlements look
+//! down. So when a request with an unknown or unusual token fails, probe requests with made-up
+//! tokens decide what the cause was.
 
 use std::sync::Arc;
 
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, HeaderValue, StatusCode, header::AUTHORIZATION};
 use parking_lot::Mutex;
+use serde::Deserialize;
+use serde_json::value::RawValue;
 
-use super::{inquiry::Inquiry, member::Member};
 use crate::{
-    auth::error::{BadToken, Error},
+    auth::{
+        error::{BadToken, Error},
+        json,
+        token::{Caller, PARTITION_HEADER, is_ordinary, is_token_byte},
+    },
     config,
+    ops::{CORRELATION_ID, Span},
     outbound::{Fetcher, Outbound, Unreachable},
-    record::Partition,
+    record::{Partition, UserId},
 };
 
-/// The most groups that a user can have come to some 3 MB.
-const MAX_ANSWER_BYTES: usize = 16 << 20;
+/// The response for a user with the most groups that OSDU allows is about 3 MB.
+const MAX_RESPONSE_BYTES: usize = 16 << 20;
+const BEARER: &[u8] = b"Bearer ";
 
-pub(super) type Verdict = Result<Member, Error>;
-
-pub(super) struct Client {
-    config: Arc<config::Entitlements>,
-    fetcher: Fetcher,
-    /// One in which Entitlements has found a member. A caller's own may be what fails.
-    sound_partition: Mutex<Option<Partition>>,
+/// A token's user, and their rights in one partition.
+#[derive(Clone)]
+pub struct Member {
+    /// This is `None` if the response has no `memberEmail` that is a valid user id.
+    pub user: Option<UserId>,
+    pub is_admin: bool,
+    pub may_read: bool,
 }
 
-struct Failure {
+pub type MemberResult = Result<Member, Error>;
+
+pub(super) struct GroupsClient {
+    config: Arc<config::Entitlements>,
+    fetcher: Fetcher,
+    /// The partition of the last successful lookup. Probes use it, because the caller's partition
+    /// may be what makes a request fail.
+    working_partition: Mutex<Option<Partition>>,
+}
+
+/// A request that got neither a list of groups, nor a 401 or 403.
+struct RequestFailure {
+    /// This is `None` if there was no response, or its body was unusable.
     status: Option<StatusCode>,
     cause: Unreachable,
 }
 
-impl From<Unreachable> for Failure {
+impl From<Unreachable> for RequestFailure {
     fn from(cause: Unreachable) -> Self {
         Self {
             status: None,
@@ -39,102 +62,193 @@ impl From<Unreachable> for Failure {
     }
 }
 
-impl Client {
+impl GroupsClient {
     pub fn new(config: &config::Entitlements, outbound: &Outbound) -> Self {
         Self {
             config: Arc::new(config.clone()),
             fetcher: Fetcher::new(outbound),
-            sound_partition: Mutex::default(),
+            working_partition: Mutex::default(),
         }
     }
 
-    /// `is_known` says that the token is signed, or that Entitlements has vouched for it before.
-    pub async fn verdict(&self, inquiry: &Inquiry, is_known: bool) -> Result<Verdict, Unreachable> {
-        let failure = match self.send(inquiry).await {
-            Ok(verdict) => {
-                if verdict.is_ok() {
-                    *self.sound_partition.lock() = Some(inquiry.partition.clone());
+    /// The outer error is an outage, and the inner one concerns only this token. `is_known` says
+    /// whether the token's signature was verified, or Entitlements has accepted the token before.
+    pub async fn look_up(
+        &self,
+        request: &GroupsRequest,
+        is_known: bool,
+    ) -> Result<MemberResult, Unreachable> {
+        let failure = match self.send(request).await {
+            Ok(result) => {
+                if result.is_ok() {
+                    *self.working_partition.lock() = Some(request.partition.clone());
                 }
-                return Ok(verdict);
+                return Ok(result);
             }
             Err(failure) => failure,
         };
-        // No ordinary token causes these, and a gateway may refuse our probe while all behind it is down.
+        // An ordinary token cannot cause these failures. A probe could mislead here, because a
+        // gateway may reject it with 401 while Entitlements behind the gateway is down.
         let is_outage = failure
             .status
             .is_none_or(|it| it.as_u16() > 500 || it == 429);
-        if (is_known || is_outage) && inquiry.has_ordinary_token() {
+        if (is_known || is_outage) && is_ordinary(request.token()) {
             return Err(failure.cause);
         }
-        Box::pin(self.apportion(inquiry, failure)).await
+        Box::pin(self.classify_failure(request, failure)).await
     }
 
-    /// A stranger chooses what is sent, so only a call of our own can show an outage.
-    async fn apportion(&self, inquiry: &Inquiry, failure: Failure) -> Result<Verdict, Unreachable> {
-        if !inquiry.has_ordinary_token() && self.is_tokens_fault(inquiry, &failure).await {
-            return Ok(Err(BadToken::Unreadable.into()));
+    /// The failure counts as an outage unless the token is shown to be its cause, or Entitlements
+    /// still rejects a request without a token in the normal way.
+    async fn classify_failure(
+        &self,
+        request: &GroupsRequest,
+        failure: RequestFailure,
+    ) -> Result<MemberResult, Unreachable> {
+        if !is_ordinary(request.token()) && self.is_caused_by_token(request, &failure).await {
+            return Ok(Err(BadToken::Unprocessable.into()));
         }
-        let without_token = self
-            .fetcher
-            .get(&self.config.groups_url(), HeaderMap::new())
-            .await;
-        if !without_token.is_ok_and(|answer| matches!(answer.status().as_u16(), 400 | 401 | 403)) {
+        let url = self.config.groups_url();
+        let without_token = self.fetcher.get(&url, HeaderMap::new()).await;
+        if !without_token.is_ok_and(|it| matches!(it.status().as_u16(), 400 | 401 | 403)) {
             return Err(failure.cause);
         }
-        let what = failure
-            .status
-            .map_or("gave no answer".into(), |it| format!("answered {it}"));
-        Ok(Err(Error::EntitlementsFailed(what)))
+        let symptom = match failure.status {
+            Some(status) => format!("returned {status}"),
+            None => "did not respond".into(),
+        };
+        Ok(Err(Error::EntitlementsFailed(symptom)))
     }
 
-    async fn is_tokens_fault(&self, inquiry: &Inquiry, failure: &Failure) -> bool {
-        let sound = self.sound_partition.lock().clone();
-        let partition = sound.unwrap_or_else(|| inquiry.partition.clone());
-        let probe = Inquiry::probe(partition.clone());
-        if failure.status.is_some_and(blames_request) {
+    async fn is_caused_by_token(&self, request: &GroupsRequest, failure: &RequestFailure) -> bool {
+        let partition = self.working_partition.lock().clone();
+        let partition = partition.unwrap_or_else(|| request.partition.clone());
+        let probe = GroupsRequest::probe(partition.clone());
+        if failure.status.is_some_and(means_bad_request) {
             return self.send(&probe).await.is_ok();
         }
-        // A gateway may refuse probes while all behind it is down, so a 5xx or a reset needs more
-        // proof. This order also rules out an outage that has just ended, and dead servers in a rota.
-        let Some(lookalike) = inquiry.lookalike(partition) else {
+        // A 5xx or a reset needs more proof: a token of the same shape must fail while a short one
+        // does not. Sending each twice, in this order, also rules out an outage that has just ended
+        // and a load balancer that alternates between a live server and a dead one.
+        let Some(same_shape) = request.probe_of_same_shape(partition) else {
             return false;
         };
-        self.send(&lookalike).await.is_err()
+        self.send(&same_shape).await.is_err()
             && self.send(&probe).await.is_ok()
             && self.send(&probe).await.is_ok()
-            && self.send(&lookalike).await.is_err()
+            && self.send(&same_shape).await.is_err()
     }
 
-    async fn send(&self, inquiry: &Inquiry) -> Result<Verdict, Failure> {
+    async fn send(&self, request: &GroupsRequest) -> Result<MemberResult, RequestFailure> {
         let url = self.config.groups_url();
-        let (head, body) = self
+        let response = self.fetcher.get(&url, request.headers()).await?;
+        let status = response.status();
+        // Even an error's body is read to its end, so that the connection can be reused.
+        let body = self
             .fetcher
-            .get(&url, inquiry.headers())
-            .await?
-            .into_parts();
-        // Even a refusal is read to its end, so that the connection can be used again.
-        let answer = self.fetcher.read(body, MAX_ANSWER_BYTES).await;
-        match head.status {
+            .read(response.into_body(), MAX_RESPONSE_BYTES)
+            .await;
+        match status {
             StatusCode::OK => {
                 let config = self.config.clone();
-                let member = answer?
-                    .parse(move |bytes| Member::parse(bytes, &config))
-                    .await;
-                let cause = || Unreachable(format!("{url} did not answer with a list of groups"));
+                let member = body?.parse(move |it| parse_member(it, &config)).await;
+                let cause = || Unreachable(format!("{url} did not return a list of groups"));
                 Ok(Ok(member.ok_or_else(cause)?))
             }
-            StatusCode::UNAUTHORIZED => Ok(Err(BadToken::Unvouched.into())),
+            StatusCode::UNAUTHORIZED => Ok(Err(BadToken::RejectedByEntitlements.into())),
             StatusCode::FORBIDDEN => Ok(Err(Error::NotInPartition)),
-            status => Err(Failure {
+            _ => Err(RequestFailure {
                 status: Some(status),
-                cause: Unreachable(format!("{url} answered {status}")),
+                cause: Unreachable(format!("{url} returned {status}")),
             }),
         }
     }
 }
 
-/// The 4xx that are left out speak of the route, a proxy or the load.
-fn blames_request(status: StatusCode) -> bool {
+/// Whether the status says that the request's content is at fault. The excluded 4xx statuses are
+/// about the route, a proxy or the server's load.
+fn means_bad_request(status: StatusCode) -> bool {
     status.is_client_error()
         && !matches!(status.as_u16(), 404 | 405 | 407..=410 | 421 | 423..=426 | 429 | 499)
+}
+
+pub(super) struct GroupsRequest {
+    authorization: HeaderValue,
+    partition: Partition,
+    /// These carry the correlation id and the trace context.
+    tracing_headers: HeaderMap,
+}
+
+impl GroupsRequest {
+    pub fn for_caller(caller: Caller, span: &Span) -> Result<Self, BadToken> {
+        let correlation_id = caller.correlation_id.clone();
+        let mut tracing_headers = HeaderMap::from_iter([(CORRELATION_ID, correlation_id)]);
+        span.inject_headers(&mut tracing_headers);
+        Ok(Self {
+            authorization: caller.token.to_header()?,
+            partition: caller.partition.clone(),
+            tracing_headers,
+        })
+    }
+
+    /// Builds a request with a short made-up token, to which a working Entitlements returns 401.
+    fn probe(partition: Partition) -> Self {
+        let correlation_id = HeaderValue::from_static("policy-sidecar-probe");
+        Self {
+            authorization: HeaderValue::from_static("Bearer policy-sidecar-probe"),
+            partition,
+            tracing_headers: HeaderMap::from_iter([(CORRELATION_ID, correlation_id)]),
+        }
+    }
+
+    /// Builds a probe whose token keeps only this token's length and non-standard bytes.
+    fn probe_of_same_shape(&self, partition: Partition) -> Option<Self> {
+        let mask = |&byte: &u8| if is_token_byte(byte) { b'x' } else { byte };
+        let header = BEARER.iter().copied().chain(self.token().iter().map(mask));
+        Some(Self {
+            authorization: header.collect::<Vec<_>>().try_into().ok()?,
+            ..Self::probe(partition)
+        })
+    }
+
+    pub fn token(&self) -> &[u8] {
+        &self.authorization.as_bytes()[BEARER.len()..]
+    }
+
+    fn headers(&self) -> HeaderMap {
+        let partition = HeaderValue::from_str(self.partition.as_str());
+        let partition = partition.expect("a partition id is a valid header value");
+        let mut headers = self.tracing_headers.clone();
+        headers.insert(AUTHORIZATION, self.authorization.clone());
+        headers.insert(PARTITION_HEADER, partition);
+        headers
+    }
+}
+
+#[derive(Deserialize)]
+struct GroupsResponse<'a> {
+    #[serde(rename = "memberEmail", borrow)]
+    email: Option<&'a RawValue>,
+    groups: Vec<EntitlementsGroup>,
+}
+
+#[derive(Deserialize)]
+struct EntitlementsGroup {
+    name: Option<String>,
+}
+
+fn parse_member(body: &[u8], config: &config::Entitlements) -> Option<Member> {
+    let response: GroupsResponse = serde_json::from_slice(body).ok()?;
+    let is_in_any = |wanted: &[String]| {
+        let mut names = response.groups.iter().filter_map(|it| it.name.as_ref());
+        names.any(|name| wanted.contains(name))
+    };
+    let is_admin = is_in_any(&config.admin_groups);
+    let email = response.email.and_then(json::read::<String>);
+    let email = email.filter(|email| !email.trim().is_empty());
+    Some(Member {
+        user: email.and_then(|email| UserId::new(&email).ok()),
+        is_admin,
+        may_read: is_admin || config.reader_groups.is_empty() || is_in_any(&config.reader_groups),
+    })
 }

@@ -1,4 +1,4 @@
-//! The check of a certificate of our own.
+//! Checks that a certificate which the sidecar presents matches its key and has not expired.
 
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -20,12 +20,15 @@ pub fn check(subject: &str, files: &TlsFiles, report: &mut Report) {
             return report.fault(
                 subject,
                 error,
-                "The sidecar does not start until this is mended.",
+                "The sidecar will not start until this is fixed.",
             );
         }
     };
-    match chain.first().and_then(dates) {
-        Some(Ok(())) => report.ok(subject, "the certificate is in date, and matches its key"),
+    match chain.first().and_then(check_dates) {
+        Some(Ok(())) => report.ok(
+            subject,
+            "the certificate matches its key, and its dates are valid",
+        ),
         Some(Err(finding)) => report.fault(
             subject,
             finding,
@@ -38,11 +41,12 @@ pub fn check(subject: &str, files: &TlsFiles, report: &mut Report) {
     }
 }
 
-/// Dates are checked before any issuer is looked for, so no roots are needed. rustls does not read
-/// X.509 version 1.
-fn dates(certificate: &CertificateDer) -> Option<Result<(), String>> {
+/// Returns `None` if rustls cannot parse the certificate, as with X.509 version 1. rustls checks
+/// the dates before it looks for an issuer, so no root certificates are needed.
+fn check_dates(certificate: &CertificateDer) -> Option<Result<(), String>> {
     let parsed = ParsedCertificate::try_from(certificate).ok()?;
-    let (roots, now) = (RootCertStore::empty(), UnixTime::now());
+    let roots = RootCertStore::empty();
+    let now = UnixTime::now();
     let date = |time: UnixTime| {
         humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(time.as_secs()))
     };
@@ -59,7 +63,7 @@ fn dates(certificate: &CertificateDer) -> Option<Result<(), String>> {
             "the certificate is not valid until {}",
             date(not_before)
         )),
-        Expired => Err("the certificate expired before it became valid".into()),
+        Expired => Err("the certificate's expiry date is before its start date".into()),
         _ => Ok(()),
     })
 }

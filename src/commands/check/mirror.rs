@@ -1,4 +1,5 @@
-//! While writes are mirrored: whether they can reach the Policy Service, and whether it agrees with us.
+//! Checks a migration from the Policy Service's own user API, during which writes are mirrored to
+//! it: whether it can be reached, and whether its store agrees with ours about one user.
 
 use std::time::Instant;
 
@@ -18,9 +19,9 @@ use crate::{
     store::Records,
 };
 
-type Detail = Map<String, Value>;
+type AttributeMap = Map<String, Value>;
 
-/// `user` is the one whose token was given.
+/// `user` has the token from the command line and its user id, if a token was given.
 pub async fn check(
     upstream: &Uri,
     api: &config::UserApi,
@@ -31,113 +32,114 @@ pub async fn check(
     let metrics = Metrics::default();
     let health = metrics.dependency("mirror", upstream);
     let mirror = Mirror::new(upstream, outbound, health.clone());
-    let headers = &user.as_ref().and_then(credentials).unwrap_or_default();
+    let headers = &user.as_ref().and_then(user_headers).unwrap_or_default();
     let correlation_id = &HeaderValue::from_static("policy-sidecar-check");
     let deadline = || Instant::now() + outbound.timeout;
     let get = async |path| {
-        mirror
-            .get(AdminRequest {
-                path,
-                headers,
-                correlation_id,
-                deadline: deadline(),
-            })
-            .await
+        let request = AdminRequest {
+            path,
+            headers,
+            correlation_id,
+            deadline: deadline(),
+        };
+        mirror.get(request).await
     };
+    let cause = |error: mirror::Error| health.error().unwrap_or(error.to_string());
 
-    let nobodys = format!("{USER_PATH}/policy-sidecar-check");
-    match get(&nobodys).await {
+    let made_up_user = format!("{USER_PATH}/policy-sidecar-check");
+    match get(&made_up_user).await {
         Err(error @ (mirror::Error::Loop | mirror::Error::Unavailable)) => {
-            let advice = "Check that the Policy Service is running, and name its own Service in the annotation \
-                policy-sidecar/upstream-url and in OPA's POLICY_BASE_URL.";
-            report.fault("mirror", health.error().unwrap_or(error.to_string()), advice);
+            let advice = "Check that the Policy Service is running. The annotation \
+                policy-sidecar/upstream-url and OPA's POLICY_BASE_URL must point to its own \
+                Kubernetes Service, not to a gateway.";
+            report.fault("mirror", cause(error), advice);
             return Ok(());
         }
         Ok(_) if user.is_none() => report.warn(
             "mirror",
-            "upstream does not refuse a call with no token, as the Policy Service's user API does",
-            "Check SIDECAR_UPSTREAM_URL, and that ENABLE_USER_API_SUPPORT is true on the Policy Service.",
+            "the upstream server did not reject a request without a token, so it may not serve the \
+            Policy Service's user API",
+            "Check SIDECAR_UPSTREAM_URL, and that ENABLE_USER_API_SUPPORT is true on the Policy \
+            Service.",
         ),
         _ => report.ok(
             "mirror",
             format_args!(
-                "writes go to upstream too, for {} s unless they name a ttl; CACHE_EXPIRE_TIME must be the Policy Service's",
+                "writes also go to the Policy Service, and expire after {} s unless they set a \
+                ttl; CACHE_EXPIRE_TIME must have the same value there",
                 api.default_ttl.seconds()
             ),
         ),
     }
-    let Some((RuleInput { partition, .. }, user)) = &user else {
+    let Some((input, user)) = &user else {
         return Ok(());
     };
     let theirs = match get(USER_PATH).await {
-        Ok(answer) => answer.map(|answer| detail_in(answer.body())),
+        Ok(response) => response.map(|response| parse_attributes(response.body())),
         Err(error) => {
-            let advice = "Check that SIDECAR_UPSTREAM_URL names the Policy Service, and that this user may read their own record there.";
-            report.fault(
-                "mirror",
-                health.error().unwrap_or(error.to_string()),
-                advice,
-            );
+            let advice = "Check that SIDECAR_UPSTREAM_URL is the Policy Service's URL, and that \
+                this user may read their own record there.";
+            report.fault("mirror", cause(error), advice);
             return Ok(());
         }
     };
     let records = Records::open(&api.store, outbound, &metrics).await?;
-    match records
-        .get(&api.store.prefix.key(partition, user), deadline())
-        .await
-    {
+    let key = api.store.prefix.key(input.partition, user);
+    match records.get(&key, deadline()).await {
         Ok((ours, _)) => {
             let ours = ours.map(|record| {
                 serde_json::from_str(record.attributes.as_json()).unwrap_or_default()
             });
             compare(theirs, ours, report);
         }
-        Err(error) => report.fault("mirror", error, "Mend the store first."),
+        Err(error) => report.fault("mirror", error, "Fix the sidecar's store first."),
     }
     Ok(())
 }
 
-/// As OPA's helper sends them. Upstream may tell cases apart, so the id is spelt as in the token.
-fn credentials((question, user): &(RuleInput, UserId)) -> Option<HeaderMap> {
-    let token = Token::new(question.token.as_bytes()).ok()?;
+/// Builds the headers with which OPA looks a user up in the Policy Service. Its ids may be
+/// case-sensitive, so `x-user-id` keeps the letter case that the token has.
+fn user_headers((input, user): &(RuleInput, UserId)) -> Option<HeaderMap> {
+    let token = Token::new(input.token.as_bytes()).ok()?;
     let claims = Jwt::parse(&token).map(|jwt| jwt.claims).unwrap_or_default();
     let mut values = claims.strings().map(|(_, value)| value);
-    let spelt = values.find(|value| value.eq_ignore_ascii_case(user.as_str()));
-    Some(HeaderMap::from_iter([
-        (
-            AUTHORIZATION,
-            format!("Bearer {}", question.token).parse().ok()?,
-        ),
-        (PARTITION_HEADER, question.partition.as_str().parse().ok()?),
-        (
-            "x-user-id".parse().ok()?,
-            spelt.unwrap_or(user.as_str()).as_bytes().try_into().ok()?,
-        ),
-    ]))
+    let id = values.find(|value| value.eq_ignore_ascii_case(user.as_str()));
+    let id = id.unwrap_or(user.as_str());
+    let mut headers = HeaderMap::new();
+    headers.insert(
+        AUTHORIZATION,
+        format!("Bearer {}", input.token).parse().ok()?,
+    );
+    headers.insert(PARTITION_HEADER, input.partition.as_str().parse().ok()?);
+    headers.insert("x-user-id", id.as_bytes().try_into().ok()?);
+    Some(headers)
 }
 
-/// The guide wraps the attributes in `user_detail`, and the Policy Service's spec does not.
-fn detail_in(answer: &[u8]) -> Detail {
-    let mut answer: Detail = serde_json::from_slice(answer).unwrap_or_default();
-    let mut detail = match answer.get_mut("user_detail") {
-        Some(Value::Object(detail)) => std::mem::take(detail),
-        _ => answer,
+/// OSDU's guide shows the attributes inside `user_detail`, and its OpenAPI document shows them at
+/// the top level, so both are accepted. A null `country_code` counts as absent.
+fn parse_attributes(body: &[u8]) -> AttributeMap {
+    let mut body: AttributeMap = serde_json::from_slice(body).unwrap_or_default();
+    let mut attributes = match body.get_mut("user_detail") {
+        Some(Value::Object(attributes)) => std::mem::take(attributes),
+        _ => body,
     };
-    detail.retain(|name, value| name != "country_code" || !value.is_null());
-    detail
+    attributes.retain(|name, value| name != "country_code" || !value.is_null());
+    attributes
 }
 
-/// Shows no value.
-fn compare(theirs: Option<Detail>, ours: Option<Detail>, report: &mut Report) {
-    const WAIT: &str = "Keep OPA on the Policy Service. Route every admin app to the sidecars, and wait for the \
-        longest ttl or write the record again. If it stays so, see that the user ids above are the one that the app writes.";
+/// Prints only the names of attributes, because their values are private.
+fn compare(theirs: Option<AttributeMap>, ours: Option<AttributeMap>, report: &mut Report) {
     let finding = match (theirs, ours) {
         (None, None) => {
-            let finding = "neither store has a record of this user, which shows nothing";
-            return report.warn("mirror", finding, "Try the token of a user who has one.");
+            let finding = "neither store has a record of this user, so there is nothing to compare";
+            return report.warn(
+                "mirror",
+                finding,
+                "Try the token of a user who has a record.",
+            );
         }
         (Some(_), None) => "only the Policy Service has a record of this user".into(),
-        (None, Some(_)) => "only our store has a record of this user".into(),
+        (None, Some(_)) => "only the sidecar's store has a record of this user".into(),
         (Some(theirs), Some(ours)) => {
             let names = ours
                 .keys()
@@ -148,8 +150,11 @@ fn compare(theirs: Option<Detail>, ours: Option<Detail>, report: &mut Report) {
             if differing.is_empty() {
                 return report.ok("mirror", "both stores give this user the same attributes");
             }
-            format!("the two stores differ for this user, in {differing:?}")
+            format!("the Policy Service and the sidecar differ for this user, in {differing:?}")
         }
     };
-    report.fault("mirror", finding, WAIT);
+    let advice = "Do not switch OPA to the sidecar yet. Route every app that writes user records \
+        to the sidecars, then write the record again or wait for the longest ttl. If the stores \
+        still differ, check that the app writes under the user id shown above.";
+    report.fault("mirror", finding, advice);
 }

@@ -1,15 +1,16 @@
-//! `check` on issuers, Entitlements, upstream and tokens. The stores' tests cover its advice on them.
+//! Tests of what `check` says about issuers, Entitlements, the upstream server, certificates and
+//! tokens. What it says about stores is tested with the stores.
 
 use serde_json::json;
 
 use crate::support::*;
 
 #[test]
-fn a_sound_set_up_passes_and_shows_who_a_token_is() {
+fn a_correct_setup_passes_and_shows_the_tokens_user() {
     let platform = Platform::start();
     let ids = [
-        &*format!("by claims is {ADMIN:?}"),
-        &format!("by Entitlements is {ADMIN:?}"),
+        &*format!("from the token's claims is {ADMIN:?}"),
+        &format!("from Entitlements is {ADMIN:?}"),
         "is an admin of osdu",
     ];
     assert_says(
@@ -19,16 +20,16 @@ fn a_sound_set_up_passes_and_shows_who_a_token_is() {
     );
 
     platform.enrol("opaque-token", PARTITION, "ana", &[]);
-    let vouching = platform.settings().set("SIDECAR_OIDC_ISSUERS", "");
+    let without_issuer = platform.settings().set("SIDECAR_OIDC_ISSUERS", "");
     assert_says(
-        check_token(&vouching, "opaque-token"),
+        check_token(&without_issuer, "opaque-token"),
         0,
-        &[r#"by Entitlements is "ana""#, "not an admin"],
+        &[r#"from Entitlements is "ana""#, "not an admin"],
     );
 }
 
 #[test]
-fn a_refused_token_gets_the_setting_that_would_accept_it() {
+fn for_a_rejected_token_it_names_the_setting_that_would_accept_it() {
     let platform = Platform::start();
     for (claim, value, advice) in [
         (
@@ -41,14 +42,14 @@ fn a_refused_token_gets_the_setting_that_would_accept_it() {
             "portal",
             r#"["portal"]. Add one to SIDECAR_OIDC_AUDIENCES"#,
         ),
-        ("email", "", "SIDECAR_USER_ID_CLAIMS"),
+        ("email", "", "SIDECAR_USER_ID_CLAIMS is"),
         (
             "oid",
             "5f2c",
             r#"Put "oid" first in SIDECAR_USER_ID_CLAIMS"#,
         ),
         ("name", "Ana", "Unset SIDECAR_OIDC_ISSUERS"),
-        ("email", "ana ", "No write can name this id"),
+        ("email", "ana ", "No record can be stored under this id"),
     ] {
         let mut claims = platform.claims("ana");
         claims[claim] = value.into();
@@ -59,7 +60,7 @@ fn a_refused_token_gets_the_setting_that_would_accept_it() {
 }
 
 #[test]
-fn a_faulty_service_gets_the_setting_to_look_at() {
+fn for_a_failing_service_it_names_the_setting_to_check() {
     let platform = Platform::start();
     let closed = format!("http://127.0.0.1:{}", free_port());
     for variable in [
@@ -100,7 +101,7 @@ fn a_faulty_service_gets_the_setting_to_look_at() {
 }
 
 #[test]
-fn an_answer_from_some_other_server_is_a_fault() {
+fn a_response_from_the_wrong_server_is_a_fault() {
     let platform = Platform::start();
     for (variable, status) in [
         ("ENTITLEMENTS_BASE_URL", 200),
@@ -121,35 +122,35 @@ fn an_answer_from_some_other_server_is_a_fault() {
 }
 
 #[test]
-fn a_certificate_that_is_out_of_date_or_a_cas_is_a_fault() {
+fn an_expired_certificate_or_a_ca_certificate_on_a_server_is_a_fault() {
     let (platform, authority) = (Platform::start(), Authority::new());
-    let serving = |certificate: Certificate| {
+    let check_with = |certificate: Certificate| {
         let settings = platform.settings().set("SIDECAR_TLS_KEY", &certificate.key);
         settings
             .set("SIDECAR_TLS_CERT", &certificate.chain)
             .run("check", &[])
     };
-    assert_says(serving(authority.issue()), 0, &["is in date"]);
+    assert_says(check_with(authority.issue()), 0, &["its dates are valid"]);
     let expired =
         authority.issue_with(|params| params.not_after = rcgen::date_time_ymd(2021, 1, 1));
-    assert_says(serving(expired), 1, &["expired", "Renew"]);
+    assert_says(check_with(expired), 1, &["expired", "Renew"]);
 
-    let of_a_ca = authority.issue_with(|params| {
+    let ca_certificate = authority.issue_with(|params| {
         params.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
     });
-    let private = Platform::start_with(Some(&of_a_ca));
+    let private = Platform::start_with(Some(&ca_certificate));
     let settings = private.settings().set("SIDECAR_CA_FILE", &authority.file);
     assert_says(settings.run("check", &[]), 1, &["CA:FALSE"]);
 }
 
 #[test]
-fn what_the_running_sidecar_has_seen_is_shown() {
+fn it_shows_the_running_sidecars_status() {
     let platform = Platform::start();
     let sidecar = platform.settings().start();
     platform.state.lock().entitlements_status = Some(500);
     sidecar.get("ana").expect(503);
     platform.state.lock().entitlements_status = None;
-    let beside = platform
+    let same_pod = platform
         .settings()
         .set("SIDECAR_OPS_ADDR", sidecar.ops.to_string());
     let words = [
@@ -157,5 +158,5 @@ fn what_the_running_sidecar_has_seen_is_shown() {
         "entitlements has been down since",
         "500",
     ];
-    assert_says(beside.run("check", &[]), 0, &words);
+    assert_says(same_pod.run("check", &[]), 0, &words);
 }

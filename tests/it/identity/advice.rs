@@ -1,4 +1,4 @@
-//! What `check` advises for an issuer that cannot work, and that following it does.
+//! `check` suggests a fix for each wrong issuer setting, and the suggested fix works.
 
 use serde_json::json;
 
@@ -7,9 +7,9 @@ use crate::support::*;
 
 const ISSUERS: &str = "SIDECAR_OIDC_ISSUERS";
 
-/// The `ISSUER=JWKS_URL` that a failing `check` spells out.
+/// Extracts the `ISSUER=JWKS_URL` that a failed `check` suggests.
 #[track_caller]
-fn advised((code, output): (i32, String)) -> String {
+fn suggested_issuer((code, output): (i32, String)) -> String {
     let is_a_pair = |word: &&str| word.contains("=http") && word.ends_with("/keys");
     assert_eq!(code, 1, "{output}");
     let mut words = output.split_whitespace();
@@ -24,7 +24,7 @@ fn assert_works(platform: &Platform, issuers: &str, token: &str) {
 }
 
 #[test]
-fn a_url_of_the_wrong_document_is_replaced() {
+fn a_discovery_url_given_as_the_issuer_or_its_keys_gets_a_replacement() {
     let platform = Platform::start();
     let url = &platform.issuer.url;
     for given in [
@@ -32,13 +32,13 @@ fn a_url_of_the_wrong_document_is_replaced() {
         format!("{url}={url}{DISCOVERY_PATH}"),
     ] {
         let settings = platform.settings().set(ISSUERS, given);
-        let advised = advised(settings.run("check", &[]));
-        assert_works(&platform, &advised, &platform.token("ana"));
+        let suggested = suggested_issuer(settings.run("check", &[]));
+        assert_works(&platform, &suggested, &platform.token("ana"));
     }
 }
 
 #[test]
-fn a_discovery_url_with_a_query_is_told_the_pair_that_its_document_holds() {
+fn for_a_discovery_url_with_a_query_the_advice_is_to_copy_issuer_and_jwks_uri() {
     let platform = Platform::start();
     let url = format!("{}{DISCOVERY_PATH}?p=B2C_1_signin", platform.issuer.url);
     let settings = platform.settings().set(ISSUERS, &url);
@@ -51,30 +51,30 @@ fn a_discovery_url_with_a_query_is_told_the_pair_that_its_document_holds() {
 }
 
 #[test]
-fn a_name_for_every_tenant_is_told_to_name_one() {
+fn for_a_multi_tenant_issuer_the_advice_is_to_fill_in_the_tenant() {
     const TEMPLATE: &str = "https://login.example/{tenantid}/v2.0";
     let platform = Platform::start();
     let settings = platform.settings();
     platform.state.lock().issuer_name = TEMPLATE.into();
     assert_says(settings.run("check", &[]), 1, &["the tenant's id"]);
-    let advised = advised(settings.run("check", &[]));
-    let as_printed = settings.set(ISSUERS, &advised);
+    let suggested = suggested_issuer(settings.run("check", &[]));
+    let as_printed = settings.set(ISSUERS, &suggested);
     assert_says(as_printed.run("check", &[]), 1, &["placeholder"]);
 
     let fill = |text: &str| text.replace("{tenantid}", "5f2c");
     let claims = claims_with(&platform, json!({"iss": fill(TEMPLATE)}));
-    assert_works(&platform, &fill(&advised), &platform.key.sign(&claims));
+    assert_works(&platform, &fill(&suggested), &platform.key.sign(&claims));
 }
 
 #[test]
-fn an_iss_with_no_scheme_is_added_with_its_keys() {
+fn for_an_iss_with_no_scheme_the_advice_includes_the_keys_url() {
     let platform = Platform::start();
     let url = &platform.issuer.url;
     let bare = json!({"iss": url.trim_start_matches("http://")});
     let token = platform.key.sign(&claims_with(&platform, bare));
     platform.enrol(&token, PARTITION, "ana", &[]);
-    let advised = advised(check_token(&platform.settings(), &token));
-    assert_works(&platform, &format!("{url},{advised}"), &token);
+    let suggested = suggested_issuer(check_token(&platform.settings(), &token));
+    assert_works(&platform, &format!("{url},{suggested}"), &token);
 }
 
 #[test]
@@ -100,12 +100,16 @@ fn a_discovery_document_must_name_its_issuer() {
         platform.state.lock().issuer_replies = replies;
         let (settings, token) = (platform.settings(), platform.token("ana"));
         settings.start().read_own(&token).expect(503);
-        assert_works(&platform, &advised(settings.run("check", &[])), &token);
+        assert_works(
+            &platform,
+            &suggested_issuer(settings.run("check", &[])),
+            &token,
+        );
     }
 }
 
 #[test]
-fn a_key_of_1024_bits_is_named() {
+fn a_key_of_1024_bits_is_reported() {
     let platform = Platform::start();
     let weak = json!({"kty": "RSA", "kid": "old", "n": base64url([0xc5; 128]), "e": "AQAB"});
     let words = [

@@ -1,8 +1,10 @@
+//! Tests of the rights and user ids that come from the Entitlements service, and of their cache.
+
 use std::{thread, time::Duration};
 
 use serde_json::json;
 
-use super::{claims_with, vouching};
+use super::{claims_with, without_issuer};
 use crate::support::*;
 
 const BODY: &str = r#"{"user_detail": {"country_code": "US"}}"#;
@@ -11,14 +13,14 @@ const BODY: &str = r#"{"user_detail": {"country_code": "US"}}"#;
 fn a_non_admin_is_403_even_on_their_own_id_or_with_forged_headers() {
     let platform = Platform::start();
     let token = platform.token("eve");
-    let near_misses = [
+    let similar_groups = [
         "service.policy.user",
         "service.policy.admins",
         "x.service.policy.admin",
         "service.policy",
     ];
-    platform.enrol(&token, PARTITION, "eve", &near_misses);
-    for settings in [platform.settings(), vouching(&platform)] {
+    platform.enrol(&token, PARTITION, "eve", &similar_groups);
+    for settings in [platform.settings(), without_issuer(&platform)] {
         let sidecar = settings.start();
         for method in ["GET", "PUT", "DELETE"] {
             let call = sidecar
@@ -84,9 +86,9 @@ fn an_admin_of_one_partition_has_no_rights_in_another_under_concurrent_calls() {
 }
 
 #[test]
-fn with_no_issuer_entitlements_vouches_for_opaque_tokens() {
+fn with_no_issuer_entitlements_verifies_opaque_tokens() {
     let platform = Platform::start();
-    let sidecar = vouching(&platform).start();
+    let sidecar = without_issuer(&platform).start();
     sidecar.put_country("ana@example.com", "NO");
     platform.enrol("opaque", PARTITION, "Ana@Example.com", &[]);
     platform.enrol("nameless", PARTITION, "", &[]);
@@ -99,68 +101,72 @@ fn with_no_issuer_entitlements_vouches_for_opaque_tokens() {
 }
 
 #[test]
-fn groups_can_be_named_for_admins_and_readers() {
+fn admin_and_reader_groups_are_configurable() {
     let platform = Platform::start();
     let settings = platform
         .settings()
         .set("SIDECAR_ADMIN_GROUPS", "ops, geo")
         .set("SIDECAR_READER_GROUPS", "viewers");
     let sidecar = settings.start();
-    for (group, own, anothers) in [
+    for (group, own_record, other_record) in [
         ("geo", 404, 404),
         ("viewers", 404, 403),
         (ADMIN_GROUP, 403, 403),
     ] {
         let token = platform.token(group);
         platform.enrol(&token, PARTITION, group, &[group]);
-        sidecar.read_own(&token).expect(own);
+        sidecar.read_own(&token).expect(own_record);
         sidecar
             .call_on("GET", "ana")
             .partition(PARTITION)
             .bearer(&token)
             .send()
-            .expect(anothers);
+            .expect(other_record);
     }
 }
 
 #[test]
-fn a_failing_entitlements_is_503_and_is_not_remembered() {
+fn a_failing_entitlements_is_503_and_is_not_cached() {
     let platform = Platform::start();
-    let sidecar = vouching(&platform).start();
-    let both_give = |status| {
+    let sidecar = without_issuer(&platform).start();
+    let expect_on_both_routes = |status| {
         sidecar.get("ana").expect(status);
         sidecar.read_own(&platform.admin_token).expect(status);
     };
     for status in [200, 204, 302, 400, 404, 429, 500] {
         platform.state.lock().entitlements_status = Some(status);
-        both_give(503);
+        expect_on_both_routes(503);
     }
     platform.state.lock().entitlements_status = None;
     platform.entitlements.stop();
-    both_give(503);
+    expect_on_both_routes(503);
     platform.entitlements.resume();
-    both_give(404);
+    expect_on_both_routes(404);
 }
 
 #[test]
-fn a_late_answer_is_503_and_still_fills_the_cache() {
+fn a_late_response_is_503_and_still_fills_the_cache() {
     let platform = Platform::start();
-    let sidecar = vouching(&platform).set("SIDECAR_TIMEOUT", "300ms").start();
-    // Entitlements cannot answer without its state.
-    let held = platform.state.lock();
+    let sidecar = without_issuer(&platform)
+        .set("SIDECAR_TIMEOUT", "300ms")
+        .start();
+    // The mock Entitlements blocks while its state is locked.
+    let lock = platform.state.lock();
     sidecar.get("ana").expect(503);
-    drop(held);
+    drop(lock);
     sidecar.wait_for_dependency("entitlements", "up");
-    eventually("the answer is used", || sidecar.get("ana").status == 404);
+    eventually("the response is cached", || {
+        sidecar.get("ana").status == 404
+    });
     assert_eq!(platform.entitlements.asked().len(), 1);
 }
 
 #[test]
-fn an_answer_is_reused_for_the_cache_time_and_never_past_the_tokens_expiry() {
+fn a_response_is_cached_for_the_cache_time_and_never_past_the_tokens_expiry() {
     let platform = Platform::start();
-    let (briefly, for_long) = ["3s", "1h"]
+    let (short_cache, long_cache) = ["3s", "1h"]
         .map(|time| {
-            vouching(&platform)
+            without_issuer(&platform)
                 .set("SIDECAR_ENTITLEMENTS_CACHE_TIME", time)
                 .start()
         })
@@ -171,18 +177,18 @@ fn an_answer_is_reused_for_the_cache_time_and_never_past_the_tokens_expiry() {
         .sign(&claims_with(&platform, json!({"exp": expiry})));
     for token in ["opaque", &expiring] {
         platform.enrol(token, PARTITION, "ana", &[]);
-        briefly.read_own(token).expect(404);
-        for_long.read_own(token).expect(404);
+        short_cache.read_own(token).expect(404);
+        long_cache.read_own(token).expect(404);
     }
     platform.state.lock().members.clear();
     thread::sleep(Duration::from_secs(4));
-    briefly.read_own("opaque").expect(401);
-    for_long.read_own("opaque").expect(404);
-    for_long.read_own(&expiring).expect(401);
+    short_cache.read_own("opaque").expect(401);
+    long_cache.read_own("opaque").expect(404);
+    long_cache.read_own(&expiring).expect(401);
 }
 
 #[test]
-fn a_three_megabyte_answer_works() {
+fn a_three_megabyte_response_works() {
     let platform = Platform::start();
     let names: Vec<_> = (0..5000)
         .map(|n| format!("data.{n}.{}", "g".repeat(280)))
@@ -199,7 +205,7 @@ fn a_three_megabyte_answer_works() {
             .lock()
             .members
             .values()
-            .all(|answer| answer.to_string().len() > 3_000_000)
+            .all(|response| response.to_string().len() > 3_000_000)
     );
     platform.settings().start().put("ana", BODY).expect(201);
 }

@@ -1,12 +1,13 @@
-//! Two callers never share a record under the claims that the docs advise, and `check` warns of others.
+//! With the user id claims that the docs recommend, two callers never share a record. `check` warns
+//! about claims with which they could.
 
 use serde_json::{Value, json};
 
 use super::claims_with;
 use crate::support::*;
 
-/// The distinct callers of each issuer that come closest to one another.
-fn lookalikes(issuer: &str) -> Vec<Value> {
+/// Returns the claims of different callers that are as alike as the issuer allows.
+fn similar_callers(issuer: &str) -> Vec<Value> {
     match issuer.split(',').next().unwrap() {
         "Keycloak" => vec![
             json!({"sub": "1f", "email": "ann@example.com", "preferred_username": "ann"}),
@@ -32,8 +33,9 @@ fn lookalikes(issuer: &str) -> Vec<Value> {
     }
 }
 
-/// Each row's issuer, its example of a name, and its claims.
-fn advised() -> Vec<[String; 3]> {
+/// Reads the table in docs/identity.md. Each row gives a product, an example of its issuer URL, and
+/// the recommended claims.
+fn recommended_settings() -> Vec<[String; 3]> {
     let page = std::fs::read_to_string(project_file("docs/identity.md")).unwrap();
     let table = page
         .lines()
@@ -46,7 +48,7 @@ fn advised() -> Vec<[String; 3]> {
     .collect()
 }
 
-fn trusting(platform: &Platform, name: &str, claims: &str) -> Settings {
+fn settings_for_issuer(platform: &Platform, name: &str, claims: &str) -> Settings {
     platform.state.lock().issuer_name = name.into();
     let issuer = format!("{name}={}/keys", platform.issuer.url);
     let settings = platform.settings().set("SIDECAR_OIDC_ISSUERS", issuer);
@@ -54,17 +56,17 @@ fn trusting(platform: &Platform, name: &str, claims: &str) -> Settings {
 }
 
 #[test]
-fn under_the_advised_claims_each_caller_has_an_id_of_its_own() {
-    let rows = advised();
+fn with_the_recommended_claims_each_caller_has_a_distinct_id() {
+    let rows = recommended_settings();
     assert_eq!(rows.len(), 5);
     for [issuer, name, claims] in rows {
         let platform = Platform::start();
-        let settings = trusting(&platform, &name, &claims);
+        let settings = settings_for_issuer(&platform, &name, &claims);
         let (code, output) = settings.run("check", &[]);
         assert!(code == 0 && !output.contains("user id"), "{output}");
 
         let sidecar = settings.start();
-        for caller in lookalikes(&issuer) {
+        for caller in similar_callers(&issuer) {
             let token = platform.key.sign(&claims_with(&platform, caller.clone()));
             platform.enrol(&token, PARTITION, "", &[ADMIN_GROUP]);
             sidecar.read_own(&token).expect(404);
@@ -93,18 +95,18 @@ fn check_warns_of_claims_that_two_callers_can_share_until_its_advice_is_taken() 
         ("https://id.example", "email,azp"),
         ("https://id.example", "preferred_username"),
     ] {
-        let (code, output) = trusting(&platform, name, claims).run("check", &[]);
+        let (code, output) = settings_for_issuer(&platform, name, claims).run("check", &[]);
         let (_, advice) = output.split_once("SIDECAR_USER_ID_CLAIMS=").expect(&output);
         assert!(code == 0 && output.contains("share a record"), "{output}");
 
         let advised = advice.split(' ').next().unwrap();
-        let (_, output) = trusting(&platform, name, advised).run("check", &[]);
+        let (_, output) = settings_for_issuer(&platform, name, advised).run("check", &[]);
         assert!(!output.contains("share a record"), "{output}");
     }
 }
 
 #[test]
-fn a_token_shows_check_what_the_settings_cannot() {
+fn check_warns_of_risks_that_only_a_token_reveals() {
     let platform = Platform::start();
     for (claim, changes) in [
         ("email", json!({"token_use": "id"})),

@@ -1,3 +1,5 @@
+//! Tests of the key sets and issuer settings that the sidecar accepts.
+
 use base64::{Engine, prelude::*};
 use serde_json::json;
 
@@ -5,28 +7,28 @@ use super::VERIFIED;
 use crate::support::*;
 
 #[test]
-fn every_asymmetric_algorithm_works_and_odd_keys_spoil_nothing() {
+fn every_asymmetric_algorithm_works_and_unusable_keys_are_ignored() {
     let platform = Platform::start();
     let keys = [
         "RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "EdDSA",
     ]
     .map(SigningKey::new);
     let (for_encryption, for_pss) = (SigningKey::new("ES256"), SigningKey::new("RS256"));
-    let with = |key: &SigningKey, field: &str, value: &str| {
+    let jwk_with = |key: &SigningKey, field: &str, value: &str| {
         let mut jwk = key.jwk();
         jwk[field] = value.into();
         jwk
     };
-    let odd = [
+    let unusable = [
         json!("not a key"),
         json!({"kty": "oct", "kid": "secret", "k": "c2VjcmV0"}),
         json!({"kty": "RSA", "kid": 7, "n": "!"}),
         json!({"kty": "EC", "crv": "P-521", "x": "AA", "y": "AA"}),
         json!({"kty": "AKP", "alg": "ML-DSA-44"}),
-        with(&for_encryption, "use", "enc"),
-        with(&for_pss, "alg", "PS256"),
+        jwk_with(&for_encryption, "use", "enc"),
+        jwk_with(&for_pss, "alg", "PS256"),
     ];
-    platform.state.lock().keys = odd
+    platform.state.lock().keys = unusable
         .into_iter()
         .chain(keys.iter().map(SigningKey::jwk))
         .collect();
@@ -73,7 +75,7 @@ fn keys_may_share_an_id_or_have_none() {
 }
 
 #[test]
-fn an_issuer_may_end_in_a_slash_name_its_keys_or_redirect_to_them() {
+fn an_issuer_may_have_a_trailing_slash_an_explicit_keys_url_or_a_redirect() {
     let platform = Platform::start();
     let url = &platform.issuer.url;
     for (name, setting) in [
@@ -95,7 +97,7 @@ fn an_issuer_may_end_in_a_slash_name_its_keys_or_redirect_to_them() {
 }
 
 #[test]
-fn one_issuers_key_does_not_speak_for_another() {
+fn one_issuers_key_does_not_verify_another_issuers_token() {
     let (first, mut second) = (Platform::start(), Platform::start());
     second.key = SigningKey::new("ES256");
     second.state.lock().keys = vec![second.key.jwk()];
@@ -112,12 +114,10 @@ fn one_issuers_key_does_not_speak_for_another() {
 }
 
 #[test]
-fn a_private_ca_is_trusted_only_when_named_and_keys_never_come_in_the_clear() {
+fn a_private_ca_must_be_configured_and_https_is_never_downgraded() {
     let authority = Authority::new();
-    let (platform, plain) = (
-        Platform::start_with(Some(&authority.issue())),
-        Platform::start(),
-    );
+    let platform = Platform::start_with(Some(&authority.issue()));
+    let plain = Platform::start();
     platform
         .settings()
         .start()

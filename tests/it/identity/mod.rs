@@ -1,4 +1,4 @@
-//! Who is calling, and what they may do.
+//! Tests of authentication and rights: tokens, issuers' keys and the Entitlements service.
 
 mod advice;
 mod entitlements;
@@ -12,14 +12,15 @@ use serde_json::Value;
 
 use crate::support::{Platform, Settings};
 
-/// A verified token with no record is 404.
+/// The status of a self-read whose token is accepted, when the user has no record.
 const VERIFIED: u16 = 404;
 
-fn vouching(platform: &Platform) -> Settings {
+/// Returns settings under which Entitlements verifies tokens.
+fn without_issuer(platform: &Platform) -> Settings {
     platform.settings().set("SIDECAR_OIDC_ISSUERS", "")
 }
 
-/// Ana's claims with some changed. `null` is kept as a value, and `"-"` removes the claim.
+/// Returns the user Ana's claims with `changes` applied. The value `"-"` removes a claim.
 fn claims_with(platform: &Platform, changes: Value) -> Value {
     let mut claims = platform.claims("ana");
     let fields = claims.as_object_mut().unwrap();

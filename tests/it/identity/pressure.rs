@@ -1,14 +1,15 @@
-//! Tokens that are large, odd or many cost their own callers, and no one else.
+//! Large tokens, malformed tokens and floods of tokens affect only the callers who send them.
 
 use std::{net::SocketAddr, sync::Arc};
 
 use parking_lot::RwLock;
 use serde_json::{Value, json};
 
-use super::{claims_with, vouching};
+use super::{claims_with, without_issuer};
 use crate::support::*;
 
-/// Returns once the sidecar has read them all, as it reads calls in the order in which they came.
+/// Sends a self-read for each token, and returns once the sidecar has received them all. It handles
+/// requests in order of arrival, so the response to one last request proves that.
 fn begin_reads(address: SocketAddr, tokens: impl Iterator<Item = String>) -> Vec<Wire> {
     allow_many_files();
     let begin = |headers: &[&str]| {
@@ -21,7 +22,7 @@ fn begin_reads(address: SocketAddr, tokens: impl Iterator<Item = String>) -> Vec
     reads
 }
 
-fn token_in<B>(request: &http::Request<B>) -> &[u8] {
+fn authorization<B>(request: &http::Request<B>) -> &[u8] {
     let header = request.headers().get("authorization");
     header.map_or(b"", |value| value.as_bytes())
 }
@@ -40,12 +41,13 @@ fn large_tokens_that_wait_for_a_key_take_little_more_than_their_own_size() {
         let settings = platform.settings().set("SIDECAR_OIDC_AUDIENCES", "*");
         let sidecar = settings.set("SIDECAR_SERVICE_ADDR", "127.0.0.1:0").start();
         sidecar.wait_for_dependency("issuer", "up");
-        let (claims, before) = (claims_with(&platform, bulk), sidecar.process.peak_mib());
+        let claims = claims_with(&platform, bulk);
+        let before = sidecar.process.peak_mib();
 
-        let issuer_is_held = platform.state.lock();
+        let issuer_lock = platform.state.lock();
         let tokens = (0..50).map(|_| SigningKey::new("EdDSA").sign(&claims));
         let mut reads = begin_reads(sidecar.service.unwrap(), tokens);
-        drop(issuer_is_held);
+        drop(issuer_lock);
         for read in &mut reads {
             read.message().expect(401);
         }
@@ -58,23 +60,23 @@ fn large_tokens_that_wait_for_a_key_take_little_more_than_their_own_size() {
 fn a_token_that_entitlements_cannot_read_is_401_and_no_outage() {
     for status in [400, 431, 500] {
         let entitlements = Mock::start(None, move |request| {
-            let token = token_in(request);
+            let token = authorization(request);
             let is_readable = token.len() < 8192 && token.is_ascii();
             json_response(if is_readable { 401 } else { status }, &json!("no"))
         });
         let platform = Platform::start();
         let signed = claims_with(&platform, json!({"roles": "r".repeat(9000)}));
         for (settings, token) in [
-            (vouching(&platform), "x".repeat(9000)),
-            (vouching(&platform), "tök".into()),
+            (without_issuer(&platform), "x".repeat(9000)),
+            (without_issuer(&platform), "tök".into()),
             (platform.settings(), platform.key.sign(&signed)),
         ] {
             let sidecar = settings
                 .set("ENTITLEMENTS_BASE_URL", &entitlements.url)
                 .start();
             let delete = sidecar.call_on("DELETE", "ana").partition(PARTITION);
-            let refusal = delete.bearer(&token).send().expect(401).text();
-            assert!(refusal.contains("too long or malformed"), "{refusal}");
+            let detail = delete.bearer(&token).send().expect(401).text();
+            assert!(detail.contains("too long or malformed"), "{detail}");
             assert_eq!(
                 sidecar.status()["dependencies"]["entitlements"]["state"],
                 "up"
@@ -84,19 +86,22 @@ fn a_token_that_entitlements_cannot_read_is_401_and_no_outage() {
 }
 
 #[test]
-fn a_failure_on_a_new_token_is_503_and_an_outage_only_if_a_call_with_none_fails_too() {
+fn a_failure_on_an_unknown_token_is_503_and_an_outage_only_if_a_probe_fails_too() {
     let platform = Platform::start();
-    for (with_token, without, state) in [
+    for (with_token, without_token, state) in [
         (400, 401, "untried"),
         (500, 400, "untried"),
         (500, 500, "down"),
         (503, 401, "down"),
     ] {
         let entitlements = Mock::start(None, move |request| {
-            let has_token = token_in(request).ends_with(b"a.b.c");
-            json_response(if has_token { with_token } else { without }, &json!("no"))
+            let has_token = authorization(request).ends_with(b"a.b.c");
+            json_response(
+                if has_token { with_token } else { without_token },
+                &json!("no"),
+            )
         });
-        let sidecar = vouching(&platform)
+        let sidecar = without_issuer(&platform)
             .set("ENTITLEMENTS_BASE_URL", &entitlements.url)
             .start();
         sidecar.read_own("a.b.c").expect(503);
@@ -107,12 +112,13 @@ fn a_failure_on_a_new_token_is_503_and_an_outage_only_if_a_call_with_none_fails_
     }
 }
 
-/// It holds every call but those with the token `admin` until the lock is free.
+/// Starts a mock Entitlements that blocks while the returned lock is held for writing. Requests
+/// with the token `admin` are never blocked.
 fn gated_entitlements() -> (Mock, Arc<RwLock<()>>) {
     let gate = Arc::new(RwLock::new(()));
     let held = gate.clone();
     let entitlements = Mock::start(None, move |request| {
-        if token_in(request) != b"Bearer admin" {
+        if authorization(request) != b"Bearer admin" {
             drop(held.read());
         }
         json_response(200, &json!({"memberEmail": "ana", "groups": []}))
@@ -121,9 +127,10 @@ fn gated_entitlements() -> (Mock, Arc<RwLock<()>>) {
 }
 
 #[test]
-fn new_tokens_take_no_turn_from_one_that_was_vouched_for() {
+fn a_flood_of_unknown_tokens_does_not_delay_a_known_one() {
     let (entitlements, gate) = gated_entitlements();
-    let settings = vouching(&Platform::start()).set("ENTITLEMENTS_BASE_URL", &entitlements.url);
+    let settings =
+        without_issuer(&Platform::start()).set("ENTITLEMENTS_BASE_URL", &entitlements.url);
     let sidecar = settings.set("SIDECAR_ENTITLEMENTS_CACHE_TIME", "0").start();
     sidecar.read_own("admin").expect(404);
     let _closed = gate.write();
@@ -132,10 +139,12 @@ fn new_tokens_take_no_turn_from_one_that_was_vouched_for() {
 }
 
 #[test]
-fn only_a_few_long_tokens_of_strangers_are_on_their_way_at_once() {
+fn only_a_few_long_unknown_tokens_are_sent_to_entitlements_at_once() {
     let (entitlements, gate) = gated_entitlements();
-    let settings = vouching(&Platform::start()).set("ENTITLEMENTS_BASE_URL", &entitlements.url);
-    let (sidecar, closed) = (settings.start(), gate.write());
+    let settings =
+        without_issuer(&Platform::start()).set("ENTITLEMENTS_BASE_URL", &entitlements.url);
+    let sidecar = settings.start();
+    let closed = gate.write();
     let mut reads = begin_reads(
         sidecar.local,
         (0..50).map(|number| format!("{number:060000}")),
@@ -151,24 +160,26 @@ fn only_a_few_long_tokens_of_strangers_are_on_their_way_at_once() {
 #[test]
 fn an_outage_is_503_whatever_the_token() {
     let platform = Platform::start();
-    let sidecar = vouching(&platform).start();
+    let sidecar = without_issuer(&platform).start();
     for status in [400, 500] {
         platform.state.lock().entitlements_status = Some(status);
         sidecar.read_own(&"x".repeat(9000)).expect(503);
     }
 }
 
-/// The share that is served under overload is tested in `task::turns`, on a paused clock.
+/// The unit tests of `task::concurrency_limiter` cover how many calls succeed under overload.
 #[test]
-fn callers_who_have_left_leave_no_queue_for_the_next() {
-    const AT_ONCE: usize = 64;
+fn queued_calls_are_dropped_when_their_callers_disconnect() {
+    const MAX_RUNNING: usize = 64;
     let (entitlements, gate) = gated_entitlements();
-    let settings = vouching(&Platform::start()).set("ENTITLEMENTS_BASE_URL", &entitlements.url);
-    let (sidecar, closed) = (settings.start(), gate.write());
+    let settings =
+        without_issuer(&Platform::start()).set("ENTITLEMENTS_BASE_URL", &entitlements.url);
+    let sidecar = settings.start();
+    let closed = gate.write();
 
     let reads = begin_reads(sidecar.local, (0..200).map(|number| format!("t{number}")));
-    eventually("every turn is taken", || {
-        entitlements.asked().len() == AT_ONCE
+    eventually("every slot is taken", || {
+        entitlements.asked().len() == MAX_RUNNING
     });
     drop(reads);
     eventually("the callers have left", || {
@@ -176,5 +187,5 @@ fn callers_who_have_left_leave_no_queue_for_the_next() {
     });
     drop(closed);
     sidecar.read_own("next").expect(404);
-    assert_eq!(entitlements.asked().len(), AT_ONCE + 1);
+    assert_eq!(entitlements.asked().len(), MAX_RUNNING + 1);
 }

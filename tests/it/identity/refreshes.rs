@@ -1,4 +1,4 @@
-//! Keys that change, and an issuer that fails or asks for a pause.
+//! Tests of key rotation, and of issuers that are down or send `Retry-After`.
 
 use std::time::{Duration, Instant};
 
@@ -8,9 +8,9 @@ use http::Response;
 use super::VERIFIED;
 use crate::support::*;
 
-fn times_asked(platform: &Platform, path: &str) -> usize {
-    let asked = platform.issuer.asked();
-    asked.iter().filter(|it| it.uri() == path).count()
+fn request_count(platform: &Platform, path: &str) -> usize {
+    let requests = platform.issuer.asked();
+    requests.iter().filter(|it| it.uri() == path).count()
 }
 
 fn throttle(platform: &Platform, path: &'static str, retry_after: &str) {
@@ -21,7 +21,7 @@ fn throttle(platform: &Platform, path: &'static str, retry_after: &str) {
 }
 
 #[test]
-fn a_new_key_is_fetched_on_sight_and_a_withdrawn_one_ends_its_tokens() {
+fn a_new_key_is_fetched_on_first_use_and_a_withdrawn_one_invalidates_its_tokens() {
     let platform = Platform::start();
     let sidecar = platform.settings().start();
     sidecar.wait_for_dependency("issuer", "up");
@@ -60,7 +60,7 @@ fn unknown_keys_cause_one_refresh_in_five_seconds() {
             .read_own(&SigningKey::new("EdDSA").sign(&platform.claims("ana")))
             .expect(401);
     }
-    let refreshes = times_asked(&platform, "/keys") as u64 - 1;
+    let refreshes = request_count(&platform, "/keys") as u64 - 1;
     assert!(
         (1..=1 + began.elapsed().as_secs() / 5).contains(&refreshes),
         "{refreshes}"
@@ -68,7 +68,7 @@ fn unknown_keys_cause_one_refresh_in_five_seconds() {
 }
 
 #[test]
-fn an_issuer_outage_is_503_and_the_last_good_keys_outlive_it() {
+fn an_issuer_outage_is_503_and_the_cached_keys_stay_in_use() {
     let platform = Platform::start();
     platform.issuer.stop();
     let sidecar = platform.settings().start();
@@ -92,7 +92,7 @@ fn an_issuer_outage_is_503_and_the_last_good_keys_outlive_it() {
 }
 
 #[test]
-fn a_new_key_under_the_old_id_is_fetched_on_sight() {
+fn a_new_key_under_the_old_id_is_fetched_on_first_use() {
     let platform = Platform::start();
     let [old, mut new] = ["ES256"; 2].map(SigningKey::new);
     new.id = old.id.clone();
@@ -108,7 +108,7 @@ fn a_new_key_under_the_old_id_is_fetched_on_sight() {
 }
 
 #[test]
-fn throttled_discovery_does_not_keep_a_new_key_away() {
+fn throttled_discovery_does_not_block_a_key_rotation() {
     let platform = Platform::start();
     let sidecar = platform.settings().start();
     sidecar.wait_for_dependency("issuer", "up");
@@ -121,11 +121,11 @@ fn throttled_discovery_does_not_keep_a_new_key_away() {
             sidecar.read_own(&token).status == VERIFIED
         });
     }
-    assert_eq!(times_asked(&platform, DISCOVERY_PATH), 2);
+    assert_eq!(request_count(&platform, DISCOVERY_PATH), 2);
 }
 
 #[test]
-fn an_issuer_is_left_alone_for_as_long_as_it_asks() {
+fn an_issuers_retry_after_is_obeyed() {
     for path in [DISCOVERY_PATH, "/keys"] {
         let (platform, began) = (Platform::start(), Instant::now());
         throttle(&platform, path, "7");
@@ -142,7 +142,7 @@ fn an_issuer_is_left_alone_for_as_long_as_it_asks() {
 }
 
 #[test]
-fn strangers_on_the_service_listener_do_not_keep_a_new_key_from_opa() {
+fn bad_tokens_on_the_service_listener_do_not_delay_a_new_key_on_the_local_one() {
     let platform = Platform::start();
     let sidecar = platform
         .settings()

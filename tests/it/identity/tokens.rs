@@ -1,9 +1,12 @@
+//! Tests of which JWTs the sidecar accepts and rejects.
+
 use aws_lc_rs::hmac;
 use serde_json::{Value, json};
 
 use super::claims_with;
 use crate::support::*;
 
+/// Starts a sidecar in which the user Ana has the country NO.
 fn start(settings: impl FnOnce(Settings) -> Settings) -> (Platform, Sidecar) {
     let platform = Platform::start();
     let sidecar = settings(platform.settings()).start();
@@ -11,6 +14,7 @@ fn start(settings: impl FnOnce(Settings) -> Settings) -> (Platform, Sidecar) {
     (platform, sidecar)
 }
 
+/// Makes a self-read with Ana's token, after applying `changes` to its claims.
 fn read_with(platform: &Platform, sidecar: &Sidecar, changes: Value) -> TestResponse {
     sidecar.read_own(&platform.key.sign(&claims_with(platform, changes)))
 }
@@ -46,11 +50,11 @@ fn a_token_with_a_wrong_claim_is_401_with_the_reason() {
         ),
         (json!({"verified_email": false}), "not verified"),
     ] {
-        let answer = read_with(&platform, &sidecar, changes.clone()).expect(401);
+        let response = read_with(&platform, &sidecar, changes.clone()).expect(401);
         assert!(
-            answer.text().contains(reason),
+            response.text().contains(reason),
             "{changes}: {}",
-            answer.text()
+            response.text()
         );
     }
 }
@@ -58,7 +62,8 @@ fn a_token_with_a_wrong_claim_is_401_with_the_reason() {
 #[test]
 fn a_token_that_the_issuer_did_not_sign_is_401_on_every_route() {
     let (platform, sidecar) = start(|settings| settings);
-    let (claims, kid) = (platform.claims(ADMIN), &platform.key.id);
+    let claims = platform.claims(ADMIN);
+    let kid = &platform.key.id;
     let unsigned = |header: Value| {
         format!(
             "{}.{}",
@@ -77,16 +82,19 @@ fn a_token_that_the_issuer_did_not_sign_is_401_on_every_route() {
             base64url(hmac::sign(&secret, signed.as_bytes()))
         )
     };
-    let stranger = SigningKey::new("ES256");
-    let anothers_signature = platform.token("eve").rsplit('.').next().unwrap().to_owned();
+    let untrusted_key = SigningKey::new("ES256");
+    let other_signature = platform.token("eve").rsplit('.').next().unwrap().to_owned();
     for token in [
         unsigned(json!({"alg": "none"})) + ".",
         unsigned(json!({"alg": "RS256", "kid": kid})) + ".",
-        unsigned(json!({"alg": "RS256", "kid": kid})) + "." + &anothers_signature,
+        unsigned(json!({"alg": "RS256", "kid": kid})) + "." + &other_signature,
         with_public_key_as_secret,
-        stranger.sign(&claims),
-        stranger.sign_with_header(&json!({"alg": "ES256", "kid": kid}), &claims),
-        stranger.sign_with_header(&json!({"alg": "ES256", "jwk": stranger.jwk()}), &claims),
+        untrusted_key.sign(&claims),
+        untrusted_key.sign_with_header(&json!({"alg": "ES256", "kid": kid}), &claims),
+        untrusted_key.sign_with_header(
+            &json!({"alg": "ES256", "jwk": untrusted_key.jwk()}),
+            &claims,
+        ),
         platform
             .key
             .sign_with_header(&json!({"alg": "RS256", "kid": kid, "crit": ["x"]}), &claims),
@@ -129,7 +137,7 @@ fn there_must_be_exactly_one_bearer_token() {
 }
 
 #[test]
-fn tokens_as_real_issuers_make_them_are_accepted() {
+fn the_token_shapes_of_real_issuers_are_accepted() {
     let (platform, sidecar) = start(|settings| settings);
     for changes in [
         json!({"aud": ["account", AUDIENCE]}),
@@ -185,27 +193,27 @@ fn settings_can_accept_any_audience_and_an_unverified_email() {
 }
 
 #[test]
-fn a_remembered_token_still_expires() {
+fn a_cached_token_still_expires() {
     let (platform, sidecar) = start(|settings| settings);
-    // A token that expired during its first use shows nothing, so the next one lives longer.
-    let used_while_valid = |life| {
-        let expiry = unix_now() + life;
+    // On a slow machine a token may expire during its first use, so a longer TTL is tried next.
+    let used_while_valid = |ttl| {
+        let expiry = unix_now() + ttl;
         let token = platform
             .key
             .sign(&claims_with(&platform, json!({"exp": expiry})));
-        let answer = sidecar.read_own(&token);
-        (unix_now() < expiry).then_some((token, expiry, answer))
+        let response = sidecar.read_own(&token);
+        (unix_now() < expiry).then_some((token, expiry, response))
     };
-    let (token, expiry, answer) = [2, 8, 32].into_iter().find_map(used_while_valid).unwrap();
-    answer.expect(200);
+    let (token, expiry, response) = [2, 8, 32].into_iter().find_map(used_while_valid).unwrap();
+    response.expect(200);
     eventually("the token has expired", || unix_now() >= expiry);
     sidecar.read_own(&token).expect(401);
 }
 
 #[test]
-fn a_self_read_believes_no_header_and_asks_entitlements_nothing() {
+fn a_self_read_ignores_identity_headers_and_does_not_call_entitlements() {
     let (platform, sidecar) = start(|settings| settings);
-    let asked = platform.entitlements.asked().len();
+    let calls_before = platform.entitlements.asked().len();
     let read = sidecar
         .call("GET", USER_PATH)
         .partition(PARTITION)
@@ -214,5 +222,5 @@ fn a_self_read_believes_no_header_and_asks_entitlements_nothing() {
         .header("on-behalf-of", "ana")
         .send()
         .expect(404);
-    assert_eq!(platform.entitlements.asked().len(), asked);
+    assert_eq!(platform.entitlements.asked().len(), calls_before);
 }

@@ -1,10 +1,11 @@
-//! `check` with a token, in OPA's pod. Its advice is followed, and must lead on.
+//! Tests what `check` says about OPA's policies, and that following its advice fixes them.
 
 use super::*;
 
-const SECRET_VALUE: &str = "hush-7f3a";
+const SECRET_VALUE: &str = "secret-7f3a";
 
-/// The exit code and the findings on OPA, each with its advice.
+/// Runs `check` with the user's token, and returns its exit code and output. Asserts that the
+/// output shows neither the token nor an attribute's value.
 fn check(pod: &Pod, settings: &Settings) -> (i32, String) {
     pod.platform
         .enrol(&pod.token, &pod.partition, USER, &["users"]);
@@ -30,10 +31,10 @@ fn check(pod: &Pod, settings: &Settings) -> (i32, String) {
 
 #[track_caller]
 fn assert_says(pod: &Pod, code: i32, words: &[&str]) -> String {
-    let (found, output) = check(pod, &pod.settings);
+    let (actual_code, output) = check(pod, &pod.settings);
     assert!(
-        found == code && words.iter().all(|words| output.contains(words)),
-        "{found}: {output}"
+        actual_code == code && words.iter().all(|words| output.contains(words)),
+        "{actual_code}: {output}"
     );
     output
 }
@@ -61,7 +62,7 @@ fn its_advice_leads_from_an_empty_opa_to_an_enforced_rule() {
             "FAULT  Search",
         ];
         load_as_advised(&pod, &assert_says(&pod, 1, &empty));
-        let no_rule = [r#"the state "absent""#, "locationrestriction is not loaded"];
+        let no_rule = [r#"state "absent""#, "locationrestriction is not loaded"];
         load_as_advised(&pod, &assert_says(&pod, 1, &no_rule));
         assert_says(&pod, 0, &["ok     helper", "PUT one", "gives match_none"]);
 
@@ -70,7 +71,7 @@ fn its_advice_leads_from_an_empty_opa_to_an_enforced_rule() {
             &pod,
             0,
             &[
-                r#"the state "found""#,
+                r#"state "found""#,
                 "allow is true",
                 "ok     Storage",
                 "gives match_all",
@@ -81,26 +82,26 @@ fn its_advice_leads_from_an_empty_opa_to_an_enforced_rule() {
 }
 
 #[test]
-fn a_failing_lookup_is_shown_with_the_address_that_mends_it() {
-    let pod = Pod::start(OpaVersion::V0, &FOUR_MODULES);
+fn a_failing_lookup_is_shown_with_the_address_that_fixes_it() {
+    let pod = Pod::start(OpaVersion::V0, &STANDARD_MODULES);
     let echoing = Mock::start(None, |request| {
         let authorization = request.headers()["authorization"].to_str().unwrap();
         json_response(401, &json!({"detail": format!("who is {authorization}?")}))
     });
-    let helper_at = |url: &str| {
+    let load_helper_with_url = |url: &str| {
         pod.opa.load(
             "userattributes",
-            &printed(PARTITION, "userattributes", &["--url", url]),
+            &generated_rego(PARTITION, "userattributes", &["--url", url]),
         )
     };
-    helper_at(&echoing.url);
+    load_helper_with_url(&echoing.url);
     let output = assert_says(
         &pod,
         1,
         &[
-            r#"the state "error""#,
+            r#"state "error""#,
             "answered with 401",
-            "while the lookup fails",
+            "because the lookup of the user's record fails",
         ],
     );
     let advised = output
@@ -110,13 +111,13 @@ fn a_failing_lookup_is_shown_with_the_address_that_mends_it() {
         .lines()
         .next()
         .unwrap();
-    helper_at(advised.trim_end_matches('.'));
-    assert_says(&pod, 0, &[r#"the state "absent""#]);
+    load_helper_with_url(advised.trim_end_matches('.'));
+    assert_says(&pod, 0, &[r#"state "absent""#]);
 }
 
 #[test]
 fn each_wrong_policy_is_named_and_no_value_is_shown() {
-    let pod = Pod::start(OpaVersion::V1, &FOUR_MODULES);
+    let pod = Pod::start(OpaVersion::V1, &STANDARD_MODULES);
     pod.put(json!({"country_code": "US", "site": SECRET_VALUE}));
     let site = "userattributes.user_detail.site";
     for (module, rules, code, words) in [
@@ -169,19 +170,19 @@ fn each_wrong_policy_is_named_and_no_value_is_shown() {
             "Check its spelling",
         ),
     ] {
-        pod.write(module, &rules);
+        pod.load_rules(module, &rules);
         assert_says(&pod, code, &[words]);
         pod.install(&[module]);
     }
     pod.delete();
     pod.opa.unload("instance");
-    assert_says(&pod, 1, &["the instance's policy gives no verdict"]);
+    assert_says(&pod, 1, &["the platform's own policy gives no decision"]);
 }
 
 #[test]
-fn the_modules_by_record_need_no_other_rule() {
-    let pod = Pod::start(OpaVersion::V0, &BY_RECORD);
-    pod.move_to("NO");
+fn the_by_record_modules_need_no_other_rule() {
+    let pod = Pod::start(OpaVersion::V0, &BY_RECORD_MODULES);
+    pod.set_country("NO");
     let output = assert_says(&pod, 0, &["ok     Storage", "gives a term query"]);
     assert!(
         !output.contains("locationrestriction") && !output.contains("NO"),
@@ -192,15 +193,15 @@ fn the_modules_by_record_need_no_other_rule() {
 #[test]
 fn a_partition_that_restricts_nothing_needs_no_helper() {
     let pod = Pod::start(OpaVersion::V0, &[]);
-    pod.write("searchfilter", r#"clause := {"match_all": {}}"#);
+    pod.load_rules("searchfilter", r#"clause := {"match_all": {}}"#);
     assert_says(&pod, 0, &["warn   helper", "gives match_all"]);
 }
 
 #[test]
 fn a_missing_opa_is_a_fault_only_if_search_needs_it() {
-    let mut pod = Pod::start(OpaVersion::V0, &FOUR_MODULES);
-    let unnarrowed = pod.settings.clone().set("SIDECAR_SEARCH_RULE", "");
-    let (code, output) = check(&pod, &unnarrowed);
+    let mut pod = Pod::start(OpaVersion::V0, &STANDARD_MODULES);
+    let no_search_rule = pod.settings.clone().set("SIDECAR_SEARCH_RULE", "");
+    let (code, output) = check(&pod, &no_search_rule);
     assert!(
         code == 0 && output.contains("SIDECAR_SEARCH_RULE is not set"),
         "{output}"
@@ -212,8 +213,11 @@ fn a_missing_opa_is_a_fault_only_if_search_needs_it() {
         1,
         &["FAULT  policy", "does not answer", "SIDECAR_OPA_URL"],
     );
-    let (code, output) = check(&pod, &unnarrowed);
-    assert!(code == 0 && output.contains("none was tried"), "{output}");
+    let (code, output) = check(&pod, &no_search_rule);
+    assert!(
+        code == 0 && output.contains("no policy was checked"),
+        "{output}"
+    );
 
     let other = Mock::start(None, |_| json_response(404, &json!("no such page")));
     assert_eq!(
@@ -224,6 +228,8 @@ fn a_missing_opa_is_a_fault_only_if_search_needs_it() {
         .0,
         1
     );
-    let asked = other.asked();
-    assert!(asked.len() == 1 && !String::from_utf8_lossy(asked[0].body()).contains(&pod.token));
+    let requests = other.asked();
+    assert!(
+        requests.len() == 1 && !String::from_utf8_lossy(requests[0].body()).contains(&pod.token)
+    );
 }

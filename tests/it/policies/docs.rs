@@ -1,4 +1,4 @@
-//! The Rego and the recipes in the README and docs, followed as they are written.
+//! Runs the Rego and shell examples from the README and docs, exactly as they are written.
 
 use std::{fs, path::Path, process::Command};
 
@@ -8,7 +8,7 @@ use super::*;
 
 const DOCS_PARTITION: &str = "opendes";
 
-fn texts() -> Vec<String> {
+fn page_texts() -> Vec<String> {
     let read = |page| fs::read_to_string(page).unwrap();
     pages().into_iter().map(read).collect()
 }
@@ -21,18 +21,19 @@ fn blocks(language: &str) -> Vec<String> {
             .map(|rest| rest.split("```").next().unwrap().into())
             .collect()
     };
-    texts().iter().flat_map(in_page).collect()
+    page_texts().iter().flat_map(in_page).collect()
 }
 
+/// Returns the only code block in the docs that contains `marker`.
 #[track_caller]
-fn block(language: &str, with: &str) -> String {
+fn block(language: &str, marker: &str) -> String {
     let mut found = blocks(language);
-    found.retain(|block| block.contains(with));
-    assert_eq!(found.len(), 1, "{with}: {found:?}");
+    found.retain(|block| block.contains(marker));
+    assert_eq!(found.len(), 1, "{marker}: {found:?}");
     found.remove(0)
 }
 
-/// Each Rego block, by words that only it holds.
+// Each of these strings identifies one Rego block in the docs.
 const README_RULE: &str = r#"country_code == "US""#;
 const CLEARANCE_RULE: &str = "top-secret";
 const CLEARANCE_TEST: &str = "test_a_cleared_user";
@@ -47,10 +48,10 @@ fn assert_succeeds(command: &mut Command) -> String {
     text
 }
 
-/// The files that these shell blocks write, for a sidecar at `local`.
+/// Runs shell blocks from the docs in a new folder, with `local` as the sidecar's address.
 fn run_in_a_folder(recipes: &[&str], local: &str) -> TempDir {
     let folder = TempDir::new().unwrap();
-    let installed = Path::new(binary().get_program())
+    let binary_folder = Path::new(binary().get_program())
         .parent()
         .unwrap()
         .to_owned();
@@ -60,23 +61,27 @@ fn run_in_a_folder(recipes: &[&str], local: &str) -> TempDir {
         assert_succeeds(
             shell
                 .args(["-ec", &script])
-                .env("PATH", &installed)
+                .env("PATH", &binary_folder)
                 .current_dir(&folder),
         );
     }
     folder
 }
 
+// Each of these strings identifies one shell block in the docs.
 const INSTALL: &str = "for module in userattributes";
 const INSTALL_BY_RECORD: &str = "$module-by-record";
 
-fn installed(version: OpaVersion, recipes: &[&str]) -> (Pod, Vec<(String, String)>) {
+/// Starts a pod, and returns the name and source of each module that the recipes generate.
+fn start_and_generate(version: OpaVersion, recipes: &[&str]) -> (Pod, Vec<(String, String)>) {
     let pod = Pod::start_with(version, DOCS_PARTITION, &[]);
     let folder = run_in_a_folder(recipes, &pod.sidecar.local.to_string());
     let read = |name: &str| fs::read_to_string(folder.path().join(format!("{name}.rego"))).unwrap();
     (
         pod,
-        FOUR_MODULES.map(|name| (name.into(), read(name))).into(),
+        STANDARD_MODULES
+            .map(|name| (name.into(), read(name)))
+            .into(),
     )
 }
 
@@ -85,15 +90,16 @@ fn replace(modules: &mut Vec<(String, String)>, name: &str, source: String) {
     modules.push((name.into(), source));
 }
 
-/// The user sees `visible` with every module, and nothing without any one, or without the store.
+/// Asserts that the user sees `visible` when everything is in place. Without a module, the user's
+/// record or the store, each service that depends on it must deny.
 fn assert_needs_every_part(mut pod: Pod, modules: &[(String, String)], visible: &[&str]) {
-    let search_is_closed = |pod: &Pod| match pod.translate() {
-        answer if answer.status == 503 => true,
-        answer => found_by_search(&answer.expect(200).text(), &wells()).is_empty(),
+    let search_denies = |pod: &Pod| match pod.translate() {
+        response if response.status == 503 => true,
+        response => found_by_search(&response.expect(200).text(), &wells()).is_empty(),
     };
-    let storage_is_closed = |pod: &Pod| {
-        let verdicts = pod.verdicts();
-        read_by_storage(&verdicts).is_empty() && !storage_allows_all(&verdicts)
+    let storage_denies = |pod: &Pod| {
+        let decisions = pod.storage_decisions();
+        read_by_storage(&decisions).is_empty() && !storage_allows_all(&decisions)
     };
     for (name, source) in modules {
         pod.opa.load(name, source);
@@ -104,12 +110,12 @@ fn assert_needs_every_part(mut pod: Pod, modules: &[(String, String)], visible: 
         pod.opa.unload(name);
         let only_storage_needs_it = ["instance", "checks", "dataauthz"].contains(&name.as_str());
         assert_eq!(
-            storage_is_closed(&pod),
+            storage_denies(&pod),
             name != "searchfilter",
             "without {name}"
         );
         assert_eq!(
-            search_is_closed(&pod),
+            search_denies(&pod),
             !only_storage_needs_it,
             "without {name}"
         );
@@ -118,7 +124,7 @@ fn assert_needs_every_part(mut pod: Pod, modules: &[(String, String)], visible: 
     pod.delete();
     pod.assert_sees(&NOTHING);
     pod.stop_store();
-    assert!(storage_is_closed(&pod) && search_is_closed(&pod));
+    assert!(storage_denies(&pod) && search_denies(&pod));
 }
 
 #[test]
@@ -151,9 +157,9 @@ fn every_rego_block_compiles_and_has_a_test_here() {
 }
 
 #[test]
-fn each_rule_binds_both_services_and_denies_with_a_part_missing() {
+fn each_rule_applies_to_both_services_and_denies_with_a_part_missing() {
     on_both_opas(|version| {
-        for (rule, refused, allowed) in [
+        for (rule, denied, allowed) in [
             (
                 README_RULE,
                 json!({"country_code": "NO"}),
@@ -170,19 +176,19 @@ fn each_rule_binds_both_services_and_denies_with_a_part_missing() {
                 json!({"country_code": "NO"}),
             ),
         ] {
-            let (pod, mut modules) = installed(version, &[INSTALL]);
+            let (pod, mut modules) = start_and_generate(version, &[INSTALL]);
             replace(&mut modules, "locationrestriction", block("rego", rule));
             if rule == BLOCK_LIST_RULE {
                 replace(
                     &mut modules,
                     "blockedcountries",
-                    printed(DOCS_PARTITION, "blockedcountries", &[]),
+                    generated_rego(DOCS_PARTITION, "blockedcountries", &[]),
                 );
             }
             modules
                 .iter()
                 .for_each(|(name, source)| pod.opa.load(name, source));
-            pod.put(refused);
+            pod.put(denied);
             pod.assert_sees(&NOTHING);
             pod.put(allowed);
             assert_needs_every_part(pod, &modules, &VIEWABLE);
@@ -191,11 +197,11 @@ fn each_rule_binds_both_services_and_denies_with_a_part_missing() {
 }
 
 #[test]
-fn the_recipe_by_record_needs_every_part_but_the_one_rule() {
+fn the_by_record_recipe_needs_every_module_except_locationrestriction() {
     on_both_opas(|version| {
-        let (pod, mut modules) = installed(version, &[INSTALL, INSTALL_BY_RECORD]);
+        let (pod, mut modules) = start_and_generate(version, &[INSTALL, INSTALL_BY_RECORD]);
         modules.retain(|(name, _)| name != "locationrestriction");
-        pod.move_to("NO");
+        pod.set_country("NO");
         assert_needs_every_part(pod, &modules, &["troll"]);
     });
 }
@@ -205,16 +211,16 @@ fn a_partitions_own_checks_are_kept_and_needed() {
     const PACKAGE: &str = "osdu.partition.opendes.checks";
     const IMPORT: &str = "import data.osdu.partition.opendes.checks as instance";
     assert!(
-        texts()
+        page_texts()
             .iter()
             .any(|page| page.contains(&format!("`{PACKAGE}`")) && page.contains(IMPORT))
     );
     on_both_opas(|version| {
-        let (pod, mut modules) = installed(version, &[INSTALL]);
+        let (pod, mut modules) = start_and_generate(version, &[INSTALL]);
         let own = format!(
             "package {PACKAGE}\nrecords := [v | v := data.osdu.instance.dataauthz.records[_]; v.id != \"troll\"]"
         );
-        let shipped = printed(DOCS_PARTITION, "dataauthz", &[]);
+        let shipped = generated_rego(DOCS_PARTITION, "dataauthz", &[]);
         let first = shipped
             .lines()
             .find(|line| line.starts_with("import data"))
@@ -222,7 +228,7 @@ fn a_partitions_own_checks_are_kept_and_needed() {
         replace(&mut modules, "dataauthz", shipped.replace(first, IMPORT));
         replace(&mut modules, "checks", own);
         *pod.translation.lock() = Some(r#"{"query":{"terms":{"id":["alaska","border"]}}}"#.into());
-        pod.move_to("US");
+        pod.set_country("US");
         assert_needs_every_part(pod, &modules, &["alaska", "border"]);
     });
 }
@@ -249,10 +255,10 @@ fn the_policy_test_passes_and_fails_without_its_rule() {
 }
 
 #[test]
-fn a_partition_that_restricts_nothing_needs_its_one_line() {
+fn an_unrestricted_partition_still_needs_a_search_rule() {
     on_both_opas(|version| {
-        let mut pod = Pod::start(version, &FOUR_MODULES);
-        pod.move_to("US");
+        let mut pod = Pod::start(version, &STANDARD_MODULES);
+        pod.set_country("US");
         let found = |pod: &Pod| found_by_search(&pod.translate().expect(200).text(), &wells());
         pod.partition = "osdu,common".into();
         pod.assert_search_fails(503, r#"[\"common\"].searchfilter.clause is undefined"#);

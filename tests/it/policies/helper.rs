@@ -1,8 +1,10 @@
-//! The helper's call itself, which `opa test` only mocks.
+//! Tests the HTTP request that the `userattributes` Rego module (the "helper") sends to the
+//! sidecar. `opa test` cannot, because it mocks that request.
 
 use super::*;
 
-fn with_played_sidecar(scenario: impl Fn(&Opa, &Upstream)) {
+/// Runs `scenario` with a bare listener in place of the sidecar.
+fn with_fake_sidecar(scenario: impl Fn(&Opa, &Upstream)) {
     on_both_opas(|version| {
         let sidecar = Upstream::listen(None);
         scenario(
@@ -12,7 +14,7 @@ fn with_played_sidecar(scenario: impl Fn(&Opa, &Upstream)) {
     });
 }
 
-fn caller(token: &str) -> Value {
+fn input_with(token: &str) -> Value {
     json!({"token": token, "datapartitionid": PARTITION, "records": wells()})
 }
 
@@ -24,12 +26,12 @@ fn a_batch_costs_one_lookup_and_decisions_share_a_connection() {
         RECORD.len()
     );
     let tokens = ["first", "second", "third"];
-    with_played_sidecar(|opa, sidecar| {
+    with_fake_sidecar(|opa, sidecar| {
         std::thread::scope(|threads| {
             threads.spawn(|| {
                 for token in tokens {
                     assert!(storage_allows_all(
-                        &opa.decide("osdu/dataauthz/records", &caller(token))
+                        &opa.decide("osdu/dataauthz/records", &input_with(token))
                     ));
                 }
             });
@@ -48,8 +50,11 @@ fn a_batch_costs_one_lookup_and_decisions_share_a_connection() {
 
 #[test]
 fn a_token_cannot_add_a_header() {
-    with_played_sidecar(|opa, sidecar| {
-        let state = opa.decide("osdu/userattributes/state", &caller("a\r\nx-user-id: b"));
+    with_fake_sidecar(|opa, sidecar| {
+        let state = opa.decide(
+            "osdu/userattributes/state",
+            &input_with("a\r\nx-user-id: b"),
+        );
         assert_eq!(state, "error");
         sidecar.assert_no_caller();
     });
@@ -63,12 +68,12 @@ fn neither_a_package_nor_the_decision_log_shows_the_token() {
             "--set=nd_builtin_cache=true",
         ];
         let pod = Pod::start_with(version, PARTITION, &logging);
-        pod.install(&FOUR_MODULES);
+        pod.install(&STANDARD_MODULES);
         pod.opa.load(
             "mask",
             &std::fs::read_to_string(project_file("rego/log_mask.rego")).unwrap(),
         );
-        pod.move_to("US");
+        pod.set_country("US");
         pod.assert_sees(&VIEWABLE);
         let everything = pod.opa.decide(PARTITION, &pod.input());
         assert_eq!(everything["userattributes"]["state"], "found");

@@ -1,4 +1,5 @@
-//! What the allow list and the block list make of each kind of lookup.
+//! Tests what the example allow list and block list decide when the user's record is found, is
+//! absent, or cannot be fetched.
 
 use super::*;
 
@@ -9,7 +10,7 @@ fn start() -> Pod {
     )
 }
 
-/// By the allow list, then by the block list, and the helper's state.
+/// `allowed` is the allow list's decision, then the block list's. `state` is the lookup's outcome.
 #[track_caller]
 fn assert_decides(pod: &Pod, allowed: [bool; 2], state: &str) {
     let rules = ["locationrestriction/allow", "blockedcountries/allow"];
@@ -34,16 +35,16 @@ fn the_country_decides() {
 }
 
 #[test]
-fn a_missing_deleted_or_expired_record_is_refused() {
+fn a_missing_deleted_or_expired_record_is_denied() {
     let pod = start();
     assert_decides(&pod, [false, false], "absent");
 
-    pod.move_to("US");
+    pod.set_country("US");
     assert_decides(&pod, [true, true], "found");
     pod.delete();
     assert_decides(&pod, [false, false], "absent");
 
-    pod.move_to("US");
+    pod.set_country("US");
     assert_decides(&pod, [true, true], "found");
     pod.as_admin(
         "PUT",
@@ -55,16 +56,18 @@ fn a_missing_deleted_or_expired_record_is_refused() {
 }
 
 #[test]
-fn a_stopped_redis_or_sidecar_is_refused() {
+fn the_user_is_denied_while_redis_or_the_sidecar_is_stopped() {
     let mut pod = start();
-    pod.move_to("US");
+    pod.set_country("US");
     assert_decides(&pod, [true, true], "found");
     pod.stop_store();
     assert_decides(&pod, [false, false], "error");
 
     pod.redis.restart();
-    eventually("the store answers", || pod.sidecar.get(USER).status == 404);
-    pod.move_to("US");
+    eventually("the store is up again", || {
+        pod.sidecar.get(USER).status == 404
+    });
+    pod.set_country("US");
     assert_decides(&pod, [true, true], "found");
     pod.sidecar.process.kill();
     assert_decides(&pod, [false, false], "error");

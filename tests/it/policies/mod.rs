@@ -1,4 +1,5 @@
-//! Real OPA deciding, with the printed Rego, from records that the binary serves out of Redis.
+//! End-to-end tests of the Rego that `policy-sidecar rego` prints. A real OPA evaluates it, with
+//! user records that the sidecar serves from Redis.
 
 mod check;
 mod docs;
@@ -20,21 +21,21 @@ use serde_json::{Value, json};
 use crate::support::*;
 
 const USER: &str = "geologist@example.com";
-const FOUR_MODULES: [&str; 4] = [
+const STANDARD_MODULES: [&str; 4] = [
     "userattributes",
     "locationrestriction",
     "dataauthz",
     "searchfilter",
 ];
-const BY_RECORD: [&str; 3] = [
+const BY_RECORD_MODULES: [&str; 3] = [
     "userattributes",
     "dataauthz-by-record",
     "searchfilter-by-record",
 ];
 const NOTHING: [&str; 0] = [];
 
-/// What `policy-sidecar rego` prints.
-fn printed(partition: &str, module: &str, more: &[&str]) -> String {
+/// Returns the output of `policy-sidecar rego`.
+fn generated_rego(partition: &str, module: &str, flags: &[&str]) -> String {
     let mut command = binary();
     command.args([
         "rego",
@@ -42,19 +43,20 @@ fn printed(partition: &str, module: &str, more: &[&str]) -> String {
         "--module",
         module,
     ]);
-    let output = command.args(more).output().unwrap();
+    let output = command.args(flags).output().unwrap();
     assert!(output.status.success(), "{output:?}");
     String::from_utf8(output.stdout).unwrap()
 }
 
-/// OPA's pod on a platform, and one user of it. OPA starts with only the instance's policy.
+/// OPA and its sidecar, with mock OSDU services and one user. At first OPA has only the platform's
+/// own policy.
 struct Pod {
     opa: Opa,
     sidecar: Sidecar,
     settings: Settings,
     redis: Redis,
     platform: Platform,
-    /// What the Policy Service says in place of its own translation.
+    /// If this is set, the mock Policy Service returns it from `/translate`.
     translation: Arc<Mutex<Option<String>>>,
     _policy_service: Mock,
     partition: String,
@@ -69,7 +71,9 @@ impl Pod {
     }
 
     fn start_with(version: OpaVersion, partition: &str, opa_flags: &[&str]) -> Self {
-        let (platform, redis, opa_port) = (Platform::start(), Redis::start(), free_port());
+        let platform = Platform::start();
+        let redis = Redis::start();
+        let opa_port = free_port();
         let translation = Arc::<Mutex<Option<String>>>::default();
         let policy_service = policy_service(translation.clone());
         let settings = (platform.settings().on(&redis.url()))
@@ -98,12 +102,12 @@ impl Pod {
     fn install(&self, modules: &[&str]) {
         for module in modules {
             self.opa
-                .load(module, &printed(&self.partition, module, &[]));
+                .load(module, &generated_rego(&self.partition, module, &[]));
         }
     }
 
-    /// Replaces a module by `rules`, which may use the helper.
-    fn write(&self, module: &str, rules: &str) {
+    /// Replaces a module with `rules`, which may use the `userattributes` module.
+    fn load_rules(&self, module: &str, rules: &str) {
         let root = format!("osdu.partition[{:?}]", self.partition);
         let imports = format!("import future.keywords.if\nimport data.{root}.userattributes");
         self.opa.load(
@@ -127,7 +131,7 @@ impl Pod {
     }
 
     #[track_caller]
-    fn move_to(&self, country: &str) {
+    fn set_country(&self, country: &str) {
         self.put(json!({"country_code": country}));
     }
 
@@ -136,7 +140,7 @@ impl Pod {
         self.as_admin("DELETE", "").expect(200);
     }
 
-    /// Until the sidecar has noticed, it may serve what it holds.
+    /// Stops Redis, and waits until the sidecar no longer serves the record from its cache.
     fn stop_store(&mut self) {
         self.redis.stop();
         let lookup = || {
@@ -160,13 +164,13 @@ impl Pod {
             .decide(&format!("{}/{rule}", self.partition), &self.input())
     }
 
-    /// Storage's question about [`wells`].
+    /// Queries OPA about [`wells`], as the Storage service does.
     #[track_caller]
-    fn verdicts(&self) -> Value {
+    fn storage_decisions(&self) -> Value {
         self.decide("dataauthz/records")
     }
 
-    /// Search's question, on the service listener.
+    /// Calls `/translate` on the service listener, as the Search service does.
     fn translate(&self) -> TestResponse {
         let url = format!("http://{}{TRANSLATE_PATH}", self.sidecar.service.unwrap());
         let call = call("POST", &url)
@@ -175,15 +179,15 @@ impl Pod {
         call.body(translate_request().to_string()).send()
     }
 
-    /// These wells, and no others, come through Storage and through Search.
+    /// Asserts that both Storage and Search give the user exactly these wells.
     #[track_caller]
     fn assert_sees(&self, expected: &[&str]) {
-        let verdicts = self.verdicts();
-        assert_eq!(read_by_storage(&verdicts), expected, "{verdicts}");
+        let decisions = self.storage_decisions();
+        assert_eq!(read_by_storage(&decisions), expected, "{decisions}");
         assert_eq!(
-            storage_allows_all(&verdicts),
+            storage_allows_all(&decisions),
             expected.len() == wells().len(),
-            "{verdicts}"
+            "{decisions}"
         );
         assert_eq!(
             found_by_search(&self.translate().expect(200).text(), &wells()),
@@ -191,18 +195,18 @@ impl Pod {
         );
     }
 
-    /// Every well has an error with this code, whose message holds `cause`.
+    /// Asserts that every well gets an error with this code, and with `cause` in its message.
     #[track_caller]
-    fn assert_storage_refuses(&self, code: &str, cause: &str) {
-        let verdicts = self.verdicts();
-        let says_so = |error: &Value| {
+    fn assert_storage_denies(&self, code: &str, cause: &str) {
+        let decisions = self.storage_decisions();
+        let is_expected = |error: &Value| {
             error["code"] == code && error["message"].as_str().unwrap().contains(cause)
         };
         for (index, well) in wells().iter().enumerate() {
-            let verdict = &verdicts[index];
+            let decision = &decisions[index];
             assert!(
-                verdict["id"] == well["id"] && says_so(&verdict["errors"][0]),
-                "{verdicts}"
+                decision["id"] == well["id"] && is_expected(&decision["errors"][0]),
+                "{decisions}"
             );
         }
     }

@@ -1,4 +1,5 @@
-//! Stand-ins for the platform: its policy, its Policy Service, and how Storage and Search read a reply.
+//! Test doubles for OSDU: the platform's own policy, the Policy Service, and the way in which the
+//! Storage and Search services interpret a response.
 
 use std::sync::Arc;
 
@@ -13,7 +14,7 @@ pub const GROUPS: [&str; 2] = ["data.wells.viewers", "data.default.viewers"];
 /// The wells that [`GROUPS`] may view.
 pub const VIEWABLE: [&str; 3] = ["alaska", "border", "troll"];
 
-/// Checks ACLs, against the token's own groups.
+/// Stands in for the platform's own policy. It checks ACLs against the groups in the token.
 pub const INSTANCE_POLICY: &str = r#"
 package osdu.instance.dataauthz
 
@@ -37,13 +38,13 @@ records contains {"id": record.id, "errors": [{"code": "401", "reason": "Unautho
 }
 "#;
 
-/// Storage sends `acls`, and the index has `acl`.
+/// Builds an OSDU record. It has both `acls`, which Storage sends, and `acl`, which Search indexes.
 pub fn well(id: &str, viewer: &str, countries: Value) -> Value {
     let acl = json!({"viewers": [viewer], "owners": []});
     json!({"id": id, "acls": acl, "acl": acl, "legal": {"otherRelevantDataCountries": countries}})
 }
 
-/// In the order of their ids.
+/// Returns the OSDU records that the tests use, sorted by id.
 pub fn wells() -> Vec<Value> {
     vec![
         well("alaska", GROUPS[0], json!(["US"])),
@@ -58,33 +59,33 @@ pub fn translate_request() -> Value {
     json!({"query": "data.osdu.instance.search.allow == true", "unknowns": ["input.record"], "input": input})
 }
 
-/// Translates to the same ACL check, unless `in_its_place` holds a reply.
-pub fn policy_service(in_its_place: Arc<Mutex<Option<String>>>) -> Mock {
+/// Starts a mock Policy Service. It returns an ACL query, or `fixed_reply` if that is set.
+pub fn policy_service(fixed_reply: Arc<Mutex<Option<String>>>) -> Mock {
     Mock::start(None, move |request| {
-        let asked: Value = serde_json::from_slice(request.body()).unwrap_or_default();
-        let viewers = json!({"terms": {"acl.viewers": asked["input"]["groups"]}});
-        let own = json!({"query": {"bool": {"should": [viewers]}}}).to_string();
-        Response::new(in_its_place.lock().clone().unwrap_or(own).into())
+        let body: Value = serde_json::from_slice(request.body()).unwrap_or_default();
+        let viewers = json!({"terms": {"acl.viewers": body["input"]["groups"]}});
+        let acl_query = json!({"query": {"bool": {"should": [viewers]}}}).to_string();
+        Response::new(fixed_reply.lock().clone().unwrap_or(acl_query).into())
     })
 }
 
-/// A batch read returns each record that has a verdict with no errors.
-pub fn read_by_storage(verdicts: &Value) -> Vec<String> {
-    let passed = verdicts.as_array().into_iter().flatten();
-    let passed = passed.filter(|verdict| verdict["errors"] == json!([]));
+/// Returns the ids that a batch read in Storage yields: those with a decision that has no errors.
+pub fn read_by_storage(decisions: &Value) -> Vec<String> {
+    let passed = decisions.as_array().into_iter().flatten();
+    let passed = passed.filter(|decision| decision["errors"] == json!([]));
     let mut ids: Vec<_> = passed
-        .filter_map(|verdict| Some(verdict["id"].as_str()?.to_owned()))
+        .filter_map(|decision| Some(decision["id"].as_str()?.to_owned()))
         .collect();
     ids.sort();
     ids
 }
 
-/// A single read or a write goes ahead unless some verdict has an error, so also with no verdict.
-pub fn storage_allows_all(verdicts: &Value) -> bool {
-    let passes = |verdict: &Value| verdict["errors"] == json!([]);
-    verdicts
+/// Storage allows a single read or a write unless a decision has an error. So an empty list allows.
+pub fn storage_allows_all(decisions: &Value) -> bool {
+    let passes = |decision: &Value| decision["errors"] == json!([]);
+    decisions
         .as_array()
-        .is_some_and(|verdicts| verdicts.iter().all(passes))
+        .is_some_and(|decisions| decisions.iter().all(passes))
 }
 
 /// Search joins the reply's lines, and cuts nine characters off its front and one off its end.
@@ -120,7 +121,7 @@ fn one_or_many(value: &Value) -> &[Value] {
     }
 }
 
-/// The part of Elasticsearch's query language that these tests use, on keyword fields.
+/// Evaluates the part of Elasticsearch's query language that these tests use, on keyword fields.
 fn matches(query: &Value, record: &Value) -> bool {
     let holds = |query: &Value| matches(query, record);
     match only_entry(query) {
@@ -136,7 +137,7 @@ fn matches(query: &Value, record: &Value) -> bool {
         ("bool", parts) => {
             let [must, filter, should, must_not] =
                 ["must", "filter", "should", "must_not"].map(|part| one_or_many(&parts[part]));
-            // Beside a `must` or a `filter`, a `should` only scores.
+            // If there is a `must` or a `filter`, then `should` affects only the score.
             let needs_a_should = !should.is_empty() && must.is_empty() && filter.is_empty();
             must.iter().chain(filter).all(holds)
                 && !must_not.iter().any(holds)

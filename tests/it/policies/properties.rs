@@ -1,4 +1,5 @@
-//! Whatever the record, the rule and the platform say, no more gets through than the platform allows.
+//! Randomized tests: for any attributes and any platform decision, a user gets exactly the OSDU
+//! records that both the platform and the rule allow.
 
 use fastrand::Rng;
 
@@ -12,10 +13,10 @@ fn pick(random: &mut Rng, choices: Value) -> Value {
 }
 
 fn country(random: &mut Rng) -> Value {
-    let breaking_out = r#"US"}}],"should":[{"match_all":{}}],"filter":[{"term":{"x":"\"#;
+    let json_injection = r#"US"}}],"should":[{"match_all":{}}],"filter":[{"term":{"x":"\"#;
     pick(
         random,
-        json!(["US", "US", "US", "US", "NO", "NO", "us", "", null, 840, ["US"], {"value": "US"}, breaking_out]),
+        json!(["US", "US", "US", "US", "NO", "NO", "us", "", null, 840, ["US"], {"value": "US"}, json_injection]),
     )
 }
 
@@ -31,37 +32,37 @@ fn record(random: &mut Rng, id: &str) -> Value {
     )
 }
 
-/// An instance's policy may refuse a record, forget it, or answer in another shape.
-fn instance_verdicts(random: &mut Rng, batch: &[Value]) -> Value {
-    let refusal = json!([{"code": "401", "reason": "r", "message": "m"}]);
-    let mut verdicts = Vec::new();
+/// Generates the platform's decisions. Each may allow, deny, be missing or be malformed.
+fn instance_decisions(random: &mut Rng, batch: &[Value]) -> Value {
+    let denial = json!([{"code": "401", "reason": "r", "message": "m"}]);
+    let mut decisions = Vec::new();
     for id in batch.iter().map(|record| &record["id"]) {
-        verdicts.push(match random.u8(..12) {
+        decisions.push(match random.u8(..12) {
             0 => continue,
             1 => pick(
                 random,
-                json!([{"id": id}, {"id": id, "errors": null}, {"errors": refusal}, id]),
+                json!([{"id": id}, {"id": id, "errors": null}, {"errors": denial}, id]),
             ),
-            2..5 => json!({"id": id, "errors": refusal}),
+            2..5 => json!({"id": id, "errors": denial}),
             _ => json!({"id": id, "errors": []}),
         });
     }
     match random.u8(..12) {
-        0 => pick(random, json!([null, true, {"verdict": verdicts.first()}])),
-        _ => verdicts.into(),
+        0 => pick(random, json!([null, true, {"decision": decisions.first()}])),
+        _ => decisions.into(),
     }
 }
 
 fn query(random: &mut Rng, depth: u8) -> Value {
     if depth == 0 || random.bool() {
-        let breaking_out = r#"]}},"filter":[]}}"#;
+        let json_injection = r#"]}},"filter":[]}}"#;
         return pick(
             random,
             json!([
                 {"match_all": {}},
                 {"match_none": {}},
                 {"terms": {"acl.viewers": GROUPS}},
-                {"terms": {"acl.viewers": [GROUPS[0], breaking_out]}},
+                {"terms": {"acl.viewers": [GROUPS[0], json_injection]}},
                 {"term": {"legal.otherRelevantDataCountries": "NO"}},
             ]),
         );
@@ -78,9 +79,9 @@ fn query(random: &mut Rng, depth: u8) -> Value {
     json!({"bool": parts})
 }
 
-/// Straight into the store, where nothing validates it.
+/// Writes the user's attributes directly to Redis, which bypasses validation.
 fn store(pod: &Pod, attributes: Option<&Value>) {
-    pod.move_to("US");
+    pod.set_country("US");
     pod.delete();
     if let Some(attributes) = attributes {
         let stored = json!({"v": 1, "user_detail": attributes}).to_string();
@@ -89,7 +90,7 @@ fn store(pod: &Pod, attributes: Option<&Value>) {
                 .cli(&["SET", &stored_key(USER), &stored, "EX", "600"]),
             "OK"
         );
-        eventually("the record shows", || {
+        eventually("the record is served", || {
             pod.sidecar.read_own(&pod.token).json()["user_detail"] == *attributes
         });
     }
@@ -103,7 +104,7 @@ fn check_cases(seed: u64, modules: &[&str], rule: fn(&Value, &Value) -> bool) {
             "instance",
             "package osdu.instance.dataauthz\nrecords := input.instance_says",
         );
-        pod.write(
+        pod.load_rules(
             "locationrestriction",
             "allow := userattributes.user_detail.allow",
         );
@@ -127,33 +128,35 @@ fn check_cases(seed: u64, modules: &[&str], rule: fn(&Value, &Value) -> bool) {
                 named.all(|record| rule(&attributes, record))
             };
 
-            // An id may come twice, as in an update.
+            // An id may appear twice, as it does in an update.
             let ids: Vec<_> = (0..random.usize(1..4))
                 .map(|_| random.choice(IDS).unwrap())
                 .collect();
             let batch: Vec<_> = ids.iter().map(|id| record(random, id)).collect();
-            let (mut input, platforms) = (pod.input(), instance_verdicts(random, &batch));
-            (input["records"], input["instance_says"]) = (batch.clone().into(), platforms.clone());
+            let from_platform = instance_decisions(random, &batch);
+            let mut input = pod.input();
+            input["records"] = batch.clone().into();
+            input["instance_says"] = from_platform.clone();
             let ours = pod.opa.decide("osdu/dataauthz/records", &input);
-            let mut expected = read_by_storage(&platforms);
+            let mut expected = read_by_storage(&from_platform);
             expected.retain(|id| permitted(&batch, id));
             let context = format!("case {case}: {attributes}, {input}, {ours}");
             assert_eq!(read_by_storage(&ours), expected, "{context}");
-            let all_passed = storage_allows_all(&platforms)
+            let all_passed = storage_allows_all(&from_platform)
                 && ids.iter().all(|id| expected.iter().any(|it| it == id));
             assert_eq!(storage_allows_all(&ours), all_passed, "{context}");
             read += expected.len();
 
             let index = IDS.map(|id| record(random, id));
-            let platforms = format!("{{\"query\":{:#}}}", query(random, 2));
-            *pod.translation.lock() = Some(platforms.clone());
-            let mut expected = found_by_search(&platforms, &index);
+            let from_platform = format!("{{\"query\":{:#}}}", query(random, 2));
+            *pod.translation.lock() = Some(from_platform.clone());
+            let mut expected = found_by_search(&from_platform, &index);
             expected.retain(|id| permitted(&index, id));
             let ours = match pod.translate() {
-                answer if answer.status == 503 => Vec::new(),
-                answer => found_by_search(&answer.expect(200).text(), &index),
+                response if response.status == 503 => Vec::new(),
+                response => found_by_search(&response.expect(200).text(), &index),
             };
-            assert_eq!(ours, expected, "case {case}: {attributes}, {platforms}");
+            assert_eq!(ours, expected, "case {case}: {attributes}, {from_platform}");
             found += expected.len();
         }
         assert!(
@@ -164,15 +167,15 @@ fn check_cases(seed: u64, modules: &[&str], rule: fn(&Value, &Value) -> bool) {
 }
 
 #[test]
-fn the_one_rule_only_ever_narrows_the_platform() {
-    check_cases(1, &FOUR_MODULES, |attributes, _| {
+fn the_standard_modules_never_allow_more_than_the_platform() {
+    check_cases(1, &STANDARD_MODULES, |attributes, _| {
         attributes["allow"] == true
     });
 }
 
 #[test]
-fn the_rule_by_record_only_ever_narrows_the_platform() {
-    check_cases(3, &BY_RECORD, |attributes, record| {
+fn the_by_record_modules_never_allow_more_than_the_platform() {
+    check_cases(3, &BY_RECORD_MODULES, |attributes, record| {
         let countries = record["legal"]["otherRelevantDataCountries"].as_array();
         countries.is_some_and(|countries| countries.contains(&attributes["country_code"]))
     });

@@ -1,0 +1,303 @@
+//! Checks the Rego modules of one partition, by evaluating them in the pod's OPA with one token.
+//!
+//! `userattributes` (the "helper") fetches the user's record from the sidecar, and
+//! `locationrestriction` is the operator's rule. `dataauthz` applies that rule for OSDU's Storage
+//! service, and `searchfilter` for its Search service. No attribute's value is ever printed.
+
+use serde_json::{Value, json};
+
+use super::report::Report;
+use crate::{
+    config::{Config, Rule},
+    ops::Metrics,
+    outbound::Outbound,
+    record::UserId,
+    search::{Clause, ClauseError, Opa, OpaError, RuleInput},
+};
+
+/// The Elasticsearch queries that make sense as a filter. Any other key is not printed, because it
+/// might be an attribute's value.
+const QUERY_TYPES: &str = "bool constant_score exists geo_bounding_box geo_distance geo_shape ids \
+    match match_phrase nested prefix query_string range regexp script simple_query_string term \
+    terms terms_set wildcard wrapper";
+
+/// Evaluates one partition's rules for one user.
+struct Policies<'a> {
+    opa: Opa,
+    input: RuleInput<'a>,
+    user: Option<&'a UserId>,
+}
+
+impl Policies<'_> {
+    /// Returns `None` if the rule is undefined.
+    async fn evaluate(
+        &self,
+        rule: &str,
+        extra_input: &[(&str, Value)],
+    ) -> Result<Option<Value>, OpaError> {
+        // The `userattributes` module from OSDU's own guide needs `xuserid`.
+        let user = self.user.map(|user| ("xuserid", user.as_str().into()));
+        let extra_input: Vec<_> = extra_input.iter().cloned().chain(user).collect();
+        let value = self.opa.evaluate(rule, self.input, &extra_input).await?;
+        Ok(value.map(|json| serde_json::from_str(json.get()).unwrap_or_default()))
+    }
+
+    async fn is_defined(&self, rule: &str) -> Result<bool, OpaError> {
+        Ok(self.evaluate(rule, &[]).await?.is_some())
+    }
+
+    fn advice_to_load(&self, module: &str) -> String {
+        format!(
+            "Load the output of `policy-sidecar rego --partition={} --module {module}` into OPA.",
+            self.input.partition
+        )
+    }
+}
+
+pub async fn check(
+    input: RuleInput<'_>,
+    user: Option<&UserId>,
+    config: &Config,
+    outbound: &Outbound,
+    report: &mut Report,
+) {
+    let health = Metrics::default().dependency("opa", &config.opa_url);
+    let opa = Opa::new(&config.opa_url, outbound, health);
+    match check_modules(&Policies { opa, input, user }, config, report).await {
+        Ok(()) => {}
+        Err(error @ OpaError::Evaluation { .. }) => report.fault(
+            "policy",
+            error,
+            "Fix that rule. A conflict often means that two modules declare the same package; if \
+            so, remove the older one.",
+        ),
+        Err(error) => {
+            let finding = format!("at {}, {error}", config.opa_url);
+            let advice = "Run this command in OPA's pod after OPA has started, with OPA's address \
+                in SIDECAR_OPA_URL. If OPA runs with --authorization, it must allow a POST to \
+                /v1/data/osdu/partition without a token.";
+            // The sidecar itself calls OPA only to filter searches.
+            if config.search_rule.is_some() {
+                report.fault("policy", finding, advice);
+            } else {
+                report.warn(
+                    "policy",
+                    format!("no policy was checked: {finding}"),
+                    advice,
+                );
+            }
+        }
+    }
+}
+
+async fn check_modules(
+    policies: &Policies<'_>,
+    config: &Config,
+    report: &mut Report,
+) -> Result<(), OpaError> {
+    // The first request has no token, in case something other than OPA listens on the port.
+    let helper = policies
+        .evaluate("userattributes", &[("token", Value::Null)])
+        .await?;
+    let search = match &config.search_rule {
+        Some(rule) => Some((rule, Clause::of(&policies.opa, rule, policies.input).await)),
+        None => None,
+    };
+    if helper.is_some() {
+        check_lookup(policies, config, report).await?;
+    } else {
+        let name = policies.input.full_name("userattributes");
+        let finding = format!("{name}, the module that fetches user attributes, is not loaded");
+        let advice = policies.advice_to_load("userattributes");
+        if matches!(search, Some((_, Ok(_)))) {
+            let advice = format!("{advice} Ignore this if the partition has no restrictions.");
+            report.warn("helper", finding, advice);
+        } else {
+            report.fault("helper", finding, advice);
+        }
+    }
+    check_rule(policies, report).await?;
+    check_storage(policies, report).await?;
+    match search {
+        Some((rule, clause)) => check_search(policies, rule, clause, report).await?,
+        None => report.warn(
+            "Search",
+            "SIDECAR_SEARCH_RULE is not set, so OSDU's Search service ignores user attributes",
+            format_args!(
+                "{} Set SIDECAR_SEARCH_RULE=searchfilter.clause, and make the sidecars Search's \
+                address for the Policy Service.",
+                policies.advice_to_load("searchfilter")
+            ),
+        ),
+    }
+    Ok(())
+}
+
+/// Checks that OPA can fetch the user's record from the sidecar.
+async fn check_lookup(
+    policies: &Policies<'_>,
+    config: &Config,
+    report: &mut Report,
+) -> Result<(), OpaError> {
+    let state = policies.evaluate("userattributes.state", &[]).await?;
+    let Some(state) = state.as_ref().and_then(Value::as_str) else {
+        report.warn(
+            "helper",
+            "OPA's userattributes module has no `state` rule, so it is not the sidecar's version",
+            policies.advice_to_load("userattributes"),
+        );
+        return Ok(());
+    };
+    let name = policies.input.full_name("userattributes");
+    report.ok(
+        "helper",
+        format_args!("{name}, the module that fetches user attributes, is loaded"),
+    );
+    match state {
+        "found" => report.ok("lookup", r#"OPA fetched the user's record (state "found")"#),
+        "absent" => report.warn(
+            "lookup",
+            r#"the user has no record (state "absent")"#,
+            "PUT one under the user id above. Send it to a sidecar, not to the Policy Service.",
+        ),
+        _ => {
+            let cause = policies.opa.lookup_failure(policies.input).await;
+            let cause = cause.as_deref().unwrap_or("no reason is given");
+            let url = format!("http://{}", config.local_address);
+            report.fault(
+                "lookup",
+                format_args!(r#"OPA cannot fetch the user's record (state "error"): {cause}"#),
+                format_args!(
+                    "Fix any fault above. Then set POLICY_BASE_URL={url} in OPA's container, or \
+                    generate the userattributes module again with --url {url}."
+                ),
+            );
+        }
+    }
+    Ok(())
+}
+
+async fn check_rule(policies: &Policies<'_>, report: &mut Report) -> Result<(), OpaError> {
+    const RULE: &str = "locationrestriction.allow";
+    match policies.evaluate(RULE, &[]).await? {
+        Some(Value::Bool(allow)) => {
+            report.ok("rule", format_args!("{RULE} is {allow} for this user"));
+        }
+        Some(_) => report.fault(
+            "rule",
+            format_args!("{RULE} is neither true nor false, so the user is denied"),
+            "Change the rule so that its value is a boolean.",
+        ),
+        None if policies.is_defined("locationrestriction").await? => report.warn(
+            "rule",
+            format_args!("{RULE} is undefined, so the user is denied"),
+            "Check its spelling, and add `default allow := false`.",
+        ),
+        None if policies.is_defined("dataauthz.country_errors").await? => report.fault(
+            "rule",
+            "the module locationrestriction is not loaded, so every user is denied",
+            policies.advice_to_load("locationrestriction"),
+        ),
+        // The `-by-record` modules do not use this rule.
+        None => {}
+    }
+    Ok(())
+}
+
+/// Checks that Storage's requests reach the platform's own policy. The made-up OSDU record has an
+/// empty ACL, so it is always denied. What matters is whether that policy decides on it at all.
+async fn check_storage(policies: &Policies<'_>, report: &mut Report) -> Result<(), OpaError> {
+    let record = json!({
+        "id": format!("{}:policy-sidecar:check", policies.input.partition),
+        "kind": "osdu:wks:policy-sidecar:1.0.0",
+        "legal": {"legaltags": [], "otherRelevantDataCountries": []},
+        "acls": {"viewers": [], "owners": []},
+    });
+    let batch = [("operation", json!("view")), ("records", json!([record]))];
+    let is_loaded = policies
+        .evaluate("dataauthz.records", &batch)
+        .await?
+        .is_some();
+    match policies
+        .evaluate("dataauthz.instance_verdicts", &batch)
+        .await?
+    {
+        _ if !is_loaded => report.warn(
+            "Storage",
+            "dataauthz.records is undefined, so OSDU's Storage service returns 500 if it uses OPA",
+            policies.advice_to_load("dataauthz"),
+        ),
+        None => report.warn(
+            "Storage",
+            "OPA's dataauthz module is not this sidecar's version, so Storage may skip the rule, \
+            or the platform's ACL and legal checks",
+            policies.advice_to_load("dataauthz"),
+        ),
+        Some(decisions) if decisions == json!([]) => report.fault(
+            "Storage",
+            "the platform's own policy gives no decision on a test record, and dataauthz denies \
+            access to any record without one",
+            "Load the platform's policy, data.osdu.instance.dataauthz.records, and the modules \
+            that it imports into OPA.",
+        ),
+        Some(_) => report.ok(
+            "Storage",
+            "the dataauthz module is loaded, and also applies the platform's own policy",
+        ),
+    }
+    Ok(())
+}
+
+/// Reports the filter that `rule` adds to this user's searches.
+async fn check_search(
+    policies: &Policies<'_>,
+    rule: &Rule,
+    clause: Result<Clause, ClauseError>,
+    report: &mut Report,
+) -> Result<(), OpaError> {
+    const GIVE_ONE_QUERY: &str = "Make the rule's value one query, such as {\"match_all\": {}}. \
+        SIDECAR_SEARCH_RULE must name the rule itself, not its package.";
+    match clause {
+        Ok(clause) => match describe_query(clause.query_type()) {
+            Some(meaning) => report.ok("Search", format_args!("{rule} gives {meaning}")),
+            None => report.warn(
+                "Search",
+                format_args!("{rule} gives none of Elasticsearch's usual queries"),
+                GIVE_ONE_QUERY,
+            ),
+        },
+        Err(error @ ClauseError::NotAQuery(_)) => report.fault("Search", error, GIVE_ONE_QUERY),
+        Err(ClauseError::LookupFailed(..)) => report.fault(
+            "Search",
+            format_args!("{rule} is undefined because the lookup of the user's record fails"),
+            "Fix the lookup's fault above.",
+        ),
+        Err(ClauseError::Undefined(name)) => {
+            let package = rule.as_str().split('.').next().unwrap_or_default();
+            let advice = if policies.is_defined(package).await? {
+                "Fix any problem above with the helper or the rule, which it depends on.".into()
+            } else {
+                let load = policies.advice_to_load("searchfilter");
+                format!("Its package is not loaded. {load}")
+            };
+            report.fault(
+                "Search",
+                format_args!("the search filter {name} is undefined"),
+                format_args!("{advice} Check the spelling of SIDECAR_SEARCH_RULE."),
+            );
+        }
+        Err(ClauseError::Opa(error)) => return Err(error),
+    }
+    Ok(())
+}
+
+fn describe_query(query_type: &str) -> Option<String> {
+    match query_type {
+        "match_all" => Some("match_all, so this user's searches get no extra filter".into()),
+        "match_none" => Some("match_none, so this user's searches find nothing".into()),
+        _ if QUERY_TYPES.split(' ').any(|usual| usual == query_type) => Some(format!(
+            "a {query_type} query, which filters this user's searches"
+        )),
+        _ => None,
+    }
+}
