@@ -1,4 +1,4 @@
-//! Whatever a file holds, each entry that is read from it is one JSON object that names a user.
+//! Fuzzes the import parser: each entry must be one JSON object with a unique user id.
 
 #![no_main]
 
@@ -6,7 +6,7 @@ use policy_sidecar_fuzz::input;
 use serde::Deserialize;
 
 #[derive(Deserialize)]
-struct Named {
+struct EntryId {
     user_id: String,
 }
 
@@ -16,7 +16,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     };
     let mut users = std::collections::HashSet::new();
     for entry in &contents.entries {
-        let Named { user_id } = serde_json::from_str(&entry.json).unwrap();
+        let EntryId { user_id } = serde_json::from_str(&entry.json).unwrap();
         assert!(entry.json.starts_with('{') && users.insert(user_id));
     }
     assert!(contents.entries.is_sorted_by_key(|entry| entry.line));

@@ -1,4 +1,5 @@
-//! An import: the sidecar checks every entry, and only then is the first one written.
+//! Sends an import in batches: first as a dry run, so that the sidecar validates every entry, and
+//! then as writes.
 
 use std::time::Duration;
 
@@ -7,82 +8,85 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::{
-    input::{Entry, Remark},
-    progress::Progress,
-    refusal::Refusal,
-    sidecar::Sidecar,
+    error::ClientError,
+    input::{ImportEntry, LineMessage},
+    output::progress_bar,
+    sidecar::SidecarClient,
 };
 use crate::record::{Expiry, MAX_BATCH_USERS};
 
-/// Well under what a batch may hold, as many gateways stop at 1 MiB.
+/// This is well under the sidecar's limit, because many gateways refuse a body over 1 MiB.
 const BATCH_BYTES: usize = 1000 * 1000;
-const PAUSES: [Duration; 3] = [
+const RETRY_DELAYS: [Duration; 3] = [
     Duration::from_millis(250),
     Duration::from_secs(1),
     Duration::from_secs(2),
 ];
 
-/// Adds each entry that the sidecar would refuse to `faults`.
-pub fn check(sidecar: &Sidecar, entries: &[Entry], faults: &mut Vec<Remark>) -> anyhow::Result<()> {
-    let progress = Progress::towards(entries.len(), "Checking");
+/// Adds an error to `errors` for each entry that the sidecar would refuse. Nothing is written.
+pub fn validate(
+    client: &SidecarClient,
+    entries: &[ImportEntry],
+    errors: &mut Vec<LineMessage>,
+) -> anyhow::Result<()> {
+    let progress = progress_bar("Checking", entries.len());
     for batch in batches(entries) {
-        match send(sidecar, batch, true) {
+        match send_with_retries(client, batch, true) {
             Ok(_) => {}
-            Err(Refusal::Invalid(objections)) if !objections.is_empty() => {
-                for objection in objections {
-                    let index = objection.loc.get(2).and_then(|index| index.as_u64());
+            Err(ClientError::Invalid(field_errors)) if !field_errors.is_empty() => {
+                for error in field_errors {
+                    // The path of an entry's error starts with "body", "users" and its index.
+                    let index = error.loc.get(2).and_then(|index| index.as_u64());
                     let Some(entry) = index.and_then(|index| batch.get(index as usize)) else {
-                        bail!(Refusal::Invalid(vec![objection]));
+                        bail!(ClientError::Invalid(vec![error]));
                     };
-                    faults.push(Remark::new(entry.line, objection.at_depth(3)));
+                    errors.push(LineMessage {
+                        line: entry.line,
+                        text: error.describe(3),
+                    });
                 }
             }
-            Err(refusal) => bail!(refusal),
+            Err(error) => bail!(error),
         }
-        progress.add(batch.len());
+        progress.inc(batch.len() as u64);
     }
     Ok(())
 }
 
-/// The lines whose `expires_at` has passed, which the sidecar skips.
-pub fn lapsed_lines(entries: &[Entry]) -> Vec<usize> {
+/// Whether the entry's `expires_at` has passed, in which case the sidecar skips it.
+pub fn is_expired(entry: &ImportEntry) -> bool {
     #[derive(Deserialize)]
-    struct Ending<'a> {
+    struct ExpiryField<'a> {
         #[serde(borrow)]
         expires_at: &'a RawValue,
     }
-    let has_lapsed = |entry: &&Entry| {
-        let ending = serde_json::from_str::<Ending>(&entry.json).ok();
-        let life = ending.and_then(|it| Expiry::from_json(it.expires_at).ok()?);
-        life.is_some_and(|life| life.remaining().is_zero())
-    };
-    entries
-        .iter()
-        .filter(has_lapsed)
-        .map(|it| it.line)
-        .collect()
+    let field = serde_json::from_str::<ExpiryField>(&entry.json).ok();
+    let expiry = field.and_then(|field| Expiry::from_json(field.expires_at).ok()?);
+    expiry.is_some_and(|expiry| expiry.remaining().is_zero())
 }
 
-/// Returns how many were written. The others' `expires_at` had passed.
-pub fn write(sidecar: &Sidecar, entries: &[Entry]) -> anyhow::Result<usize> {
-    let progress = Progress::towards(entries.len(), "Writing");
-    let (mut done, mut written) = (0, 0);
+/// Returns the number of records written, which excludes the expired entries.
+pub fn write(client: &SidecarClient, entries: &[ImportEntry]) -> anyhow::Result<usize> {
+    let total = entries.len();
+    let progress = progress_bar("Writing", total);
+    let mut sent = 0;
+    let mut written = 0;
     for batch in batches(entries) {
-        written += send(sidecar, batch, false).map_err(|refusal| {
-            let (all, first, last) = (entries.len(), batch[0].line, batch[batch.len() - 1].line);
+        let (first, last) = (batch[0].line, batch[batch.len() - 1].line);
+        written += send_with_retries(client, batch, false).map_err(|error| {
             anyhow!(
-                "{refusal}\nThe import stopped after {done} of {all} users. Those before line {first} are done, \
+                "{error}\nThe import stopped after {sent} of {total} users. Those before line {first} are done, \
                  those up to line {last} may be, and the rest are not. It is safe to run it again."
             )
         })?;
-        done += batch.len();
-        progress.add(batch.len());
+        sent += batch.len();
+        progress.inc(batch.len() as u64);
     }
     Ok(written)
 }
 
-/// None is empty.
-fn batches(mut entries: &[Entry]) -> impl Iterator<Item = &[Entry]> {
+/// Splits the entries into batches, none of which is empty.
+fn batches(mut entries: &[ImportEntry]) -> impl Iterator<Item = &[ImportEntry]> {
     std::iter::from_fn(move || {
         let mut bytes = 0;
         let fitting = entries.iter().take(MAX_BATCH_USERS).take_while(|entry| {
@@ -94,17 +98,19 @@ fn batches(mut entries: &[Entry]) -> impl Iterator<Item = &[Entry]> {
     })
 }
 
-/// A batch replaces records, so sending it twice does no harm.
-fn send(sidecar: &Sidecar, batch: &[Entry], is_dry_run: bool) -> Result<usize, Refusal> {
+/// A batch replaces whole records, so it is safe to retry.
+fn send_with_retries(
+    client: &SidecarClient,
+    batch: &[ImportEntry],
+    is_dry_run: bool,
+) -> Result<usize, ClientError> {
     let entries: Vec<_> = batch.iter().map(|entry| entry.json.as_str()).collect();
-    let (body, mut pauses) = (
-        format!(r#"{{"users":[{}]}}"#, entries.join(",")),
-        PAUSES.into_iter(),
-    );
-    loop {
-        match (sidecar.batch(&body, is_dry_run), pauses.next()) {
-            (Err(Refusal::Outage(_)), Some(pause)) => std::thread::sleep(pause),
-            (result, _) => return result,
+    let body = format!(r#"{{"users":[{}]}}"#, entries.join(","));
+    for delay in RETRY_DELAYS {
+        match client.batch(&body, is_dry_run) {
+            Err(ClientError::Transient(_)) => std::thread::sleep(delay),
+            result => return result,
         }
     }
+    client.batch(&body, is_dry_run)
 }

@@ -1,46 +1,43 @@
-//! Reads a list as it arrives, and holds one entry at a time.
+//! Parses the list response, `{"users": […], "count": N}`, as it arrives, so that only one entry is
+//! in memory at a time.
 
 use std::{
     fmt,
     io::{BufReader, Read},
 };
 
-use anyhow::anyhow;
+use anyhow::bail;
 use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
-pub(super) type Take<'a> = &'a mut dyn FnMut(&RawValue) -> anyhow::Result<()>;
+type EntryCallback<'a> = &'a mut dyn FnMut(&RawValue) -> anyhow::Result<()>;
 
-/// Returns the number of entries, if the list was whole.
-pub(super) fn read(reply: impl Read, take: Take) -> anyhow::Result<usize> {
-    let mut entries = Entries {
-        take,
+/// Calls `on_entry` for each entry, and returns their number. An incomplete list is an error.
+pub(super) fn read(body: impl Read, on_entry: EntryCallback) -> anyhow::Result<usize> {
+    let mut users = UsersVisitor {
+        on_entry,
         count: 0,
-        failure: None,
+        callback_error: None,
     };
-    let mut json = serde_json::Deserializer::from_reader(BufReader::new(reply));
-    let stated = json.deserialize_map(List(&mut entries));
-    let Entries { count, failure, .. } = entries;
-    match stated {
-        _ if failure.is_some() => Err(failure.expect("it is there")),
+    let mut json = serde_json::Deserializer::from_reader(BufReader::new(body));
+    let stated_count = json.deserialize_map(ListVisitor(&mut users));
+    if let Some(error) = users.callback_error {
+        return Err(error);
+    }
+    let count = users.count;
+    match stated_count {
         Ok(Some(stated)) if stated == count => Ok(count),
-        Err(error) if error.is_io() || error.is_eof() => Err(anyhow!(
-            "the list was cut after {count} users, so it is not whole; the sidecar's log says why. Ask again"
-        )),
-        _ => Err(anyhow!("the answer is not a sidecar's list; check --url")),
+        Err(error) if error.is_io() || error.is_eof() => bail!(
+            "the list was truncated after {count} users; see the sidecar's log for the cause, and try again"
+        ),
+        _ => bail!("the response is not a sidecar's list; check --url"),
     }
 }
 
-struct Entries<'a> {
-    take: Take<'a>,
-    count: usize,
-    failure: Option<anyhow::Error>,
-}
+/// Visits the outer object. Its value is the `count` field, if there is a `users` field too.
+struct ListVisitor<'a, 'b>(&'a mut UsersVisitor<'b>);
 
-/// Gives the `count` that the list states.
-struct List<'a, 'b>(&'a mut Entries<'b>);
-
-impl<'de> Visitor<'de> for List<'_, '_> {
+impl<'de> Visitor<'de> for ListVisitor<'_, '_> {
     type Value = Option<usize>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -48,19 +45,28 @@ impl<'de> Visitor<'de> for List<'_, '_> {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
-        let (mut has_users, mut count) = (false, None);
+        let mut users = None;
+        let mut count = None;
         while let Some(name) = map.next_key::<String>()? {
             match name.as_str() {
-                "users" => has_users = map.next_value_seed(&mut *self.0).map(|()| true)?,
+                "users" => users = Some(map.next_value_seed(&mut *self.0)?),
                 "count" => count = map.next_value()?,
                 _ => drop(map.next_value::<IgnoredAny>()?),
             }
         }
-        Ok(count.filter(|_| has_users))
+        Ok(users.and(count))
     }
 }
 
-impl<'de> DeserializeSeed<'de> for &mut Entries<'_> {
+/// Visits the `users` array.
+struct UsersVisitor<'a> {
+    on_entry: EntryCallback<'a>,
+    count: usize,
+    /// The error is kept here because a serde error would lose its type.
+    callback_error: Option<anyhow::Error>,
+}
+
+impl<'de> DeserializeSeed<'de> for &mut UsersVisitor<'_> {
     type Value = ();
 
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
@@ -68,7 +74,7 @@ impl<'de> DeserializeSeed<'de> for &mut Entries<'_> {
     }
 }
 
-impl<'de> Visitor<'de> for &mut Entries<'_> {
+impl<'de> Visitor<'de> for &mut UsersVisitor<'_> {
     type Value = ();
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -77,9 +83,9 @@ impl<'de> Visitor<'de> for &mut Entries<'_> {
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut entries: A) -> Result<(), A::Error> {
         while let Some(entry) = entries.next_element::<Box<RawValue>>()? {
-            self.failure = (self.take)(&entry).err();
-            if self.failure.is_some() {
-                return Err(de::Error::custom("its reader has failed"));
+            if let Err(error) = (self.on_entry)(&entry) {
+                self.callback_error = Some(error);
+                return Err(de::Error::custom("the callback failed"));
             }
             self.count += 1;
         }

@@ -1,13 +1,11 @@
-//! The `users` command's calls to a sidecar, and the files that it reads and prints.
+//! The client behind the `users` command: its requests to a sidecar, its input and its output.
 
+mod error;
 pub mod import;
 pub mod input;
 mod list;
 pub mod output;
-mod progress;
-mod refusal;
 mod sidecar;
 pub mod token_file;
 
-pub use progress::Progress;
-pub use sidecar::{Condition, Done, Found, Sidecar};
+pub use sidecar::{Confirmation, FetchedRecord, SidecarClient, WriteCondition};

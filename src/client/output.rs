@@ -1,86 +1,88 @@
-//! What `users` prints. No user's text can drive a terminal, even through a pipe.
+//! Tables, JSON lines and progress bars for the `users` command. Control characters are escaped,
+//! also in a pipe, so that stored text cannot send escape sequences to a terminal.
 
 use std::time::Duration;
 
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use unicode_width::UnicodeWidthStr;
 
-use super::sidecar::Found;
+use super::sidecar::FetchedRecord;
 use crate::ops::escaped;
 
-/// In a table. `get` shows all.
+/// The table of `list` truncates longer attributes. `get` shows them in full.
 const MAX_ATTRIBUTES_CHARS: usize = 200;
-/// So that one long id does not push every row aside.
+/// This keeps one long id from widening every row.
 const MAX_COLUMN_WIDTH: usize = 48;
 
-/// The same JSON value, on one line.
+/// Returns the same JSON value on one line.
 pub fn json_line(json: &str) -> String {
-    // JSON can hold these only between its tokens.
+    // Valid JSON has these characters only between tokens, never inside a string.
     escaped(&json.replace(['\n', '\r', '\t'], " ")).into()
 }
 
-pub fn record_table(user: &str, found: &Found) -> String {
+pub fn record_table(user: &str, record: &FetchedRecord) -> String {
     let mut rows = vec![
         ["USER".into(), escaped(user).into()],
-        ["ATTRIBUTES".into(), json_line(found.user_detail.get())],
-        ["LEFT".into(), time_left(found.ttl)],
+        ["ATTRIBUTES".into(), json_line(record.user_detail.get())],
+        ["LEFT".into(), time_left(record.ttl)],
     ];
-    rows.extend(
-        found
-            .etag
-            .iter()
-            .map(|tag| ["ETAG".into(), escaped(tag).into()]),
-    );
-    aligned(&rows)
+    if let Some(etag) = &record.etag {
+        rows.push(["ETAG".into(), escaped(etag).into()]);
+    }
+    align(&rows)
 }
 
+/// Collects the rows that `list` prints on a terminal.
 #[derive(Default)]
 pub struct ListTable(Vec<[String; 3]>);
 
 impl ListTable {
     pub fn add(&mut self, entry: &RawValue) -> anyhow::Result<()> {
         #[derive(Deserialize)]
-        struct Entry<'a> {
+        struct ListedUser<'a> {
             user_id: String,
             #[serde(borrow)]
             user_detail: Option<&'a RawValue>,
             ttl: Option<u64>,
             error: Option<String>,
         }
-        let entry: Entry = serde_json::from_str(entry.get())?;
-        // As JSON, so that "1" and 1 can be told apart.
-        let mut attributes = match entry.user_detail {
+        let user: ListedUser = serde_json::from_str(entry.get())?;
+        // Attributes are shown as JSON, so that "1" and 1 can be told apart.
+        let mut attributes = match user.user_detail {
             Some(detail) => json_line(detail.get()),
-            None => format!("unreadable: {}", escaped(&entry.error.unwrap_or_default())),
+            None => format!("unreadable: {}", escaped(&user.error.unwrap_or_default())),
         };
         if let Some((end, _)) = attributes.char_indices().nth(MAX_ATTRIBUTES_CHARS) {
             attributes = format!("{}…", &attributes[..end]);
         }
-        let left = entry.ttl.map_or_else(|| "-".into(), time_left);
-        self.0
-            .push([escaped(&entry.user_id).into(), left, attributes]);
+        let left = user.ttl.map_or_else(|| "-".into(), time_left);
+        let row = [escaped(&user.user_id).into(), left, attributes];
+        self.0.push(row);
         Ok(())
     }
 
-    pub fn sorted(mut self) -> String {
+    /// Returns the table, sorted by user id.
+    pub fn render(mut self) -> String {
         self.0.sort_unstable();
-        self.0
-            .insert(0, ["USER", "LEFT", "ATTRIBUTES"].map(Into::into));
-        aligned(&self.0)
+        let header = ["USER", "LEFT", "ATTRIBUTES"].map(String::from);
+        self.0.insert(0, header);
+        align(&self.0)
     }
 }
 
-pub fn count_of_users(count: usize) -> String {
+pub fn user_count(count: usize) -> String {
     format!("{count} user{}", if count == 1 { "" } else { "s" })
 }
 
+/// Formats a duration in its two largest units.
 fn time_left(seconds: u64) -> String {
     let text = humantime::format_duration(Duration::from_secs(seconds)).to_string();
     text.split(' ').take(2).collect::<Vec<_>>().join(" ")
 }
 
-fn aligned<const N: usize>(rows: &[[String; N]]) -> String {
+fn align<const N: usize>(rows: &[[String; N]]) -> String {
     let widths: [usize; N] = std::array::from_fn(|column| {
         let widest = rows.iter().map(|row| row[column].width()).max();
         widest.unwrap_or_default().min(MAX_COLUMN_WIDTH)
@@ -93,4 +95,23 @@ fn aligned<const N: usize>(rows: &[[String; N]]) -> String {
         table.extend([&row[N - 1], "\n"]);
     }
     table
+}
+
+pub(super) fn progress_bar(label: &'static str, total: usize) -> ProgressBar {
+    let template = "{msg} {wide_bar} {human_pos}/{human_len}, {eta} left";
+    start_progress(ProgressBar::new(total as u64), label, template)
+}
+
+/// Counts the users of a list, whose length is known only at its end.
+pub fn progress_spinner(label: &'static str) -> ProgressBar {
+    let template = "{spinner} {msg}: {human_pos} users";
+    start_progress(ProgressBar::new_spinner(), label, template)
+}
+
+/// The bar is drawn on standard error if that is a terminal, and is cleared when it is dropped.
+fn start_progress(bar: ProgressBar, label: &'static str, template: &str) -> ProgressBar {
+    let style = ProgressStyle::with_template(template).expect("the template is valid");
+    let bar = bar.with_style(style).with_message(label);
+    bar.tick();
+    bar.with_finish(ProgressFinish::AndClear)
 }

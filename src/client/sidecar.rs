@@ -1,4 +1,4 @@
-//! An admin's calls to a sidecar. Each blocks until it is answered.
+//! A blocking HTTP client for the sidecar's admin routes.
 
 use std::{
     io::{self, Read},
@@ -11,11 +11,11 @@ use http::{HeaderName, Method, Request, Response, StatusCode, header};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::value::RawValue;
 use tokio::{runtime::Runtime, time::timeout};
 
-use super::{list, refusal::Refusal, token_file::TokenFile};
+use super::{error::ClientError, list, token_file::TokenFile};
 use crate::{
     config,
     outbound::{Fetcher, Outbound},
@@ -24,47 +24,47 @@ use crate::{
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// A batch on DynamoDB has forty steps, and each may take all of `SIDECAR_TIMEOUT`.
-const SILENCE_TIMEOUT: Duration = Duration::from_secs(120);
+const READ_TIMEOUT: Duration = Duration::from_secs(120);
 /// A batch's 422 can name a thousand attributes.
-const MAX_REPLY_BYTES: u64 = 16 << 20;
-const IN_A_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'@');
+const MAX_RESPONSE_BYTES: u64 = 16 << 20;
+const ESCAPED_IN_PATH: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'@');
 
-pub struct Sidecar {
+pub struct SidecarClient {
     config: config::Client,
     token: TokenFile,
     fetcher: Fetcher,
     runtime: Runtime,
 }
 
-pub enum Condition {
+pub enum WriteCondition {
     None,
-    /// An `ETag`, with or without its quotes.
-    Matches(String),
-    IsAbsent,
+    /// The record must have this `ETag`, which may be given with or without its quotes.
+    IfMatch(String),
+    IfAbsent,
 }
 
-/// A record as GET and PATCH give it.
+/// The response to a GET or a PATCH.
 #[derive(Deserialize, Serialize)]
-pub struct Found {
+pub struct FetchedRecord {
     pub user_detail: Box<RawValue>,
     pub ttl: u64,
-    /// A sidecar before 0.2 gives none.
+    /// The `ETag` header, which a sidecar before 0.2 does not send.
     #[serde(skip_deserializing)]
     pub etag: Option<String>,
 }
 
-/// What PUT and DELETE give.
+/// The response to a PUT or a DELETE.
 #[derive(Deserialize, Serialize)]
-pub struct Done {
+pub struct Confirmation {
     pub detail: String,
 }
 
 #[derive(Deserialize)]
-struct Counts {
+struct BatchCounts {
     written: usize,
 }
 
-impl Sidecar {
+impl SidecarClient {
     pub fn new(config: config::Client) -> anyhow::Result<Self> {
         let runtime = new_runtime(1)?;
         let outbound = Outbound::new(&config.outgoing, CONNECT_TIMEOUT, None)?;
@@ -77,147 +77,150 @@ impl Sidecar {
         })
     }
 
-    pub fn get(&self, user: &str) -> anyhow::Result<Found> {
-        self.found(self.send(Method::GET, &path_of(user), &Condition::None, "")?)
+    pub fn get(&self, user: &str) -> anyhow::Result<FetchedRecord> {
+        self.read_record(self.send(Method::GET, &user_path(user), &WriteCondition::None, "")?)
     }
 
-    pub fn put(&self, user: &str, body: &str, condition: &Condition) -> anyhow::Result<Done> {
-        Ok(self.parsed(self.send(Method::PUT, &path_of(user), condition, body)?)?)
+    pub fn put(
+        &self,
+        user: &str,
+        body: &str,
+        condition: &WriteCondition,
+    ) -> anyhow::Result<Confirmation> {
+        Ok(self.read_json(self.send(Method::PUT, &user_path(user), condition, body)?)?)
     }
 
-    pub fn patch(&self, user: &str, body: &str, condition: &Condition) -> anyhow::Result<Found> {
-        self.found(self.send(Method::PATCH, &path_of(user), condition, body)?)
+    pub fn patch(
+        &self,
+        user: &str,
+        body: &str,
+        condition: &WriteCondition,
+    ) -> anyhow::Result<FetchedRecord> {
+        self.read_record(self.send(Method::PATCH, &user_path(user), condition, body)?)
     }
 
-    pub fn delete(&self, user: &str, condition: &Condition) -> anyhow::Result<Done> {
-        Ok(self.parsed(self.send(Method::DELETE, &path_of(user), condition, "")?)?)
+    pub fn delete(&self, user: &str, condition: &WriteCondition) -> anyhow::Result<Confirmation> {
+        Ok(self.read_json(self.send(Method::DELETE, &user_path(user), condition, "")?)?)
     }
 
-    /// Returns how many were written.
-    pub(super) fn batch(&self, body: &str, is_dry_run: bool) -> Result<usize, Refusal> {
-        let path = if is_dry_run {
-            "users?dry_run=true"
-        } else {
-            "users"
-        };
-        let reply = self.send(Method::POST, path, &Condition::None, body)?;
-        Ok(self.parsed::<Counts>(reply)?.written)
+    /// Returns the number of records written.
+    pub(super) fn batch(&self, body: &str, is_dry_run: bool) -> Result<usize, ClientError> {
+        let query = if is_dry_run { "?dry_run=true" } else { "" };
+        let path = format!("users{query}");
+        let response = self.send(Method::POST, &path, &WriteCondition::None, body)?;
+        Ok(self.read_json::<BatchCounts>(response)?.written)
     }
 
-    /// Gives each entry to `take` as it arrives, and returns their number.
+    /// Calls `on_entry` for each entry as it arrives, and returns their number.
     pub fn list(
         &self,
-        mut take: impl FnMut(&RawValue) -> anyhow::Result<()>,
+        mut on_entry: impl FnMut(&RawValue) -> anyhow::Result<()>,
     ) -> anyhow::Result<usize> {
-        let reply = self.send(Method::GET, "users", &Condition::None, "")?;
-        list::read(self.download(reply), &mut take)
+        let response = self.send(Method::GET, "users", &WriteCondition::None, "")?;
+        list::read(self.body_reader(response), &mut on_entry)
     }
 
-    fn found(&self, reply: Response<Incoming>) -> anyhow::Result<Found> {
-        let etag = reply.headers().get(header::ETAG);
-        let etag = etag.and_then(|tag| Some(tag.to_str().ok()?.into()));
-        Ok(Found {
-            etag,
-            ..self.parsed(reply)?
-        })
-    }
-
-    /// Only a 2xx comes back.
+    /// Sends a request. Any status but 200 and 201 is an error.
     fn send(
         &self,
         method: Method,
         path: &str,
-        condition: &Condition,
+        condition: &WriteCondition,
         body: &str,
-    ) -> Result<Response<Incoming>, Refusal> {
+    ) -> Result<Response<Incoming>, ClientError> {
         let config::Client { url, partition, .. } = &self.config;
-        let token = self.token.current();
+        let authorization = format!("Bearer {}", self.token.current());
         let mut request = Request::builder()
             .method(method)
             .uri(format!("{url}api/policy/v1/{path}"))
-            .header(header::AUTHORIZATION, format!("Bearer {token}"))
+            .header(header::AUTHORIZATION, &authorization)
             .header("data-partition-id", partition.as_str());
         if let Some((name, value)) = condition.header() {
             request = request.header(name, value);
         }
-        let request = request.body(Bytes::copy_from_slice(body.as_bytes()));
-        let request =
-            request.context("the token or the ETag has a character that no header can hold")?;
-        let sent = async { timeout(SILENCE_TIMEOUT, self.fetcher.send(request)).await };
-        let reply = match self.runtime.block_on(sent) {
-            Ok(reply) => reply.map_err(|error| Refusal::unanswered(url, error))?,
-            Err(_) => {
-                return Err(Refusal::unanswered(
-                    url,
-                    "it has been silent for two minutes",
-                ));
-            }
-        };
-        match reply.status() {
-            StatusCode::OK | StatusCode::CREATED => Ok(reply),
-            status => {
-                let body = self.whole(reply).unwrap_or_default();
-                // A gateway may repeat the request.
-                let body =
-                    String::from_utf8_lossy(&body).replace(&format!("Bearer {token}"), "Bearer …");
-                Err(Refusal::of(status, &body))
-            }
+        let request = request
+            .body(Bytes::copy_from_slice(body.as_bytes()))
+            .context("the token or --if-match has a character that is not allowed in a header")?;
+        let response = self
+            .runtime
+            .block_on(async { timeout(READ_TIMEOUT, self.fetcher.send(request)).await })
+            .map_err(|_| ClientError::no_response(url, "timed out after two minutes"))?
+            .map_err(|error| ClientError::no_response(url, error))?;
+        let status = response.status();
+        if matches!(status, StatusCode::OK | StatusCode::CREATED) {
+            return Ok(response);
         }
+        let body = self.read_body(response).unwrap_or_default();
+        // A gateway's error page may echo the request's headers.
+        let body = String::from_utf8_lossy(&body).replace(&authorization, "Bearer …");
+        Err(ClientError::from_response(status, &body))
     }
 
-    fn parsed<T: for<'a> Deserialize<'a>>(&self, reply: Response<Incoming>) -> Result<T, Refusal> {
+    fn read_record(&self, response: Response<Incoming>) -> anyhow::Result<FetchedRecord> {
+        let etag = response.headers().get(header::ETAG);
+        Ok(FetchedRecord {
+            etag: etag.and_then(|tag| Some(tag.to_str().ok()?.into())),
+            ..self.read_json(response)?
+        })
+    }
+
+    fn read_json<T: DeserializeOwned>(
+        &self,
+        response: Response<Incoming>,
+    ) -> Result<T, ClientError> {
         let bytes = self
-            .whole(reply)
-            .map_err(|error| Refusal::unanswered(&self.config.url, error))?;
-        Ok(serde_json::from_slice(&bytes)
-            .map_err(|_| anyhow!("the answer is not a sidecar's; check --url"))?)
+            .read_body(response)
+            .map_err(|error| ClientError::no_response(&self.config.url, error))?;
+        serde_json::from_slice(&bytes)
+            .map_err(|_| anyhow!("the response is not from a sidecar; check --url").into())
     }
 
-    fn whole(&self, reply: Response<Incoming>) -> io::Result<Vec<u8>> {
+    fn read_body(&self, response: Response<Incoming>) -> io::Result<Vec<u8>> {
         let mut bytes = Vec::new();
-        self.download(reply)
-            .take(MAX_REPLY_BYTES)
+        self.body_reader(response)
+            .take(MAX_RESPONSE_BYTES)
             .read_to_end(&mut bytes)?;
         Ok(bytes)
     }
 
-    fn download(&self, reply: Response<Incoming>) -> Download<'_> {
-        Download {
-            body: reply.into_body(),
+    fn body_reader(&self, response: Response<Incoming>) -> BlockingBody<'_> {
+        BlockingBody {
+            body: response.into_body(),
             unread: Bytes::new(),
             runtime: &self.runtime,
         }
     }
 }
 
-fn path_of(user: &str) -> String {
-    format!("user/{}", utf8_percent_encode(user, IN_A_SEGMENT))
+fn user_path(user: &str) -> String {
+    format!("user/{}", utf8_percent_encode(user, ESCAPED_IN_PATH))
 }
 
-impl Condition {
+impl WriteCondition {
     fn header(&self) -> Option<(HeaderName, String)> {
         match self {
             Self::None => None,
-            Self::IsAbsent => Some((header::IF_NONE_MATCH, "*".into())),
-            Self::Matches(tag) if tag == "*" || tag.contains('"') => {
+            Self::IfAbsent => Some((header::IF_NONE_MATCH, "*".into())),
+            Self::IfMatch(tag) if tag == "*" || tag.contains('"') => {
                 Some((header::IF_MATCH, tag.clone()))
             }
-            // A shell takes the quotes off.
-            Self::Matches(tag) => Some((header::IF_MATCH, format!("\"{tag}\""))),
+            // A shell removes the quotes of a pasted tag.
+            Self::IfMatch(tag) => Some((header::IF_MATCH, format!("\"{tag}\""))),
         }
     }
 }
 
-struct Download<'a> {
+/// Adapts a response body to [`Read`], by running the runtime until the next frame arrives.
+struct BlockingBody<'a> {
     body: Incoming,
     unread: Bytes,
     runtime: &'a Runtime,
 }
 
-impl Read for Download<'_> {
+impl Read for BlockingBody<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while self.unread.is_empty() {
-            let next = async { timeout(SILENCE_TIMEOUT, self.body.frame()).await };
+            let next = async { timeout(READ_TIMEOUT, self.body.frame()).await };
             let Some(frame) = self.runtime.block_on(next)? else {
                 return Ok(0);
             };

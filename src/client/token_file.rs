@@ -1,4 +1,5 @@
-//! The token in `--token-file`, as people save one.
+//! Reads `--token-file`. The file may hold a bare token, an `Authorization` header, or the JSON
+//! response of a token endpoint.
 
 use std::{
     cell::RefCell,
@@ -10,9 +11,10 @@ use serde_json::Value;
 
 use crate::{config::describe_read_error, text};
 
-/// A long import outlasts a token, so a file is read again for each call. A pipe cannot be.
+/// A token may expire during a long import, so the file is read again for each request.
 pub(super) struct TokenFile {
-    on_disk: Option<PathBuf>,
+    /// This is `None` for a pipe or a device, which can be read only once.
+    path: Option<PathBuf>,
     latest: RefCell<String>,
 }
 
@@ -21,48 +23,49 @@ impl TokenFile {
         let token = read(path)?;
         ensure!(!token.is_empty(), "--token-file: the file is empty");
         Ok(Self {
-            on_disk: (path.is_file() && !path.starts_with("/dev")).then(|| path.into()),
+            path: (path.is_file() && !path.starts_with("/dev")).then(|| path.into()),
             latest: token.into(),
         })
     }
 
-    /// The file is empty or missing while it is being renewed.
+    /// Falls back to the last token read, because the file is empty or missing while it is replaced.
     pub fn current(&self) -> String {
-        let saved = self.on_disk.as_deref().and_then(|path| read(path).ok());
-        if let Some(token) = saved.filter(|token| !token.is_empty()) {
+        let contents = self.path.as_deref().and_then(|path| read(path).ok());
+        if let Some(token) = contents.filter(|token| !token.is_empty()) {
             self.latest.replace(token);
         }
         self.latest.borrow().clone()
     }
 }
 
-/// No error holds the path, in case the token was given in its place.
+/// Errors never quote the path, in case the token itself was given as the path.
 pub fn read(path: &Path) -> anyhow::Result<String> {
     let path = if path == "-" {
         "/dev/stdin".as_ref()
     } else {
         path
     };
-    let saved = text::read_file(path).map_err(|error| anyhow!(describe_read_error(path, &error)));
-    saved
-        .and_then(|saved| token_in(&saved))
+    let contents =
+        text::read_file(path).map_err(|error| anyhow!(describe_read_error(path, &error)));
+    contents
+        .and_then(|contents| parse_token(&contents))
         .context("--token-file")
 }
 
-fn token_in(saved: &str) -> anyhow::Result<String> {
-    if let Ok(Value::Object(reply)) = serde_json::from_str(saved) {
+fn parse_token(contents: &str) -> anyhow::Result<String> {
+    if let Ok(Value::Object(response)) = serde_json::from_str(contents) {
         let token = ["access_token", "accessToken"]
             .iter()
-            .find_map(|name| reply.get(*name)?.as_str());
+            .find_map(|name| response.get(*name)?.as_str());
         return Ok(token
             .context("the file is JSON with no access_token")?
             .into());
     }
-    let is_of_the_header =
+    let is_header_prefix =
         |word: &&str| ["authorization:", "bearer"].contains(&&*word.to_ascii_lowercase());
-    // `jq` leaves quotes.
-    let words = saved.trim().trim_matches(['"', '\'']).split_whitespace();
-    let mut words = words.skip_while(is_of_the_header);
+    // `jq` without `-r` prints the token in quotes.
+    let words = contents.trim().trim_matches(['"', '\'']).split_whitespace();
+    let mut words = words.skip_while(is_header_prefix);
     let token = words.next().unwrap_or_default();
     ensure!(
         words.next().is_none() && token.bytes().all(|byte| byte.is_ascii_graphic()),

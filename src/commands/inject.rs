@@ -1,4 +1,4 @@
-//! `inject`: manifests in, manifests with the sidecar out.
+//! The `inject` command, which reads Kubernetes manifests and prints them with the sidecar added.
 
 use std::{
     fs::File,
@@ -68,11 +68,11 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let bytes = bytes.with_context(unreadable)?;
     let manifests = text::decode(&bytes).with_context(unreadable)?;
 
-    let filtered = filter::apply(&injector, &manifests, &opt_in).context(source)?;
-    for note in &filtered.notes {
+    let output = filter::apply(&injector, &manifests, &opt_in).context(source)?;
+    for note in &output.notes {
         process::tell(note);
     }
     io::stdout()
-        .write_all(filtered.text.as_bytes())
+        .write_all(output.text.as_bytes())
         .context("cannot write the manifests")
 }

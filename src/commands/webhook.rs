@@ -1,4 +1,4 @@
-//! `webhook`: injection as a mutating admission webhook.
+//! The `webhook` command, which injects the sidecar as a Kubernetes mutating admission webhook.
 
 use std::net::SocketAddr;
 
@@ -30,11 +30,11 @@ pub struct Args {
     #[arg(long)]
     image: String,
 
-    /// Where the API server calls
+    /// The address to listen on for the Kubernetes API server
     #[arg(long, value_parser = config::parse::address)]
     addr: SocketAddr,
 
-    /// Treat each pod that lacks the annotation policy-sidecar/NAME as if it had this; repeatable
+    /// The default for the annotation policy-sidecar/NAME, for pods that lack it; repeatable
     #[arg(long, value_name = "NAME=VALUE")]
     annotate: Vec<Annotation>,
 
@@ -64,7 +64,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             "not set, and Kubernetes calls webhooks only over TLS",
         )
     })?;
-    let (tls, drain_timeout) = (Tls::load(files)?, config::drain_timeout(values)?);
+    let tls = Tls::load(files)?;
+    let drain_timeout = config::drain_timeout(values)?;
     log::start(Log::read(values)?);
     config::log_warnings(values);
     process::block_on(1, async {
@@ -78,7 +79,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 }
 
 impl Webhook {
-    async fn answer(&self, request: Request<Incoming>) -> Result<Reply, Failure> {
+    async fn route(&self, request: Request<Incoming>) -> Result<Reply, Failure> {
         match (request.uri().path(), request.method()) {
             ("/inject", &Method::POST) => {
                 let body = read_body(request.into_body(), MAX_REVIEW_BYTES).await?;
@@ -95,7 +96,7 @@ impl Webhook {
 
 impl Handler for Webhook {
     async fn handle(&self, request: Request<Incoming>, _: Peer) -> Reply {
-        self.answer(request)
+        self.route(request)
             .await
             .unwrap_or_else(|failure| failure.to_reply())
     }

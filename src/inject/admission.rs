@@ -1,4 +1,4 @@
-//! Injection as the answer to a Kubernetes AdmissionReview.
+//! Injects the sidecar in response to a Kubernetes AdmissionReview, for `webhook`.
 
 use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
 use serde::Deserialize;
@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::{
     names::NAME,
-    pod::{Injector, Outcome},
+    pod::{Injector, PatchOutcome},
 };
 
 const API_VERSION: &str = "admission.k8s.io/v1";
@@ -14,7 +14,7 @@ const KIND: &str = "AdmissionReview";
 
 #[derive(Debug, thiserror::Error)]
 pub enum NotAReview {
-    /// Without the parser's own words, which may quote the pod's environment.
+    /// This omits the parser's message, which may quote the pod's environment.
     #[error(
         "the body is not an {KIND} with request.uid, kind and operation (line {line}, column {column})"
     )]
@@ -25,14 +25,14 @@ pub enum NotAReview {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Review {
+struct AdmissionReview {
     api_version: String,
     kind: String,
-    request: Request,
+    request: AdmissionRequest,
 }
 
 #[derive(Deserialize)]
-struct Request {
+struct AdmissionRequest {
     uid: String,
     kind: Value,
     operation: String,
@@ -41,10 +41,10 @@ struct Request {
     object: Value,
 }
 
-/// A pod that opted in and cannot be injected is denied: without the sidecar, its policies would
-/// ask the wrong store.
+/// Returns the AdmissionReview to send back. A pod that opted in and cannot be injected is denied,
+/// because without the sidecar its policies would read the wrong store.
 pub fn review(injector: &Injector, body: &[u8]) -> Result<Value, NotAReview> {
-    let Review {
+    let AdmissionReview {
         api_version,
         kind,
         request,
@@ -62,22 +62,10 @@ pub fn review(injector: &Injector, body: &[u8]) -> Result<Value, NotAReview> {
     if is_pod && request.operation == "CREATE" {
         let mut pod = request.object.clone();
         match injector.patch(&mut pod) {
-            Ok(Outcome::NotOptedIn | Outcome::AlreadyInjected) => {}
-            Ok(Outcome::Injected(warnings)) => {
+            Ok(PatchOutcome::NotOptedIn | PatchOutcome::AlreadyInjected) => {}
+            Ok(PatchOutcome::Injected(warnings)) => {
                 let warnings: Vec<_> = warnings.iter().map(ToString::to_string).collect();
-                // The API server gives them to whoever creates the pod, which is most often a controller.
-                for warning in &warnings {
-                    let metadata = &pod["metadata"];
-                    let pod = metadata["name"]
-                        .as_str()
-                        .or(metadata["generateName"].as_str());
-                    tracing::warn!(
-                        namespace = request.namespace,
-                        pod,
-                        warning,
-                        "injected with a warning"
-                    );
-                }
+                log_warnings(&request, &warnings);
                 if !warnings.is_empty() {
                     response["warnings"] = warnings.into();
                 }
@@ -85,12 +73,24 @@ pub fn review(injector: &Injector, body: &[u8]) -> Result<Value, NotAReview> {
                 response["patchType"] = "JSONPatch".into();
                 response["patch"] = BASE64.encode(patch.to_string()).into();
             }
-            Err(refusal) => {
-                let message = format!("cannot inject {NAME}: {refusal}");
+            Err(error) => {
+                let message = format!("cannot inject {NAME}: {error}");
                 response["allowed"] = false.into();
                 response["status"] = json!({"code": 400, "message": message});
             }
         }
     }
     Ok(json!({"apiVersion": API_VERSION, "kind": KIND, "response": response}))
+}
+
+/// The API server shows warnings only to the pod's creator, which is usually a controller.
+fn log_warnings(request: &AdmissionRequest, warnings: &[String]) {
+    let namespace = request.namespace.as_deref();
+    let metadata = &request.object["metadata"];
+    let pod = metadata["name"]
+        .as_str()
+        .or(metadata["generateName"].as_str());
+    for warning in warnings {
+        tracing::warn!(namespace, pod, warning, "injected with a warning");
+    }
 }

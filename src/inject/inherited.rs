@@ -1,55 +1,58 @@
-//! Gives the sidecar the URLs that OPA has, whichever way OPA gets them.
+//! Copies the Policy Service and Entitlements URLs from OPA's environment to the sidecar's, whether
+//! OPA gets them from `env` or from `envFrom`.
 
 use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
-use super::{fields, overrides::Overrides, refusal::Refusal, warning::Warning};
+use super::{annotations::PodOptions, error::InjectError, fields, warning::PodWarning};
 use crate::config::{parse, settings::*};
 
 pub const POLICY_BASE_URL: &str = "POLICY_BASE_URL";
 
-struct Inheritance<'a> {
-    from: &'static str,
-    to: &'static str,
+/// A URL that the sidecar takes from OPA, unless an annotation sets it.
+struct InheritedUrl<'a> {
+    opa_variable: &'static str,
+    sidecar_variable: &'static str,
     annotation: &'static str,
-    annotated: Option<&'a str>,
-    if_missing: Warning,
+    annotation_value: Option<&'a str>,
+    if_missing: PodWarning,
 }
 
-/// The sidecar's `env` entries for both URLs, each after the variables that it refers to.
+/// Returns the sidecar's `env` entries for both URLs, each after the variables that it refers to.
 pub fn variables(
     opa: &Value,
-    overrides: &Overrides,
-    warnings: &mut Vec<Warning>,
-) -> Result<Vec<Value>, Refusal> {
-    let upstream = Inheritance {
-        from: POLICY_BASE_URL,
-        to: SIDECAR_UPSTREAM_URL.variable,
+    options: &PodOptions,
+    warnings: &mut Vec<PodWarning>,
+) -> Result<Vec<Value>, InjectError> {
+    let upstream = InheritedUrl {
+        opa_variable: POLICY_BASE_URL,
+        sidecar_variable: SIDECAR_UPSTREAM_URL.variable,
         annotation: "upstream-url",
-        annotated: overrides.upstream_url.as_deref(),
-        if_missing: Warning::NoUpstream,
+        annotation_value: options.upstream_url.as_deref(),
+        if_missing: PodWarning::NoUpstream,
     };
-    let entitlements = Inheritance {
-        from: ENTITLEMENTS_BASE_URL.variable,
-        to: ENTITLEMENTS_BASE_URL.variable,
+    let entitlements = InheritedUrl {
+        opa_variable: ENTITLEMENTS_BASE_URL.variable,
+        sidecar_variable: ENTITLEMENTS_BASE_URL.variable,
         annotation: "entitlements-url",
-        annotated: overrides.entitlements_url.as_deref(),
-        if_missing: Warning::NoEntitlements,
+        annotation_value: options.entitlements_url.as_deref(),
+        if_missing: PodWarning::NoEntitlements,
     };
     let mut variables = Vec::new();
-    for inheritance in [upstream, entitlements] {
-        let mut more = inheritance.variables(opa, overrides.local_port)?;
-        warnings.extend(inheritance.warning(&more, opa));
-        more.retain(|variable| !variables.contains(variable));
-        variables.extend(more);
+    for url in [upstream, entitlements] {
+        let mut added = url.variables(opa, options.local_port)?;
+        warnings.extend(url.warning(&added, opa));
+        added.retain(|variable| !variables.contains(variable));
+        variables.extend(added);
     }
-    if !overrides.redirect_opa && may_call_a_gateway(opa) {
-        warnings.push(Warning::Gateway);
+    if !options.redirect_opa && may_call_a_gateway(opa) {
+        warnings.push(PodWarning::Gateway);
     }
     Ok(variables)
 }
 
+/// Whether OPA's `POLICY_BASE_URL` looks like a gateway instead of the Policy Service's own Service.
 fn may_call_a_gateway(opa: &Value) -> bool {
     let mut variables = fields::list(opa, "env").unwrap_or_default().iter();
     let url = variables.rfind(|variable| fields::name(variable) == POLICY_BASE_URL);
@@ -65,11 +68,12 @@ fn may_call_a_gateway(opa: &Value) -> bool {
     })
 }
 
-impl Inheritance<'_> {
-    /// `variables` are those that it gave.
-    fn warning(self, variables: &[Value], opa: &Value) -> Option<Warning> {
+impl InheritedUrl<'_> {
+    /// Warns if the URL is missing, or is only assumed to be in an `envFrom` source. `variables` is
+    /// the result of [`Self::variables`].
+    fn warning(self, variables: &[Value], opa: &Value) -> Option<PodWarning> {
         let Some(last) = variables.last() else {
-            return self.annotated.is_none().then_some(self.if_missing);
+            return self.annotation_value.is_none().then_some(self.if_missing);
         };
         let mut own = fields::list(opa, "env").unwrap_or_default().iter();
         if own.any(|variable| variable["valueFrom"] == last["valueFrom"]) {
@@ -77,8 +81,8 @@ impl Inheritance<'_> {
         }
         let kinds = [("configMapKeyRef", "ConfigMap"), ("secretKeyRef", "Secret")];
         kinds.into_iter().find_map(|(field, kind)| {
-            Some(Warning::AssumedSource {
-                variable: self.from,
+            Some(PodWarning::AssumedSource {
+                variable: self.opa_variable,
                 kind,
                 name: last["valueFrom"][field]["name"].as_str()?.into(),
                 annotation: self.annotation,
@@ -86,33 +90,30 @@ impl Inheritance<'_> {
         })
     }
 
-    fn variables(&self, opa: &Value, local_port: u16) -> Result<Vec<Value>, Refusal> {
-        match self.annotated {
+    /// Returns the `env` entries that give the sidecar this URL. There are none if the URL is empty,
+    /// or is the sidecar's own address.
+    fn variables(&self, opa: &Value, local_port: u16) -> Result<Vec<Value>, InjectError> {
+        match self.annotation_value {
             Some("") => return Ok(Vec::new()),
-            Some(url) => return Ok(vec![json!({"name": self.to, "value": url})]),
+            Some(url) => return Ok(vec![json!({"name": self.sidecar_variable, "value": url})]),
             None => {}
         }
         let mut variables = self.definition(opa)?;
-        let Some(Value::Object(last)) = variables.last_mut() else {
+        let Some(last) = variables.last_mut() else {
             return Ok(variables);
         };
-        last.insert("name".into(), self.to.into());
+        last["name"] = self.sidecar_variable.into();
 
-        let value = last
-            .get("value")
-            .and_then(Value::as_str)
-            .unwrap_or_default()
-            .trim();
-        if last.get("valueFrom").is_some_and(Value::is_object) || references(value).next().is_some()
-        {
+        let value = last["value"].as_str().unwrap_or_default().trim();
+        if last["valueFrom"].is_object() || references(value).next().is_some() {
             return Ok(variables);
         }
         if value.is_empty() {
             return Ok(Vec::new());
         }
         // The sidecar would refuse to start on a bad URL, and OPA would wait for it for ever.
-        let url = parse::origin(value).map_err(|_| Refusal::NotAnOrigin {
-            variable: self.from,
+        let url = parse::origin(value).map_err(|_| InjectError::NotAnOrigin {
+            variable: self.opa_variable,
             annotation: self.annotation,
         })?;
         let is_loopback = matches!(url.host(), Some("127.0.0.1" | "localhost" | "[::1]"));
@@ -122,10 +123,10 @@ impl Inheritance<'_> {
         Ok(variables)
     }
 
-    /// The variable comes last. As in the kubelet, a later entry wins, `env` beats `envFrom`, and
-    /// `$(NAME)` sees only what came before.
-    fn definition(&self, opa: &Value) -> Result<Vec<Value>, Refusal> {
-        let mut wanted = BTreeSet::from([self.from]);
+    /// Returns the entries that OPA's variable refers to, followed by the variable itself. As in the
+    /// kubelet, a later entry wins, `env` wins over `envFrom`, and `$(NAME)` expands earlier entries.
+    fn definition(&self, opa: &Value) -> Result<Vec<Value>, InjectError> {
+        let mut wanted = BTreeSet::from([self.opa_variable]);
         let mut variables = Vec::new();
         for variable in fields::list(opa, "env")?.iter().rev() {
             if wanted.remove(fields::name(variable)) {
@@ -134,15 +135,15 @@ impl Inheritance<'_> {
             }
         }
         for name in wanted {
-            variables.extend(self.through_env_from(opa, name)?);
+            variables.extend(self.env_from_reference(opa, name)?);
         }
         variables.reverse();
         Ok(variables)
     }
 
-    /// Refers to one key, so the rest of OPA's settings, its AWS keys among them, stay OPA's.
-    /// The key is optional because the source cannot be read here.
-    fn through_env_from(&self, opa: &Value, name: &str) -> Result<Option<Value>, Refusal> {
+    /// Builds a reference to a single key of OPA's `envFrom` source, so that the sidecar does not get
+    /// OPA's other settings, such as AWS keys. The key is optional, because it may not exist.
+    fn env_from_reference(&self, opa: &Value, name: &str) -> Result<Option<Value>, InjectError> {
         // A URL is likelier to be in a ConfigMap than in the Secret beside it.
         for (source_kind, key_kind) in [
             ("configMapRef", "configMapKeyRef"),
@@ -160,17 +161,13 @@ impl Inheritance<'_> {
                 [] => {}
                 [(source, key)] => {
                     let reference = json!({"name": source, "key": key, "optional": true});
-                    return Ok(Some(
-                        json!({"name": name, "valueFrom": {key_kind: reference}}),
-                    ));
+                    let variable = json!({"name": name, "valueFrom": {key_kind: reference}});
+                    return Ok(Some(variable));
                 }
                 _ => {
-                    return Err(Refusal::AmbiguousSource {
+                    return Err(InjectError::AmbiguousSource {
                         variable: name.to_owned(),
-                        sources: sources
-                            .iter()
-                            .map(|(source, _)| (*source).to_owned())
-                            .collect(),
+                        sources: sources.iter().map(|&(source, _)| source.into()).collect(),
                         annotation: self.annotation,
                     });
                 }
@@ -180,7 +177,7 @@ impl Inheritance<'_> {
     }
 }
 
-/// The names in `$(NAME)`. `$$` is a plain dollar sign.
+/// Returns the names that `value` refers to as `$(NAME)`. `$$` is an escaped dollar sign.
 pub fn references(value: &str) -> impl Iterator<Item = &str> {
     value
         .split("$$")

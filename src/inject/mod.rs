@@ -1,19 +1,17 @@
-//! Adds the sidecar to pods: one patch, behind a manifest filter and an admission webhook.
+//! Adds the sidecar to Kubernetes pods. The `inject` command uses [`filter`], the `webhook` command
+//! uses [`admission`], and both apply the same [`Injector`].
 
 pub mod admission;
+mod annotations;
+mod error;
 mod fields;
 pub mod filter;
-mod image;
 mod inherited;
 pub mod manifest;
 mod names;
-mod opa;
-mod overrides;
 mod pod;
-mod refusal;
 mod sidecar;
 mod warning;
-mod workload;
 
-pub use overrides::Annotation;
+pub use annotations::Annotation;
 pub use pod::Injector;

@@ -1,17 +1,18 @@
-//! What may keep an injected pod from working, or was guessed. Kubernetes cuts a warning at 256 characters.
+//! Warnings about a pod that was injected but may not work, or about an assumption that was made.
 
 use serde_json::Value;
 
 use super::{
+    annotations::{PodOptions, parse_quantity},
     fields,
     names::{ANNOTATION_PREFIX, OPT_IN_LABEL},
-    overrides::{Overrides, magnitude},
 };
 
+/// Keep each message within 256 characters, after which Kubernetes may truncate it.
 #[derive(Debug, PartialEq, thiserror::Error)]
-pub enum Warning {
+pub enum PodWarning {
     #[error(
-        "the container {0:?} is taken for OPA, as it is the only one. If it is OPA, name it in the annotation {ANNOTATION_PREFIX}opa-container"
+        "the container {0:?} is assumed to be OPA, as it is the only one. If it is OPA, name it in the annotation {ANNOTATION_PREFIX}opa-container"
     )]
     OnlyContainer(String),
     #[error(
@@ -19,7 +20,7 @@ pub enum Warning {
     )]
     NoEntitlements,
     #[error(
-        "OPA has no POLICY_BASE_URL, so the sidecar has no upstream to proxy, mirror or narrow Search with. Set the annotation {ANNOTATION_PREFIX}upstream-url to the Policy Service, or to \"\" if the ConfigMap has it or none is needed"
+        "OPA has no POLICY_BASE_URL, so the sidecar has no upstream for proxying, mirroring or /translate. Set the annotation {ANNOTATION_PREFIX}upstream-url to the Policy Service, or to \"\" if the ConfigMap has it or none is needed"
     )]
     NoUpstream,
     #[error(
@@ -44,11 +45,11 @@ pub enum Warning {
         annotation: &'static str,
     },
     #[error(
-        "the pod has resources of its own, which OPA now shares with the sidecar. Raise them by the sidecar's, if that was not counted"
+        "the pod has resources of its own, which OPA now shares with the sidecar. Raise them by the sidecar's requests and limits, unless they include those already"
     )]
     SharedPodResources,
     #[error(
-        "terminationGracePeriodSeconds is too short for the sidecar to outlast its Service's traffic. Raise it, or lower the annotation {ANNOTATION_PREFIX}shutdown-delay"
+        "terminationGracePeriodSeconds is too short: the sidecar would be killed while its Service still sends it requests. Raise it, or lower the annotation {ANNOTATION_PREFIX}shutdown-delay"
     )]
     ShortGracePeriod,
     #[error(
@@ -60,22 +61,23 @@ pub enum Warning {
     )]
     OldImage,
     #[error("the label {OPT_IN_LABEL} opts a pod in only with the value \"true\"")]
-    OddLabel,
+    UnknownLabelValue,
 }
 
-/// `spec` has the sidecar already.
-pub fn about_spec(spec: &Value, overrides: &Overrides) -> Vec<Warning> {
+/// Checks a pod spec to which the sidecar has been added.
+pub fn for_spec(spec: &Value, options: &PodOptions) -> Vec<PodWarning> {
     let mut warnings = pod_resources(spec);
     let grace = spec["terminationGracePeriodSeconds"].as_f64();
-    let delay = overrides.shutdown_delay.as_secs_f64();
+    let delay = options.shutdown_delay.as_secs_f64();
     if delay > 0.0 && grace.unwrap_or(30.0) <= delay {
-        warnings.push(Warning::ShortGracePeriod);
+        warnings.push(PodWarning::ShortGracePeriod);
     }
     warnings
 }
 
-/// Kubernetes holds the sum of the running containers' requests, and each one's limit, to the pod's.
-fn pod_resources(spec: &Value) -> Vec<Warning> {
+/// Kubernetes requires pod-level resources to cover the sum of the running containers' requests, and
+/// the limit of each container.
+fn pod_resources(spec: &Value) -> Vec<PodWarning> {
     if spec["resources"]
         .as_object()
         .is_none_or(|own| own.is_empty())
@@ -84,12 +86,13 @@ fn pod_resources(spec: &Value) -> Vec<Warning> {
     }
     let amount = |owner: &Value, bound: &str, resource: &str| {
         let amount = &owner["resources"][bound][resource];
-        amount.as_f64().or_else(|| magnitude(amount.as_str()?))
+        amount.as_f64().or_else(|| parse_quantity(amount.as_str()?))
     };
     let mut warnings = Vec::new();
     for resource in ["cpu", "memory"] {
-        let amounts =
-            |bound| fields::running(spec).filter_map(move |it| amount(it, bound, resource));
+        let amounts = |bound| {
+            fields::running_containers(spec).filter_map(move |it| amount(it, bound, resource))
+        };
         let requests: f64 = amounts("requests").sum();
         let highest_limit = amounts("limits").fold(0.0, f64::max);
         for (bound, needed, annotation) in [
@@ -99,7 +102,7 @@ fn pod_resources(spec: &Value) -> Vec<Warning> {
         ] {
             // Millicores do not add up exactly.
             if amount(spec, bound, resource).is_some_and(|own| own < needed - 1e-9) {
-                warnings.push(Warning::OverPodResources {
+                warnings.push(PodWarning::OverPodResources {
                     bound,
                     resource,
                     annotation,
@@ -108,18 +111,19 @@ fn pod_resources(spec: &Value) -> Vec<Warning> {
         }
     }
     if warnings.is_empty() {
-        warnings.push(Warning::SharedPodResources);
+        warnings.push(PodWarning::SharedPodResources);
     }
     warnings
 }
 
-/// `outer` is the metadata around a pod template.
-pub fn about_metadata(outer: &[Value], template: &Value) -> Vec<Warning> {
+/// Checks for a label with an unknown value, and for labels and annotations that are in `outer`, the
+/// metadata around a pod template, instead of in the template.
+pub fn for_metadata(outer: &[Value], template: &Value) -> Vec<PodWarning> {
     let own = &template["metadata"];
     let label = &own["labels"][OPT_IN_LABEL];
     let mut warnings = Vec::new();
     if !label.is_null() && ![Value::from("true"), "false".into(), false.into()].contains(label) {
-        warnings.push(Warning::OddLabel);
+        warnings.push(PodWarning::UnknownLabelValue);
     }
     for (kind, field) in [("label", "labels"), ("annotation", "annotations")] {
         let entries = outer
@@ -129,7 +133,7 @@ pub fn about_metadata(outer: &[Value], template: &Value) -> Vec<Warning> {
         let ignored = entries.filter(|(key, value)| {
             key.starts_with(ANNOTATION_PREFIX) && own[field][key] != **value
         });
-        warnings.extend(ignored.map(|(key, _)| Warning::Misplaced {
+        warnings.extend(ignored.map(|(key, _)| PodWarning::Misplaced {
             kind,
             key: key.clone(),
         }));

@@ -1,3 +1,5 @@
+//! A user's attributes, and a record, which pairs them with an expiry time.
+
 use std::{
     sync::Arc,
     time::{Duration, Instant},
@@ -19,7 +21,7 @@ impl Attributes {
     }
 }
 
-/// Attribute values must reach no log.
+/// Prints only the size, because attribute values must never be logged.
 impl std::fmt::Debug for Attributes {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "Attributes({} bytes)", self.0.len())
@@ -29,7 +31,7 @@ impl std::fmt::Debug for Attributes {
 #[derive(Clone, Debug)]
 pub struct Record {
     pub attributes: Attributes,
-    /// Never later than the expiry in the store.
+    /// This is never later than the expiry in the store.
     pub expires: Instant,
 }
 
@@ -43,7 +45,8 @@ impl Record {
     }
 }
 
-/// Whole seconds, rounded up. Never 0: a record may end between the store's answer and ours.
+/// Rounds up to whole seconds. The result is at least 1, even if the record has expired since the
+/// store returned it.
 pub fn as_ttl(left: Duration) -> u64 {
     (left.as_secs() + u64::from(left.subsec_nanos() > 0)).max(1)
 }

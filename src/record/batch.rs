@@ -1,4 +1,4 @@
-//! The body of a batch. Every entry is checked, so that one reply names each bad one.
+//! Parses the body of a batch. Every entry is validated, so that one response lists all the errors.
 
 use std::collections::HashSet;
 
@@ -15,7 +15,7 @@ use super::{
 
 pub const MAX_BATCH_USERS: usize = 1000;
 pub const MAX_BATCH_BYTES: usize = 4 << 20;
-/// With room for its other fields, and for spacing.
+/// This allows for an entry's other fields and for white space, beside the largest record.
 const MAX_ENTRY_BYTES: usize = 2 * MAX_BODY_BYTES;
 const SHAPE: &str = r#"{"users": […], "delete": […]}, with either field or both"#;
 
@@ -24,23 +24,25 @@ pub struct Batch {
     pub deletes: Vec<UserId>,
 }
 
+/// One item of `users`.
 pub struct Entry {
     pub user: UserId,
     pub update: Update,
-    /// From `expires_at`, or else `ttl`.
+    /// This comes from `expires_at` if the entry has one, and otherwise from `ttl`.
     pub expiry: Option<Expiry>,
 }
 
 impl Batch {
     pub fn parse(body: &str, rules: &Rules) -> Result<Self, Vec<Problem>> {
         let [users, delete] = lists(body).map_err(|problem| vec![problem])?;
-        let (mut named, mut problems) = (HashSet::new(), Vec::new());
-        let mut once = |user: &UserId| match named.insert(user.clone()) {
-            true => Ok(()),
-            false => Err(Problem::new(
-                "duplicate_user",
-                "this user is named twice; ids are lowercased",
-            )),
+        let mut problems = Vec::new();
+        let mut seen = HashSet::new();
+        let mut check_unique = |user: &UserId| {
+            if seen.insert(user.clone()) {
+                return Ok(());
+            }
+            let msg = "this user is named twice; ids are lowercased";
+            Err(Problem::new("duplicate_user", msg))
         };
         let mut batch = Self {
             writes: Vec::with_capacity(users.len()),
@@ -48,7 +50,7 @@ impl Batch {
         };
         for (index, item) in users.into_iter().enumerate() {
             let entry = Entry::parse(item, rules).and_then(|entry| {
-                once(&entry.user).map_err(|problem| problem.within("user_id"))?;
+                check_unique(&entry.user).map_err(|problem| problem.within("user_id"))?;
                 Ok(entry)
             });
             match entry {
@@ -57,7 +59,7 @@ impl Batch {
             }
         }
         for (index, item) in delete.into_iter().enumerate() {
-            match user_id(item).and_then(|user| once(&user).map(|()| user)) {
+            match user_id(item).and_then(|user| check_unique(&user).map(|()| user)) {
                 Ok(user) => batch.deletes.push(user),
                 Err(problem) => problems.push(problem.within(index).within("delete")),
             }
@@ -70,20 +72,19 @@ impl Batch {
     }
 }
 
-/// The items of `users` and of `delete`.
+/// Returns the items of `users` and of `delete`.
 fn lists(body: &str) -> Result<[Vec<&RawValue>; 2], Problem> {
     let (mut users, mut delete) = (None, None);
     for member in json::body(body, SHAPE)? {
         let list = match &*member.name {
             "users" => &mut users,
             "delete" => &mut delete,
-            // So that a list's reply can be sent back as it is.
+            // This is ignored, so that a list response can be sent back as a batch.
             "count" => continue,
-            // A misspelt `delete` would revoke nothing.
+            // Other keys are refused, because a misspelt `delete` would silently delete nobody.
             name => {
-                return Err(
-                    Problem::new("extra_forbidden", format_args!("expected {SHAPE}")).within(name),
-                );
+                let msg = format_args!("expected {SHAPE}");
+                return Err(Problem::new("extra_forbidden", msg).within(name));
             }
         };
         let not_a_list = |_| Problem::new("list_type", "expected a list").within(&*member.name);
@@ -95,14 +96,14 @@ fn lists(body: &str) -> Result<[Vec<&RawValue>; 2], Problem> {
     }
     let (users, delete) = (users.unwrap_or_default(), delete.unwrap_or_default());
     let too_many = || {
-        Problem::new(
-            "too_long",
-            format_args!("a batch names at most {MAX_BATCH_USERS} users"),
-        )
+        let msg = format_args!("a batch names at most {MAX_BATCH_USERS} users");
+        Problem::new("too_long", msg)
     };
     match MAX_BATCH_USERS.checked_sub(users.len()) {
         None => Err(too_many().within(MAX_BATCH_USERS).within("users")),
-        Some(room) if delete.len() > room => Err(too_many().within(room).within("delete")),
+        Some(remaining) if delete.len() > remaining => {
+            Err(too_many().within(remaining).within("delete"))
+        }
         Some(_) => Ok([users, delete]),
     }
 }
@@ -113,32 +114,33 @@ impl Entry {
             let msg = format_args!("a record is at most {MAX_BODY_BYTES} bytes");
             return Err(Problem::new("too_long", msg));
         }
-        let (mut user, mut until, mut others) = (None, None, Vec::new());
+        let mut user = None;
+        let mut expires_at = None;
+        let mut others = Vec::new();
         for member in json::members(item)? {
             if member.is_named("user_id")? {
                 user = Some(writable_user_id(member.value).map_err(|it| it.within("user_id"))?);
             } else if member.is_named("expires_at")? {
-                until = Expiry::from_json(member.value).map_err(|it| it.within("expires_at"))?;
+                expires_at =
+                    Expiry::from_json(member.value).map_err(|it| it.within("expires_at"))?;
             } else {
                 others.push(member);
             }
         }
         let user = user.ok_or_else(|| Problem::missing("user_id"))?;
-        let (detail, ttl) = body::fields(&others)?;
+        let (detail, ttl) = body::detail_and_ttl(&others)?;
         Ok(Self {
             user,
-            update: Update::of(detail, ttl, rules)?,
-            expiry: until.or(ttl.map(Expiry::After)),
+            update: Update::new(detail, ttl, rules)?,
+            expiry: expires_at.or(ttl.map(Expiry::After)),
         })
     }
 }
 
 fn user_id(value: &RawValue) -> Result<UserId, Problem> {
     if !value.get().starts_with('"') {
-        return Err(Problem::new(
-            "string_type",
-            "expected a user id, as a string",
-        ));
+        let msg = "expected a user id, as a string";
+        return Err(Problem::new("string_type", msg));
     }
     UserId::new(&json::string(value)?).map_err(|error| Problem::new("user_id", error))
 }

@@ -1,11 +1,56 @@
+//! When a record expires: a TTL in seconds, or an absolute `expires_at`.
+
 use std::time::{Duration, SystemTime};
 
 use serde_json::value::RawValue;
 use time::{OffsetDateTime, format_description::well_known::Rfc3339};
 
-use super::{problem::Problem, ttl::Ttl};
+use super::{json, problem::Problem};
 
-/// How long a write lasts.
+const ONE_YEAR: u32 = 365 * 24 * 60 * 60;
+
+/// A record's time to live, in whole seconds from 1 to one year.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ttl(u32);
+
+impl Ttl {
+    pub const LONGEST: Self = Self(ONE_YEAR);
+    pub const EXPECTED: &str = "expected whole seconds from 1 to 31536000 (one year)";
+
+    pub fn from_seconds(seconds: f64) -> Option<Self> {
+        let in_range = (1.0..=f64::from(ONE_YEAR)).contains(&seconds);
+        (in_range && seconds.fract() == 0.0).then_some(Self(seconds as u32))
+    }
+
+    /// `600`, `600.0` and `"600"` all mean 600. `null` gives `None`, as if there were no `ttl`.
+    pub(super) fn from_json(value: &RawValue) -> Result<Option<Self>, Problem> {
+        if value.get() == "null" {
+            return Ok(None);
+        }
+        let is_quoted = value.get().starts_with('"');
+        let quoted = is_quoted.then(|| json::string(value).ok()).flatten();
+        let number = quoted.as_deref().map_or(value.get(), str::trim);
+        let seconds = number.parse().unwrap_or(f64::NAN);
+        let kind = match seconds {
+            ..1.0 => "greater_than_equal",
+            _ if seconds > f64::from(ONE_YEAR) => "less_than_equal",
+            _ => "int_parsing",
+        };
+        Self::from_seconds(seconds)
+            .map(Some)
+            .ok_or_else(|| Problem::new(kind, Self::EXPECTED))
+    }
+
+    pub fn seconds(self) -> u32 {
+        self.0
+    }
+
+    pub fn duration(self) -> Duration {
+        Duration::from_secs(self.0.into())
+    }
+}
+
+/// When a record that is being written expires.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Expiry {
     After(Ttl),
@@ -13,22 +58,20 @@ pub enum Expiry {
 }
 
 impl Expiry {
-    /// An `expires_at`. `null` leaves the choice to the `ttl`.
+    /// Parses an `expires_at`. `null` gives `None`, as if there were no such field.
     pub fn from_json(value: &RawValue) -> Result<Option<Self>, Problem> {
         const EXPECTED: &str =
             "expected an RFC 3339 time with its zone, such as 2030-01-31T12:00:00Z";
-        let unreadable = || Problem::new("datetime_parsing", EXPECTED);
-        let text: Option<String> = serde_json::from_str(value.get()).map_err(|_| unreadable())?;
+        let invalid = || Problem::new("datetime_parsing", EXPECTED);
+        let text: Option<String> = serde_json::from_str(value.get()).map_err(|_| invalid())?;
         let Some(text) = text else { return Ok(None) };
-        let time = OffsetDateTime::parse(text.trim(), &Rfc3339).map_err(|_| unreadable())?;
+        let time = OffsetDateTime::parse(text.trim(), &Rfc3339).map_err(|_| invalid())?;
         let expiry = Self::At(time.into());
-        match expiry.remaining() > Ttl::LONGEST.duration() {
-            true => Err(Problem::new(
-                "less_than_equal",
-                "expected a time within a year",
-            )),
-            false => Ok(Some(expiry)),
+        if expiry.remaining() > Ttl::LONGEST.duration() {
+            let msg = "expected a time within a year";
+            return Err(Problem::new("less_than_equal", msg));
         }
+        Ok(Some(expiry))
     }
 
     pub fn remaining(self) -> Duration {

@@ -1,4 +1,4 @@
-//! Checks JSON and strips its spacing, leaving every string and number as it was written.
+//! Validates JSON and removes its white space, leaving every string and number as it was written.
 
 use std::{borrow::Cow, collections::HashSet, fmt};
 
@@ -7,27 +7,30 @@ use serde_json::value::RawValue;
 
 use super::problem::Problem;
 
-/// Objects and arrays inside one another, the body itself included.
+/// The most levels of objects and arrays, counting the request body itself.
 pub const MAX_NESTING: usize = 32;
-/// More than a PUT's body can hold. Each costs many times its text in memory.
+/// This bounds memory, as a parsed member is many times the size of its text. It is more than fit
+/// in the body of a PUT.
 const MAX_MEMBERS: usize = 1 << 16;
 /// serde_json would read an object that begins with this key as something else.
 const RESERVED_KEY: &str = "$serde_json::private::RawValue";
 
-pub(super) struct Member<'a> {
+/// One key of a JSON object, with its value.
+pub(super) struct JsonMember<'a> {
     pub name: Cow<'a, str>,
-    written_name: &'a RawValue,
+    raw_name: &'a RawValue,
     pub value: &'a RawValue,
 }
 
-impl Member<'_> {
-    /// A near miss, such as `countryCode`, is refused: it would silently miss its purpose.
+impl JsonMember<'_> {
+    /// Whether the key is `name`. Another spelling of it, such as `countryCode` for `country_code`,
+    /// is an error, because it would be silently ignored.
     pub fn is_named(&self, name: &str) -> Result<bool, Problem> {
-        fn letters(name: &str) -> impl Iterator<Item = u8> {
+        fn canonical(name: &str) -> impl Iterator<Item = u8> {
             let kept = name.bytes().filter(|byte| !matches!(byte, b'_' | b'-'));
             kept.map(|byte| byte.to_ascii_lowercase())
         }
-        if self.name != name && letters(&self.name).eq(letters(name)) {
+        if self.name != name && canonical(&self.name).eq(canonical(name)) {
             let msg = format_args!("this key would have no effect; spell it {name}");
             return Err(Problem::new("misspelled_key", msg).within(&*self.name));
         }
@@ -36,11 +39,12 @@ impl Member<'_> {
 
     /// Appends `"name":`.
     pub fn write_name(&self, out: &mut String) {
-        out.push_str(self.written_name.get());
+        out.push_str(self.raw_name.get());
         out.push(':');
     }
 
-    /// Appends `"name":value`. `depth` is that of the object that holds the member.
+    /// Validates the value, and appends `"name":value`. `depth` is the nesting level of the object
+    /// that contains the member.
     pub fn write(&self, depth: usize, out: &mut String) -> Result<(), Problem> {
         if self.name == RESERVED_KEY {
             return Err(Problem::new("value_error", "this key is reserved").within(RESERVED_KEY));
@@ -55,16 +59,16 @@ pub(super) fn parse<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, Problem>
         .map_err(|error| Problem::new("json_invalid", format_args!("not valid JSON: {error}")))
 }
 
-/// The members of an object, in order.
-pub(super) fn members(object: &RawValue) -> Result<Vec<Member<'_>>, Problem> {
+/// Returns the members of an object in order. A duplicate key is an error.
+pub(super) fn members(object: &RawValue) -> Result<Vec<JsonMember<'_>>, Problem> {
     if !object.get().starts_with('{') {
         return Err(Problem::new("dict_type", "expected a JSON object"));
     }
     let Pairs(pairs) = parse(object.get())?;
-    let member = |(written_name, value)| {
-        Ok(Member {
-            name: string(written_name)?,
-            written_name,
+    let member = |(raw_name, value)| {
+        Ok(JsonMember {
+            name: string(raw_name)?,
+            raw_name,
             value,
         })
     };
@@ -72,15 +76,15 @@ pub(super) fn members(object: &RawValue) -> Result<Vec<Member<'_>>, Problem> {
         .into_iter()
         .map(member)
         .collect::<Result<Vec<_>, _>>()?;
-    match repeated(&members) {
-        Some(again) => {
-            Err(Problem::new("duplicate_key", "this key is given twice").within(&*again.name))
+    match first_duplicate(&members) {
+        Some(duplicate) => {
+            Err(Problem::new("duplicate_key", "this key is given twice").within(&*duplicate.name))
         }
         None => Ok(members),
     }
 }
 
-fn repeated<'a, 'b>(members: &'a [Member<'b>]) -> Option<&'a Member<'b>> {
+fn first_duplicate<'a, 'b>(members: &'a [JsonMember<'b>]) -> Option<&'a JsonMember<'b>> {
     // Most objects are too small to be worth a set.
     if members.len() <= 8 {
         let is_repeated = |at: &usize| members[..*at].iter().any(|it| it.name == members[*at].name);
@@ -90,34 +94,32 @@ fn repeated<'a, 'b>(members: &'a [Member<'b>]) -> Option<&'a Member<'b>> {
     members.iter().find(|member| !seen.insert(&member.name))
 }
 
-/// Of an object that has been checked.
+/// Returns the keys of an object that has already been validated.
 pub(super) fn names(object: &str) -> Vec<String> {
     let pairs = parse(object).map_or(Vec::new(), |Pairs(pairs)| pairs);
     let names = pairs.into_iter().flat_map(|(name, _)| string(name));
     names.map(Cow::into_owned).collect()
 }
 
-/// The members of a request's body. `shape` is what an empty one is told.
-pub(super) fn body<'a>(text: &'a str, shape: &str) -> Result<Vec<Member<'a>>, Problem> {
+/// Returns the members of a request body. The error for an empty body shows `shape` as an example.
+pub(super) fn body<'a>(text: &'a str, shape: &str) -> Result<Vec<JsonMember<'a>>, Problem> {
     if text.trim().is_empty() {
-        return Err(Problem::new(
-            "missing",
-            format_args!("the body is empty; expected {shape}"),
-        ));
+        let msg = format_args!("the body is empty; expected {shape}");
+        return Err(Problem::new("missing", msg));
     }
     members(parse(text)?)
 }
 
-/// Half a surrogate pair is the one way in which a well-formed string fails to be text.
-pub(super) fn string(written: &RawValue) -> Result<Cow<'_, str>, Problem> {
-    let inside = written
+/// Decodes a JSON string. It is already well-formed, so only an unpaired surrogate can fail.
+pub(super) fn string(raw: &RawValue) -> Result<Cow<'_, str>, Problem> {
+    let inside = raw
         .get()
         .strip_prefix('"')
         .and_then(|it| it.strip_suffix('"'));
     if let Some(plain) = inside.filter(|it| !it.contains('\\')) {
         return Ok(plain.into());
     }
-    serde_json::from_str(written.get())
+    serde_json::from_str(raw.get())
         .map(Cow::Owned)
         .map_err(|_| Problem::new("string_unicode", "a \\u escape is half of a surrogate pair"))
 }
@@ -132,7 +134,7 @@ fn write(value: &RawValue, depth: usize, out: &mut String) -> Result<(), Problem
         Some(b'{') => {
             out.push('{');
             for member in members(value)? {
-                separate(out);
+                push_comma(out);
                 member.write(depth, out)?;
             }
             out.push('}');
@@ -140,7 +142,7 @@ fn write(value: &RawValue, depth: usize, out: &mut String) -> Result<(), Problem
         Some(b'[') => {
             out.push('[');
             for (index, item) in parse::<Vec<&RawValue>>(text)?.into_iter().enumerate() {
-                separate(out);
+                push_comma(out);
                 write(item, depth + 1, out).map_err(|problem| problem.within(index))?;
             }
             out.push(']');
@@ -155,13 +157,13 @@ fn write(value: &RawValue, depth: usize, out: &mut String) -> Result<(), Problem
 }
 
 /// Adds a comma, unless an object or array has just been opened.
-pub(super) fn separate(out: &mut String) {
+pub(super) fn push_comma(out: &mut String) {
     if !out.ends_with(['{', '[']) {
         out.push(',');
     }
 }
 
-/// A map type would hide a repeated key.
+/// An object's keys and values as a list, because a map would hide a duplicate key.
 struct Pairs<'a>(Vec<(&'a RawValue, &'a RawValue)>);
 
 impl<'de> Deserialize<'de> for Pairs<'de> {

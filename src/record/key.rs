@@ -1,13 +1,16 @@
-//! Partition ids, user ids, and the store key that they make.
+//! Validated partition ids and user ids, and the store key that is built from them.
 
 use std::{borrow::Borrow, fmt, str::FromStr, sync::Arc};
 
-use super::invisible::is_invisible;
+use icu_properties::{
+    CodePointMapData, CodePointSetData,
+    props::{DefaultIgnorableCodePoint, GeneralCategory},
+};
 
 const MAX_PARTITION_BYTES: usize = 128;
 const MAX_USER_ID_BYTES: usize = 512;
 
-/// Holds no `:`, which is what keeps the keys of two partitions apart.
+/// A lowercased partition id. It contains no `:`, so the keys of two partitions cannot collide.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Partition(Box<str>);
 
@@ -33,6 +36,13 @@ impl Partition {
     }
 }
 
+impl fmt::Display for Partition {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// A user id, with its ASCII letters lowercased.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct UserId(Arc<str>);
 
@@ -44,10 +54,10 @@ pub enum BadUserId {
     TooLong,
     #[error("the user id is not UTF-8")]
     NotUtf8,
-    #[error("the user id holds a control character")]
+    #[error("the user id contains a control character")]
     Control,
     #[error(
-        "the user id begins or ends with white space or an invisible character (U+{0:04X}), so the record would miss its user; remove it"
+        "the user id begins or ends with white space or an invisible character (U+{0:04X}), so it would not match the user's token; remove that character"
     )]
     Padded(u32),
 }
@@ -66,7 +76,8 @@ impl UserId {
         }
     }
 
-    /// Only a write is held to this, so that a record under such an id can still be removed.
+    /// Refuses an id that begins or ends with an invisible character. Reads and deletes skip this
+    /// check, so that an existing record with such an id can still be removed.
     pub fn check_writable(&self) -> Result<(), BadUserId> {
         let ends = [self.0.chars().next(), self.0.chars().next_back()];
         match ends.into_iter().flatten().find(|&c| is_invisible(c)) {
@@ -85,6 +96,7 @@ impl UserId {
     }
 }
 
+/// The configured start of every store key.
 #[derive(Clone, Debug)]
 pub struct KeyPrefix(Box<str>);
 
@@ -100,7 +112,7 @@ impl FromStr for KeyPrefix {
 }
 
 impl KeyPrefix {
-    /// What every key starts with, the colon included.
+    /// Returns the prefix with its trailing colon.
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -111,18 +123,18 @@ impl KeyPrefix {
             .into())
     }
 
-    /// What the keys of one partition start with.
+    /// Returns the start that all keys of one partition share.
     pub fn of_partition(&self, partition: &Partition) -> String {
         [&*self.0, partition.as_str(), ":"].concat()
     }
 
-    /// A key that no user has, as its partition is empty. Trying a store with it harms no one.
+    /// Returns a key for testing the store. Its partition is empty, so it is no user's key.
     pub fn probe_key(&self) -> Key {
         Key([&*self.0, ":probe"].concat().into())
     }
 }
 
-/// `<prefix>:<partition>:<user id>`
+/// A record's key in the store: `<prefix>:<partition>:<user id>`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Key(Box<str>);
 
@@ -138,8 +150,18 @@ impl Borrow<str> for Key {
     }
 }
 
-impl fmt::Display for Partition {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
+/// Unicode classes these as symbols, but they show nothing: the blank Braille pattern, and the
+/// object replacement character that stands for a picture in pasted text.
+const BLANK_SYMBOLS: [char; 2] = ['\u{2800}', '\u{fffc}'];
+
+/// Whether a person who reads or pastes a text cannot see `c`. This includes white space.
+pub fn is_invisible(c: char) -> bool {
+    if c.is_ascii() {
+        return !c.is_ascii_graphic();
     }
+    c.is_whitespace()
+        || c.is_control()
+        || CodePointSetData::new::<DefaultIgnorableCodePoint>().contains(c)
+        || CodePointMapData::<GeneralCategory>::new().get(c) == GeneralCategory::Format
+        || BLANK_SYMBOLS.contains(&c)
 }

@@ -1,11 +1,13 @@
+//! The validation error for a request body, which becomes an item of a 422 response.
+
 use serde::Serialize;
 use serde_json::Value;
 
-/// What is wrong with a body, in the shape of one of FastAPI's validation errors.
+/// A validation error in FastAPI's format, which clients of the Policy Service expect.
 #[derive(Debug, Serialize, thiserror::Error)]
 #[error("{msg}")]
 pub struct Problem {
-    /// The keys and indexes that lead to the fault, after `"body"`.
+    /// The path to the invalid value: `"body"`, followed by keys and array indexes.
     pub loc: Vec<Value>,
     pub msg: String,
     #[serde(rename = "type")]
@@ -25,7 +27,7 @@ impl Problem {
         Self::new("missing", format_args!("{field} is required")).within(field)
     }
 
-    /// Places the problem inside a key or index. The outermost is added last.
+    /// Adds the enclosing key or index to the front of the path, as the error is passed outwards.
     pub(super) fn within(mut self, step: impl Into<Value>) -> Self {
         self.loc.insert(1, step.into());
         self

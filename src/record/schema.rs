@@ -1,3 +1,5 @@
+//! Loads the operator's JSON Schema for `user_detail`, and validates attributes against it.
+
 use std::sync::Arc;
 
 use jsonschema::{ValidationError, Validator, error::ValidationErrorKind::*};
@@ -5,16 +7,15 @@ use serde_json::Value;
 
 use super::{attributes::Attributes, problem::Problem};
 
-/// Those whose value may be an object.
+/// The JSON Schema keywords whose value may be an object.
 const KEYWORDS: &str = "properties patternProperties additionalProperties unevaluatedProperties \
     propertyNames dependentSchemas dependentRequired definitions if then else not const default";
 
-/// A JSON Schema for `user_detail`.
 #[derive(Clone)]
 pub struct Schema(Arc<Validator>);
 
 impl Schema {
-    /// The library is built with no way to fetch, so a `$ref` to another document is an error.
+    /// jsonschema is built without its fetchers, so a `$ref` to another document is an error.
     pub fn parse(text: &str) -> Result<Self, String> {
         let schema: Value =
             serde_json::from_str(text).map_err(|error| format!("it is not JSON: {error}"))?;
@@ -29,22 +30,29 @@ impl Schema {
     }
 
     pub(super) fn check(&self, attributes: &Attributes) -> Result<(), Problem> {
-        let too_large =
-            |_| Problem::new("schema", "a number is too large to be held to the schema");
+        let too_large = |_| {
+            Problem::new(
+                "schema",
+                "a number is too large to be checked against the schema",
+            )
+        };
         let detail: Value = serde_json::from_str(attributes.as_json()).map_err(too_large)?;
         self.0
             .validate(&detail)
-            .map_err(|error| problem(&error, &detail))
+            .map_err(|error| to_problem(&error, &detail))
     }
 }
 
-/// A validator passes over what it does not know, so these mistakes would check nothing.
+/// Refuses another draft, and an attribute that is placed outside `properties`. A validator ignores
+/// unknown keywords, so such a schema would silently check nothing.
 fn check_root(schema: &Value) -> Result<(), String> {
     if schema["$schema"]
         .as_str()
         .is_some_and(|draft| !draft.contains("/2020-12/"))
     {
-        return Err("its $schema is not draft 2020-12; remove that line, or change it".into());
+        return Err(
+            "its $schema is not draft 2020-12; remove $schema, or set it to that draft".into(),
+        );
     }
     let is_known = |key: &str| {
         key.starts_with('$') || key.starts_with("x-") || KEYWORDS.split(' ').any(|it| it == key)
@@ -52,17 +60,18 @@ fn check_root(schema: &Value) -> Result<(), String> {
     let mut members = schema.as_object().into_iter().flatten();
     match members.find(|(key, value)| value.is_object() && !is_known(key)) {
         Some((key, _)) => Err(format!(
-            "{key:?} is no keyword; attributes go inside \"properties\""
+            "{key:?} is not a JSON Schema keyword; attributes go inside \"properties\""
         )),
         None => Ok(()),
     }
 }
 
-fn problem(error: &ValidationError, detail: &Value) -> Problem {
+/// Converts a schema error. The message omits the value, and the path ends at the attribute.
+fn to_problem(error: &ValidationError, detail: &Value) -> Problem {
     let mut problem = Problem::new("schema", error.masked());
     let mut parent = detail;
     for step in error.instance_path().as_str().split('/').skip(1) {
-        // An attribute may be named by digits.
+        // Digits are an index only inside an array, since an object's key may be digits too.
         let step: Value = match step.parse::<usize>() {
             Ok(index) if parent.is_array() => index.into(),
             _ => step.replace("~1", "/").replace("~0", "~").into(),

@@ -1,4 +1,4 @@
-//! Stored format 1. Errors are fixed text, since a parser's own would quote attribute values.
+//! The versioned format in which the stores hold a record's attributes.
 
 use serde::Deserialize;
 use serde_json::value::RawValue;
@@ -7,6 +7,7 @@ use super::attributes::Attributes;
 
 pub const VERSION: u64 = 1;
 
+/// Why a stored record cannot be read. It omits the parser's message, which may quote attributes.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Unreadable {
     #[error("it is not in stored format {VERSION}")]
@@ -17,7 +18,7 @@ pub enum Unreadable {
     NoExpiry,
 }
 
-/// The whole record as one JSON text, which is how Redis holds it.
+/// Returns the version and the attributes as one JSON text, which is how Redis holds them.
 pub fn to_envelope(attributes: &Attributes) -> String {
     format!(
         r#"{{"v":{VERSION},"user_detail":{}}}"#,
@@ -40,12 +41,10 @@ pub fn from_envelope(stored: &[u8]) -> Result<Attributes, Unreadable> {
     attributes(envelope.v, envelope.user_detail)
 }
 
-/// From a version and a JSON text kept apart, which is how DynamoDB holds them.
+/// Reads a version and attributes that are separate fields, which is how DynamoDB holds them.
 pub fn from_fields(version: u64, user_detail: Option<&str>) -> Result<Attributes, Unreadable> {
-    attributes(
-        version,
-        user_detail.and_then(|text| serde_json::from_str(text).ok()),
-    )
+    let user_detail = user_detail.and_then(|text| serde_json::from_str(text).ok());
+    attributes(version, user_detail)
 }
 
 fn attributes(version: u64, user_detail: Option<&RawValue>) -> Result<Attributes, Unreadable> {

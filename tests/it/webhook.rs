@@ -1,4 +1,4 @@
-//! The `webhook` command, over TLS.
+//! Tests of the `webhook` command, which they call over TLS as the Kubernetes API server does.
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::{Value, json};
@@ -39,7 +39,7 @@ impl Webhook {
         }
     }
 
-    /// The API server adds the query.
+    /// Posts with the `timeout` query that the API server adds.
     fn post(&self, body: impl AsRef<[u8]>) -> TestResponse {
         let url = format!("https://{}/inject?timeout=5s", self.address);
         call("POST", &url)
@@ -49,11 +49,11 @@ impl Webhook {
     }
 
     fn response(&self, review: &Value) -> Value {
-        let mut answer = self.post(review.to_string()).expect(200).json();
-        assert_eq!(answer["apiVersion"], "admission.k8s.io/v1");
-        assert_eq!(answer["kind"], "AdmissionReview");
-        assert_eq!(answer["response"]["uid"], UID);
-        answer["response"].take()
+        let mut body = self.post(review.to_string()).expect(200).json();
+        assert_eq!(body["apiVersion"], "admission.k8s.io/v1");
+        assert_eq!(body["kind"], "AdmissionReview");
+        assert_eq!(body["response"]["uid"], UID);
+        body["response"].take()
     }
 }
 
@@ -74,6 +74,7 @@ pub fn review(operation: &str, pod: &Value) -> Value {
     })
 }
 
+/// Applies the JSON patch in an admission response to `pod`.
 pub fn patched(pod: &Value, response: &Value) -> Value {
     assert_eq!(response["allowed"], true);
     assert_eq!(response["patchType"], "JSONPatch");
@@ -112,7 +113,7 @@ fn the_patch_applied_equals_the_filters_output() {
 }
 
 #[test]
-fn all_else_is_allowed_and_unchanged() {
+fn other_requests_are_allowed_and_unchanged() {
     let webhook = Webhook::start();
     let opted_in = opa_pod(json!({}));
     let mut unlabelled = opted_in.clone();
@@ -193,15 +194,18 @@ fn it_does_not_start_without_a_certificate() {
 }
 
 #[test]
-fn a_doubt_is_a_short_warning_in_the_response_and_the_log() {
+fn a_warning_is_short_and_appears_in_the_response_and_the_log() {
     let webhook = Webhook::start();
-    for (pod, words, _) in warnings::doubtful_pods() {
+    for (pod, message, _) in warnings::pods_with_warnings() {
         let response = webhook.response(&review("CREATE", &pod));
         assert_eq!(patched(&pod, &response), injected(&pod));
         let warning = response["warnings"][0].as_str().unwrap();
-        assert!(warning.contains(words) && warning.len() <= 256, "{warning}");
+        assert!(
+            warning.contains(message) && warning.len() <= 256,
+            "{warning}"
+        );
         assert!(!webhook.process.logged("warning", warning).is_empty());
     }
-    let sound = pod(json!({"containers": [warnings::sound_opa()]}));
-    assert!(webhook.response(&review("CREATE", &sound))["warnings"].is_null());
+    let complete = pod(json!({"containers": [warnings::complete_opa()]}));
+    assert!(webhook.response(&review("CREATE", &complete))["warnings"].is_null());
 }

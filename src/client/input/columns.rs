@@ -1,8 +1,13 @@
-//! What a sheet's header says of each column.
+//! Interprets the header row of a CSV file.
+
+use std::collections::HashMap;
 
 use anyhow::{bail, ensure};
 
-use super::cell::Kind;
+use super::{
+    attribute::{ValueType, split_type},
+    forms::{self, Place},
+};
 use crate::record::is_invisible;
 
 #[derive(PartialEq)]
@@ -10,80 +15,82 @@ pub(super) enum Column {
     UserId,
     Ttl,
     ExpiresAt,
-    Attribute(String, Kind),
-    /// It must stay empty.
+    Attribute(String, ValueType),
+    /// A column with no heading. Its cells must be empty.
     Unnamed,
 }
 
-/// On one line, with nothing invisible.
-fn plain(heading: &str) -> String {
-    let words: Vec<_> = heading.split_whitespace().collect();
-    words.join(" ").replace(|c| c != ' ' && is_invisible(c), "")
-}
-
-/// `User ID`, `userId` and `USER-ID` all give `userid`.
-fn letters(heading: &str) -> String {
-    let kept = heading
-        .chars()
-        .filter(|&c| !is_invisible(c) && !matches!(c, '_' | '-'));
-    kept.map(|c| c.to_ascii_lowercase()).collect()
-}
-
 pub(super) fn is_user_id(heading: &str) -> bool {
-    heading.len() < 64 && letters(Kind::of(heading).0) == "userid"
+    heading.len() < 64 && canonical(split_type(heading).0) == "userid"
 }
 
-/// Also gives the headings that were renamed, as `Cost Center is cost_center`.
-pub(super) fn of(header: &[String]) -> anyhow::Result<(Vec<Column>, Vec<String>)> {
-    let is_for_people = header
+/// Returns one column for each heading, and adds a note if any heading was converted to snake case.
+pub(super) fn parse(header: &[String], notes: &mut Vec<String>) -> anyhow::Result<Vec<Column>> {
+    // Beside `User ID`, `Site` is a title for `site`. Beside `user_id`, it is an exact name.
+    let is_title_case = header
         .iter()
-        .any(|it| is_user_id(it) && it.starts_with('U'));
-    let (mut columns, mut renamed) = (Vec::<Column>::new(), Vec::new());
-    let mut names = std::collections::HashMap::new();
+        .any(|heading| is_user_id(heading) && heading.starts_with('U'));
+    let mut columns = Vec::new();
+    let mut renamed = Vec::new();
+    let mut heading_by_name = HashMap::new();
     for heading in header {
-        let plain = plain(heading);
-        let (written, kind) = Kind::of(&plain);
-        let column = match letters(written).as_str() {
+        let heading = clean(heading);
+        let (written, value_type) = split_type(&heading);
+        let column = match canonical(written).as_str() {
             "" => Column::Unnamed,
             "userid" => Column::UserId,
             "ttl" => Column::Ttl,
             "expiresat" => Column::ExpiresAt,
-            "countrycode" => Column::Attribute("country_code".into(), kind),
+            "countrycode" => Column::Attribute("country_code".into(), value_type),
             name if name == "userdetail" || name.starts_with("userdetail.") => {
-                bail!(
-                    "the header has {plain}; give each attribute a column, headed by its own name"
-                )
+                bail!("the header has {heading}; give each attribute a column with its own name")
             }
             _ if written.contains(char::is_whitespace)
-                || (is_for_people && written.starts_with(char::is_uppercase)) =>
+                || (is_title_case && written.starts_with(char::is_uppercase)) =>
             {
                 let name = snake_case(written);
                 renamed.push(format!("{written} is {name}"));
-                Column::Attribute(name, kind)
+                Column::Attribute(name, value_type)
             }
-            _ => Column::Attribute(written.into(), kind),
+            _ => Column::Attribute(written.into(), value_type),
         };
+        if let Column::Attribute(_, ValueType::Unspecified) = column {
+            forms::check(Place::AttributeName, written)?;
+        }
         let name = match &column {
-            Column::Attribute(name, _) => {
-                kind.check_name(written, "head it ttl (in seconds) or expires_at")
-                    .map_err(anyhow::Error::msg)?;
-                name.clone()
-            }
-            _ => letters(written),
+            Column::Attribute(name, _) => name.clone(),
+            _ => canonical(written),
         };
-        if let Some(other) = names.insert(name, plain.clone()) {
+        if let Some(other) = heading_by_name.insert(name, heading.clone()) {
             ensure!(
                 column == Column::Unnamed,
-                "the header has {other} and {plain}, which are the same column"
+                "the header has {other} and {heading}, which are the same column"
             );
         }
         columns.push(column);
     }
-    Ok((columns, renamed))
+    if !renamed.is_empty() {
+        notes.push(format!("As attribute names, {}.", renamed.join(", ")));
+    }
+    Ok(columns)
+}
+
+/// Collapses white space, and removes invisible characters.
+fn clean(heading: &str) -> String {
+    let words: Vec<_> = heading.split_whitespace().collect();
+    words.join(" ").replace(|c| c != ' ' && is_invisible(c), "")
+}
+
+/// Turns `User ID`, `userId` and `USER-ID` alike into `userid`.
+fn canonical(heading: &str) -> String {
+    heading
+        .replace(|c| is_invisible(c) || c == '_' || c == '-', "")
+        .to_ascii_lowercase()
 }
 
 fn snake_case(heading: &str) -> String {
-    let (mut name, mut previous) = (String::new(), ' ');
+    let mut name = String::new();
+    let mut previous = ' ';
     for c in heading.replace(' ', "_").chars() {
         if c.is_uppercase() && previous.is_lowercase() {
             name.push('_');

@@ -1,66 +1,48 @@
-//! A file's bytes as text. Spreadsheets save in a code page, and do not say which.
+//! Decodes a file to import. Spreadsheets often save CSV in a legacy code page, and the file does
+//! not say which.
 
 use std::borrow::Cow;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, MACINTOSH, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use crate::text;
 
-const SAVE_AS_CSV: &str = "save the sheet as \"CSV UTF-8\"";
-const OTHER_FORMATS: [(&[u8], &str, &str); 5] = [
-    (
-        b"PK\x03\x04",
-        "an .xlsx or .ods workbook, or another zip archive",
-        SAVE_AS_CSV,
-    ),
-    (
-        b"\xd0\xcf\x11\xe0",
-        "an .xls workbook, or an encrypted .xlsx",
-        SAVE_AS_CSV,
-    ),
-    (b"\x1f\x8b", "compressed with gzip", "unpack it first"),
-    (
-        b"\x28\xb5\x2f\xfd",
-        "compressed with zstd",
-        "unpack it first",
-    ),
-    (b"%PDF-", "a PDF", SAVE_AS_CSV),
-];
+const NOT_TEXT: &str = "the file is not text. If it is a workbook such as an .xlsx, save the sheet as \"CSV UTF-8\". If it is compressed, unpack it";
 
-pub fn named(name: &str) -> Result<&'static Encoding, &'static str> {
+/// Parses the value of `--encoding`.
+pub fn parse_encoding(name: &str) -> Result<&'static Encoding, &'static str> {
     text::encoding_named(name)
         .ok_or("expected an encoding such as utf-8, windows-1250 or shift_jis")
 }
 
-/// With a note, if the encoding was guessed.
+/// Returns the text, and a note for the user if the encoding was guessed.
 pub(super) fn decode<'a>(
     bytes: &'a [u8],
-    named: Option<&'static Encoding>,
+    chosen: Option<&'static Encoding>,
 ) -> anyhow::Result<(Cow<'a, str>, Option<String>)> {
-    if let Some((_, format, remedy)) = OTHER_FORMATS
-        .iter()
-        .find(|(mark, ..)| bytes.starts_with(mark))
-    {
-        bail!("the file is {format}; {remedy}");
-    }
-    if named.is_some_and(Encoding::is_single_byte) && is_utf8_beyond_ascii(bytes) {
+    if chosen.is_some_and(Encoding::is_single_byte) && is_non_ascii_utf8(bytes) {
         bail!("the file is UTF-8; leave --encoding out");
     }
-    let declared = named.or_else(|| unmarked_utf16(bytes));
+    let declared = chosen.or_else(|| utf16_without_bom(bytes));
     match text::decode_declared(bytes, declared.map(Encoding::name)) {
-        Err(text::Error::NotUtf8(place))
+        Err(text::Error::NotUtf8(offset))
             if declared.is_none() && Encoding::for_bom(bytes).is_none() =>
         {
-            in_a_code_page(bytes, place)
+            ensure!(!bytes.contains(&0), NOT_TEXT);
+            decode_code_page(bytes, offset)
         }
-        text => Ok((text.context("cannot read the file")?, None)),
+        decoded => {
+            let text = decoded.context("cannot read the file")?;
+            ensure!(!text.contains('\0'), NOT_TEXT);
+            Ok((text, None))
+        }
     }
 }
 
-/// A file begins with ASCII, and in UTF-16 half of those bytes are zero.
-fn unmarked_utf16(bytes: &[u8]) -> Option<&'static Encoding> {
+/// A file begins with ASCII characters, each of which has one zero byte in UTF-16.
+fn utf16_without_bom(bytes: &[u8]) -> Option<&'static Encoding> {
     match bytes {
         [1..=127, 0, 1..=127, 0, ..] => Some(UTF_16LE),
         [0, 1..=127, 0, 1..=127, ..] => Some(UTF_16BE),
@@ -68,60 +50,60 @@ fn unmarked_utf16(bytes: &[u8]) -> Option<&'static Encoding> {
     }
 }
 
-fn is_utf8_beyond_ascii(bytes: &[u8]) -> bool {
+fn is_non_ascii_utf8(bytes: &[u8]) -> bool {
     !bytes.is_ascii() && str::from_utf8(bytes).is_ok()
 }
 
-/// Only Excel's usual one is taken without being named, and only if the text looks like it.
-fn in_a_code_page(bytes: &[u8], place: usize) -> anyhow::Result<(Cow<'_, str>, Option<String>)> {
+/// Accepts Windows-1252, Excel's usual code page, if the text looks right in it. Any other code
+/// page needs `--encoding`. `offset` is that of the first byte that is not UTF-8.
+fn decode_code_page(bytes: &[u8], offset: usize) -> anyhow::Result<(Cow<'_, str>, Option<String>)> {
     let end = if bytes.contains(&b'\n') { b'\n' } else { b'\r' };
-    let line = 1 + bytes[..place].iter().filter(|&&byte| byte == end).count();
-    if bytes.split(|&byte| byte == end).any(is_utf8_beyond_ascii) {
+    let line = 1 + bytes[..offset].iter().filter(|&&byte| byte == end).count();
+    if bytes.split(|&byte| byte == end).any(is_non_ascii_utf8) {
         bail!(
             "line {line} is not UTF-8, and other lines are; save the whole file as UTF-8, or name its encoding with --encoding"
         );
     }
     let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
     detector.feed(bytes, true);
-    let likely = detector.guess(None, Utf8Detection::Deny);
+    let detected = detector.guess(None, Utf8Detection::Deny);
     let (text, _) = WINDOWS_1252.decode_without_bom_handling(bytes);
-    if likely == WINDOWS_1252 && looks_western(&text) {
-        let word = first_odd_word(&text);
+    if detected == WINDOWS_1252 && looks_western(&text) {
+        let word = first_non_ascii_word(&text);
         let note = format!(
             "The file is not UTF-8. Read in windows-1252, line {line} has \"{word:.40}\"; if that is wrong, use --encoding."
         );
         return Ok((text, Some(note)));
     }
-    let mut candidates = vec![likely, WINDOWS_1252, MACINTOSH];
-    candidates.dedup();
-    let reading = |encoding: &'static Encoding| {
+    let mut samples = Vec::new();
+    for encoding in [detected, WINDOWS_1252, MACINTOSH] {
         let (text, _) = encoding.decode_without_bom_handling(bytes);
-        format!(
-            "\"{:.40}\" with --encoding {}",
-            first_odd_word(&text),
+        let word = first_non_ascii_word(&text);
+        samples.push(format!(
+            "\"{word:.40}\" with --encoding {}",
             encoding.name()
-        )
-    };
-    let readings: Vec<_> = candidates.into_iter().map(reading).collect();
+        ));
+    }
+    samples.dedup();
     bail!(
-        "the file is not UTF-8, and its encoding is uncertain: line {line} has {}. Add the one that is right, or {SAVE_AS_CSV}",
-        readings.join(", or ")
+        "the file is not UTF-8, and its encoding is uncertain: line {line} has {}. Add the flag that is right, or save the sheet as \"CSV UTF-8\"",
+        samples.join(", or ")
     )
 }
 
-fn first_odd_word(text: &str) -> &str {
+fn first_non_ascii_word(text: &str) -> &str {
     let mut words = text.split(|c: char| c.is_ascii() && !c.is_ascii_alphanumeric());
     words.find(|word| !word.is_ascii()).unwrap_or_default()
 }
 
-/// The detector knows neither the Mac's code page nor those of DOS. Their letters turn into
-/// symbols, and into letters that Western names rarely have.
+/// The detector reports the Mac and DOS code pages as Windows-1252. Decoded that way, their letters
+/// become symbols inside words, or letters that Western names rarely have.
 fn looks_western(text: &str) -> bool {
     let chars: Vec<_> = text.chars().collect();
     let is_usual =
         |c: char| c.is_ascii() || matches!(c, 'À'..='ÿ' | '’' | '–' | '\u{a0}' | 'º' | 'ª' | '°');
-    chars.windows(3).all(|three| {
-        let is_in_a_word = three[0].is_alphabetic() && three[2].is_alphabetic();
-        is_usual(three[1]) || !(is_in_a_word || three[1].is_alphabetic() || three[1].is_control())
+    chars.array_windows().all(|&[before, c, after]| {
+        let is_in_word = before.is_alphabetic() && after.is_alphabetic();
+        is_usual(c) || !(is_in_word || c.is_alphabetic() || c.is_control())
     })
 }

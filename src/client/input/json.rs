@@ -1,4 +1,5 @@
-//! JSON Lines, as `export` prints them. An array of entries, or a whole list, is read too.
+//! Parses JSON to import: JSON Lines as `export` prints them, an array of entries, or the output of
+//! `list`.
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -6,11 +7,11 @@ use serde::{Deserialize, de::IgnoredAny};
 use serde_json::{Deserializer, Value, value::RawValue};
 
 use super::{
-    cell,
-    contents::{Contents, LineCounter, Remark},
+    contents::{FileContents, LineCounter, LineMessage},
+    forms::{self, Place},
 };
 
-/// The last is left wherever two files were joined.
+/// Concatenating files can leave a byte-order mark between two values.
 const BETWEEN_VALUES: [char; 5] = [' ', '\t', '\n', ',', '\u{feff}'];
 const KNOWN_KEYS: [&str; 9] = [
     "user_id",
@@ -23,10 +24,11 @@ const KNOWN_KEYS: [&str; 9] = [
     "delete",
     "count",
 ];
-const MAX_KEYS_NAMED: usize = 10;
+const MAX_UNKNOWN_KEYS_SHOWN: usize = 10;
 
-#[derive(Deserialize)]
-struct Fields<'a> {
+/// The fields that tell an entry, an export's error line and a whole list apart.
+#[derive(Default, Deserialize)]
+struct ObjectFields<'a> {
     user_id: Option<Value>,
     error: Option<Value>,
     #[serde(borrow)]
@@ -35,128 +37,140 @@ struct Fields<'a> {
     delete: Option<Vec<&'a RawValue>>,
 }
 
-/// A sheet's title may begin with a bracket too. An empty export is JSON Lines.
+/// An empty file is an export of no users. A `[` alone is not enough, because a title above a CSV
+/// header may begin with one.
 pub(super) fn is_json(text: &str) -> bool {
-    let mut signs = text.chars().filter(|c| !c.is_whitespace());
+    let mut chars = text.chars().filter(|c| !c.is_whitespace());
     matches!(
-        (signs.next(), signs.next()),
+        (chars.next(), chars.next()),
         (None | Some('{'), _) | (Some('['), Some('{' | ']'))
     )
 }
 
-struct Reader<'a> {
+struct JsonReader<'a> {
     text: &'a str,
     lines: LineCounter<'a>,
-    contents: Contents,
+    contents: FileContents,
     unknown_keys: BTreeSet<String>,
 }
 
-pub(super) fn read(text: &str) -> Contents {
-    let mut reader = Reader {
+pub(super) fn read(text: &str) -> FileContents {
+    let mut reader = JsonReader {
         text,
         lines: LineCounter::new(text),
-        contents: Contents::default(),
+        contents: FileContents::default(),
         unknown_keys: BTreeSet::new(),
     };
     let mut rest = text.trim_start_matches(BETWEEN_VALUES);
     while let Some(value) = Deserializer::from_str(rest).into_iter::<&RawValue>().next() {
         let length = match value {
             Ok(value) => {
-                reader.take_all(value);
+                reader.add_value(value);
                 value.get().len()
             }
-            Err(error) => reader.pass_over(rest, &error),
+            Err(error) => reader.skip_invalid(rest, &error),
         };
         rest = rest[length..].trim_start_matches(BETWEEN_VALUES);
     }
     let unknown = Vec::from_iter(reader.unknown_keys).join(", ");
     if !unknown.is_empty() {
         let note =
-            format!("These keys are passed over, as attributes go inside user_detail: {unknown}.");
+            format!("These keys are ignored, as attributes go inside user_detail: {unknown}.");
         reader.contents.notes.push(note);
     }
     reader.contents
 }
 
-impl Reader<'_> {
-    /// `part` is a slice of the text.
+impl JsonReader<'_> {
+    /// `part` must be a slice of `self.text`.
     fn line_of(&mut self, part: &str) -> usize {
         self.lines
             .line_at(part.as_ptr().addr() - self.text.as_ptr().addr())
     }
 
-    /// Names a value that is not JSON, and returns its length: up to the next line that opens an object.
-    fn pass_over(&mut self, rest: &str, error: &serde_json::Error) -> usize {
-        let (line, length) = (self.line_of(rest), rest.find("\n{").unwrap_or(rest.len()));
+    /// Reports the invalid JSON at the start of `rest`. Returns the number of bytes up to the next
+    /// line that opens an object, where parsing can resume.
+    fn skip_invalid(&mut self, rest: &str, error: &serde_json::Error) -> usize {
+        let length = rest.find("\n{").unwrap_or(rest.len());
         let lines = rest[..length].trim_end().lines().count();
-        let text = error.to_string();
-        let why = match text.split_once(" at line ") {
-            Some((why, _)) if error.line() <= lines && !error.is_eof() => {
-                format!("{why} at column {}", error.column())
+        let cause = match error.to_string().split_once(" at line ") {
+            Some((cause, _)) if error.line() <= lines && !error.is_eof() => {
+                format!("{cause} at column {}", error.column())
             }
             _ => "it ends too early".into(),
         };
-        self.contents.refuse(
-            line + error.line().clamp(1, lines.max(1)) - 1,
-            format_args!("not valid JSON: {why}"),
-        );
+        let line = self.line_of(rest) + error.line().clamp(1, lines.max(1)) - 1;
+        self.contents
+            .add_error(line, format!("not valid JSON: {cause}"));
         length
     }
 
-    fn take_all(&mut self, value: &RawValue) {
-        let entries = match value.get().starts_with('[') {
-            true => serde_json::from_str(value.get()).unwrap_or_default(),
-            false => match serde_json::from_str(value.get()) {
-                Ok(Fields {
-                    user_id: None,
-                    users: Some(users),
-                    delete,
-                    ..
-                }) if delete.as_ref().is_none_or(Vec::is_empty) => {
-                    self.check_keys(value);
-                    users
-                }
-                Ok(fields) => return self.take(value, Some(fields)),
-                Err(_) => return self.take(value, None),
-            },
+    /// Adds the entries of a top-level value, which is an array, a whole list or a single entry.
+    fn add_value(&mut self, value: &RawValue) {
+        let entries = if value.get().starts_with('[') {
+            serde_json::from_str(value.get()).unwrap_or_default()
+        } else if let Some(users) = ObjectFields::parse(value).into_list() {
+            self.check_keys(value);
+            users
+        } else {
+            vec![value]
         };
         for entry in entries {
-            self.take(entry, serde_json::from_str(entry.get()).ok());
+            self.add_entry(entry);
         }
     }
 
+    fn add_entry(&mut self, entry: &RawValue) {
+        self.check_keys(entry);
+        let line = self.line_of(entry.get());
+        let fields = ObjectFields::parse(entry);
+        if fields.delete.is_some() {
+            let text = "an import cannot delete users; use `users delete`, or the batch API";
+            return self.contents.add_error(line, text);
+        }
+        let Some(Value::String(user)) = fields.user_id else {
+            let text = r#"expected {"user_id": "…", "user_detail": {…}}, with the id as a string and each key once"#;
+            return self.contents.add_error(line, text);
+        };
+        if let (None, Some(error)) = (fields.user_detail, fields.error) {
+            let text = format!("{user} was unreadable when it was exported: {error}");
+            self.contents.skipped.push(LineMessage { line, text });
+        } else {
+            self.contents.add(line, &user, entry.get().into());
+        }
+    }
+
+    /// Refuses an unknown key that looks like an expiry, and collects the others for a note.
     fn check_keys(&mut self, object: &RawValue) {
         let members: HashMap<String, IgnoredAny> =
             serde_json::from_str(object.get()).unwrap_or_default();
         for key in members
-            .into_keys()
-            .filter(|key| !KNOWN_KEYS.contains(&&**key))
+            .keys()
+            .filter(|key| !KNOWN_KEYS.contains(&key.as_str()))
         {
-            if cell::may_mean_the_life(&key) {
+            if let Err(error) = forms::check(Place::JsonKey, key) {
                 let line = self.line_of(object.get());
-                let text = format!(
-                    "{key:.40} would not end the record; name it ttl or expires_at, or remove it"
-                );
-                self.contents.refuse(line, text);
-            } else if self.unknown_keys.len() < MAX_KEYS_NAMED {
+                self.contents.add_error(line, error.to_string());
+            } else if self.unknown_keys.len() < MAX_UNKNOWN_KEYS_SHOWN {
                 self.unknown_keys.insert(format!("{key:.40}"));
             }
         }
     }
+}
 
-    fn take(&mut self, entry: &RawValue, fields: Option<Fields>) {
-        self.check_keys(entry);
-        let (line, contents) = (self.line_of(entry.get()), &mut self.contents);
-        match fields.filter(|_| entry.get().starts_with('{')) {
-            Some(Fields { delete: Some(_), .. }) => {
-                contents.refuse(line, "an import deletes no one; use users delete, or a batch")
-            }
-            Some(Fields { user_id: Some(Value::String(user)), user_detail: None, error: Some(error), .. }) => {
-                let text = format!("{user} was unreadable when it was exported: {error}");
-                contents.skipped.push(Remark::new(line, text));
-            }
-            Some(Fields { user_id: Some(Value::String(user)), .. }) => contents.add(line, &user, entry.get().into()),
-            _ => contents.refuse(line, r#"expected {"user_id": "…", "user_detail": {…}}, with the id as a string and each key once"#),
+impl<'a> ObjectFields<'a> {
+    /// Returns no fields for anything but an object of the expected shape.
+    fn parse(value: &'a RawValue) -> Self {
+        // Serde would also read a struct from an array.
+        if !value.get().starts_with('{') {
+            return Self::default();
         }
+        serde_json::from_str(value.get()).unwrap_or_default()
+    }
+
+    /// Returns the entries, if this object is a list of users that deletes nobody.
+    fn into_list(self) -> Option<Vec<&'a RawValue>> {
+        let is_list = self.user_id.is_none() && self.delete.is_none_or(|ids| ids.is_empty());
+        self.users.filter(|_| is_list)
     }
 }

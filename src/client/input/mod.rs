@@ -1,37 +1,35 @@
-//! Records as people give them: a file of JSON Lines or CSV, or words on the command line.
+//! Parses user records from a JSON Lines or CSV file, or from command-line arguments.
+//!
+//! The fuzz crate includes this module by path, so it may import only `record` and `text`.
 
-mod assignments;
-mod cell;
+mod attribute;
 mod columns;
 mod contents;
 mod encoding;
-mod ids;
+mod forms;
 mod json;
 mod rows;
 mod sheet;
 
-use anyhow::ensure;
-pub use assignments::{is_an_assignment, user_detail};
-pub use contents::{Contents, Entry, Remark};
-pub use encoding::named as named_encoding;
+pub use attribute::{is_assignment, parse_arguments};
+pub use contents::{FileContents, ImportEntry, LineMessage};
+pub use encoding::parse_encoding;
 use encoding_rs::Encoding;
 
-/// An error is about the whole file. What is wrong with a line is in [`Contents::faults`].
-pub fn read(bytes: &[u8], encoding: Option<&'static Encoding>) -> anyhow::Result<Contents> {
-    let (text, guess) = encoding::decode(bytes, encoding)?;
+/// Parses a file to import. An error concerns the whole file. Errors in single lines are collected
+/// in [`FileContents::errors`].
+pub fn read(bytes: &[u8], encoding: Option<&'static Encoding>) -> anyhow::Result<FileContents> {
+    let (text, encoding_note) = encoding::decode(bytes, encoding)?;
     // Some Windows programs end a file with Ctrl-Z.
     let text = text
         .trim_end_matches('\u{1a}')
         .replace("\r\n", "\n")
         .replace('\r', "\n");
-    ensure!(
-        !text.contains('\0'),
-        "the file is not text; save it as CSV or JSON Lines"
-    );
-    let mut contents = match json::is_json(&text) {
-        true => json::read(&text),
-        false => sheet::read(&text)?,
+    let mut contents = if json::is_json(&text) {
+        json::read(&text)
+    } else {
+        sheet::read(&text)?
     };
-    contents.notes.extend(guess);
+    contents.notes.extend(encoding_note);
     Ok(contents)
 }

@@ -1,136 +1,132 @@
-//! Parts a sheet into its header and the rows below it, whichever separator it has.
+//! Finds the header and the separator of a CSV file, and splits the file into rows.
 
-use anyhow::{Context, bail};
+use anyhow::bail;
 
 use super::{columns::is_user_id, contents::LineCounter};
 
 const SEPARATORS: [u8; 4] = *b",;\t|";
-const MAX_TITLE_LINES: usize = 100;
+const MAX_HEADER_LINE: usize = 100;
 const MAX_HEADER_BYTES: usize = 64 * 1024;
 
-/// Its cells are trimmed, and at least one is not empty.
+/// A row whose cells are trimmed. At least one of them is not empty.
 pub(super) struct Row {
     pub line: usize,
     pub cells: Vec<String>,
 }
 
-/// A sheet from its header on.
-pub(super) struct Rows<'a> {
-    /// What is above the header.
-    pub title: &'a str,
+pub(super) struct CsvTable<'a> {
+    /// The text above the header, such as a title or Excel's `sep=;` line.
+    pub preamble: &'a str,
     pub separator: u8,
+    preamble_lines: usize,
+    /// The header and everything below it.
     text: String,
-    title_lines: usize,
 }
 
-impl<'a> Rows<'a> {
-    /// Excel's `sep=;` line needs no care: it is a title like any other.
+impl<'a> CsvTable<'a> {
+    /// Takes the first line that has a `user_id` cell as the header.
     pub fn find(text: &'a str) -> anyhow::Result<Self> {
         let mut start = 0;
-        for (title_lines, line) in text.split_inclusive('\n').take(MAX_TITLE_LINES).enumerate() {
-            let (title, rest) = text.split_at(start);
-            if let Some(separator) = separator_of_header(rest) {
+        for (preamble_lines, line) in text.split_inclusive('\n').take(MAX_HEADER_LINE).enumerate() {
+            let (preamble, rest) = text.split_at(start);
+            if let Some(separator) = header_separator(rest) {
                 return Ok(Self {
-                    title,
-                    text: with_plain_quotes(rest, separator.into(), title_lines)?,
-                    title_lines,
+                    preamble,
                     separator,
+                    preamble_lines,
+                    text: normalise_quotes(rest, separator.into(), preamble_lines)?,
                 });
             }
             start += line.len();
         }
-        // Only so much, as the file may be a token.
+        // The error quotes only a few characters, because the file may be a token.
         let first = text.trim_start().lines().next().unwrap_or_default();
         bail!(
-            "the file is not JSON, and has no header with a user_id column, parted by commas, semicolons, tabs or bars; it begins \"{first:.20}\""
+            "the file is not JSON, and has no header with a user_id column, separated by commas, semicolons, tabs or |; it begins \"{first:.20}\""
         )
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = Row> {
+    /// Returns the rows that are not empty, starting with the header.
+    pub fn rows(&self) -> impl Iterator<Item = Row> {
         let mut lines = LineCounter::new(&self.text);
         records(&self.text, self.separator).filter_map(move |record| {
-            let start = record.position()?.byte() as usize;
-            // The reader counts the empty lines before a record as part of it.
-            let empty_lines = self.text[start..]
-                .bytes()
-                .take_while(|&byte| byte == b'\n')
-                .count();
-            let line = self.title_lines + lines.line_at(start + empty_lines);
+            // The csv crate counts the empty lines before a record as part of it.
+            let rest = self.text[record.position()?.byte() as usize..].trim_start_matches('\n');
+            let line = self.preamble_lines + lines.line_at(self.text.len() - rest.len());
             let cells: Vec<String> = record
                 .iter()
                 .map(|cell| cell.trim_matches(is_padding).into())
                 .collect();
-            cells
-                .iter()
-                .any(|cell| !cell.is_empty())
-                .then_some(Row { line, cells })
+            let has_content = cells.iter().any(|cell| !cell.is_empty());
+            has_content.then_some(Row { line, cells })
         })
     }
 }
 
-/// No error can come from reading a text of any shape.
+/// A flexible reader cannot fail on a `&str`, so `flatten` drops no record.
 fn records(text: &str, separator: u8) -> impl Iterator<Item = csv::StringRecord> {
-    let mut format = csv::ReaderBuilder::new();
-    format
+    csv::ReaderBuilder::new()
         .has_headers(false)
         .flexible(true)
-        .delimiter(separator);
-    format.from_reader(text.as_bytes()).into_records().flatten()
+        .delimiter(separator)
+        .from_reader(text.as_bytes())
+        .into_records()
+        .flatten()
 }
 
 fn is_padding(c: char) -> bool {
     c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}')
 }
 
-/// Of those that make a cell of the first row the id, the one that makes the most cells.
-fn separator_of_header(text: &str) -> Option<u8> {
+/// Returns the separator that gives the first row a `user_id` cell. If several do, the one that
+/// gives the most cells wins, and then the first in [`SEPARATORS`].
+fn header_separator(text: &str) -> Option<u8> {
     let start = &text[..text.floor_char_boundary(MAX_HEADER_BYTES)];
-    let columns = |&separator: &u8| {
+    let candidates = SEPARATORS.into_iter().rev().filter_map(|separator| {
         let row = records(start, separator).next()?;
         let mut names = row
             .iter()
             .map(|cell| cell.trim_matches(|c| c == '"' || is_padding(c)));
         names.any(is_user_id).then_some((row.len(), separator))
-    };
-    let fitting = SEPARATORS.iter().rev().filter_map(columns);
-    fitting
-        .max_by_key(|(count, _)| *count)
-        .map(|(_, separator)| separator)
+    });
+    let (_, separator) = candidates.max_by_key(|(cells, _)| *cells)?;
+    Some(separator)
 }
 
-/// Drops the spaces around quoted cells, which the reader would take for the start of plain ones.
-/// It would also take all that follows a stray quote for one cell, so that is refused.
-fn with_plain_quotes(text: &str, separator: char, title_lines: usize) -> anyhow::Result<String> {
+/// Removes the spaces around quoted cells, which the csv crate would read as unquoted. Refuses an
+/// unmatched quote, after which the crate would read the following rows as one cell.
+fn normalise_quotes(text: &str, separator: char, preamble_lines: usize) -> anyhow::Result<String> {
     let is_space = |c: char| c != separator && c != '\n' && is_padding(c);
-    let (mut plain, mut rest) = (String::with_capacity(text.len()), text);
+    let ends_cell = |after: &str| after.is_empty() || after.starts_with([separator, '\n']);
+    let mut normalised = String::with_capacity(text.len());
+    let mut rest = text;
     while !rest.is_empty() {
         rest = rest.trim_start_matches(is_space);
         if rest.starts_with('"') {
-            let closed = length_of_quoted(rest).map(|length| rest.split_at(length));
-            let closed = closed.map(|(cell, after)| (cell, after.trim_start_matches(is_space)));
-            let (cell, after) = closed
-                .filter(|(_, after)| after.is_empty() || after.starts_with([separator, '\n']))
-                .with_context(|| {
-                    let line = title_lines + LineCounter::new(text).line_at(text.len() - rest.len());
-                    format!("line {line}: a cell begins with a quote, and does not end with one; inside quotes, write a quote twice")
-                })?;
-            plain.push_str(cell);
+            let quoted = split_quoted(rest)
+                .map(|(cell, after)| (cell, after.trim_start_matches(is_space)))
+                .filter(|(_, after)| ends_cell(after));
+            let Some((cell, after)) = quoted else {
+                let line = preamble_lines + LineCounter::new(text).line_at(text.len() - rest.len());
+                bail!(
+                    "line {line}: a cell begins with a quote, and does not end with one; inside quotes, write a quote twice"
+                );
+            };
+            normalised.push_str(cell);
             rest = after;
         }
-        let (cell, after) = rest.split_at(
-            rest.find([separator, '\n'])
-                .map_or(rest.len(), |end| end + 1),
-        );
-        plain.push_str(cell);
-        rest = after;
+        let end = rest.find([separator, '\n']).map_or(rest.len(), |at| at + 1);
+        normalised.push_str(&rest[..end]);
+        rest = &rest[end..];
     }
-    Ok(plain)
+    Ok(normalised)
 }
 
-fn length_of_quoted(text: &str) -> Option<usize> {
+/// Splits `text` after the quote that closes its first cell. A doubled quote does not close it.
+fn split_quoted(text: &str) -> Option<(&str, &str)> {
     let mut length = 0;
     while text[length..].starts_with('"') {
         length += text[length + 1..].find('"')? + 2;
     }
-    Some(length)
+    Some(text.split_at(length))
 }

@@ -1,218 +1,214 @@
-//! CSV: a row for each user, and a column for each attribute.
+//! Turns the rows of a CSV file into entries: one row for each user, one column for each attribute.
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use serde_json::Value;
 
 use super::{
-    cell::{self, Kind},
+    attribute::{self, ValueType},
     columns::{self, Column},
-    contents::Contents,
-    ids::Ids,
-    rows::{Row, Rows},
+    contents::FileContents,
+    forms::{self, Place},
+    rows::{CsvTable, Row},
 };
 
-struct Reader {
+struct SheetReader {
     columns: Vec<Column>,
     id_column: usize,
     separator: char,
-    ids: Ids,
-    tallies: Vec<Tally>,
-    /// The first of each.
-    short_row: Option<usize>,
-    tall_row: Option<usize>,
-    contents: Contents,
+    /// There is one summary for each column. Only those of columns without a type are filled in.
+    summaries: Vec<ColumnSummary>,
+    has_seen_address: bool,
+    first_short_row: Option<usize>,
+    first_multiline_row: Option<usize>,
 }
 
-/// What a column with no stated kind holds.
 #[derive(Clone, Default)]
-struct Tally {
-    first_typed_line: Option<usize>,
+struct ColumnSummary {
+    /// Describes the first cell that looks like a number, a boolean or other JSON.
+    first_non_text: Option<String>,
     has_text: bool,
 }
 
-pub(super) fn read(text: &str) -> anyhow::Result<Contents> {
-    let sheet = Rows::find(text)?;
-    let mut rows = sheet.iter().peekable();
+pub(super) fn read(text: &str) -> anyhow::Result<FileContents> {
+    let table = CsvTable::find(text)?;
+    let mut rows = table.rows().peekable();
     let header = rows.next().context("the file has no header")?;
-    let mut reader = Reader::new(&header, sheet.separator.into())?;
-    reader.check_title(sheet.title, header.line)?;
+    let mut contents = FileContents::default();
+    let mut reader = SheetReader::new(&header, table.separator.into(), &mut contents.notes)
+        .with_context(|| format!("line {}", header.line))?;
+
+    let mut preamble = table.preamble.lines();
+    if let Some(index) = preamble.position(|line| reader.looks_like_user_row(line)) {
+        bail!(
+            "line {} looks like a user's row, and the header is line {}; move the header to the top",
+            index + 1,
+            header.line
+        );
+    }
+    if table.preamble.contains(char::is_alphanumeric) {
+        let note = format!(
+            "The lines above the header, which is line {}, are ignored.",
+            header.line
+        );
+        contents.notes.push(note);
+    }
+
     while let Some(row) = rows.next() {
-        let may_be_cut = rows.peek().is_none() && !text.ends_with('\n');
-        // A report repeats its header on each page.
-        if row.cells != header.cells {
-            reader.take(&row, may_be_cut);
+        // A printed report repeats its header on each page.
+        if row.cells == header.cells {
+            continue;
+        }
+        let may_be_truncated = rows.peek().is_none() && !text.ends_with('\n');
+        let shape = reader.check_shape(&row, may_be_truncated);
+        match shape.and_then(|()| reader.entry(&row)) {
+            Ok((user, json)) => contents.add(row.line, user, json),
+            Err(error) => contents.add_error(row.line, format!("{error:#}")),
         }
     }
-    Ok(reader.finish(header.line))
+    reader.report(header.line, &mut contents);
+    Ok(contents)
 }
 
-impl Reader {
-    fn new(header: &Row, separator: char) -> anyhow::Result<Self> {
-        let (columns, renamed) =
-            columns::of(&header.cells).with_context(|| format!("line {}", header.line))?;
-        let mut contents = Contents::default();
-        if !renamed.is_empty() {
-            let note = format!("As attributes, {}.", renamed.join(", "));
-            contents.notes.push(note);
-        }
-        let id_column = columns.iter().position(|it| *it == Column::UserId);
+impl SheetReader {
+    fn new(header: &Row, separator: char, notes: &mut Vec<String>) -> anyhow::Result<Self> {
+        let columns = columns::parse(&header.cells, notes)?;
+        let id_column = columns.iter().position(|column| *column == Column::UserId);
         Ok(Self {
-            id_column: id_column.with_context(|| {
-                format!(
-                    "line {}: cannot tell the columns apart; check its quotes",
-                    header.line
-                )
-            })?,
-            tallies: vec![Tally::default(); columns.len()],
+            id_column: id_column.context("cannot find the user_id column; check the quotes")?,
+            summaries: vec![ColumnSummary::default(); columns.len()],
             columns,
             separator,
-            ids: Ids::default(),
-            short_row: None,
-            tall_row: None,
-            contents,
+            has_seen_address: false,
+            first_short_row: None,
+            first_multiline_row: None,
         })
     }
 
-    /// Whether a line that is not read as a row has an address where a row has its id.
-    fn hides_a_user(&self, line: &str) -> bool {
+    /// Whether a line has an email address in the position of the user id.
+    fn looks_like_user_row(&self, line: &str) -> bool {
         let id = line.split(self.separator).nth(self.id_column);
         let is_address = |id: &str| id.contains('@') && !id.trim().contains(' ');
         id.is_some_and(is_address) && (line.contains(self.separator) || self.columns.len() == 1)
     }
 
-    fn check_title(&mut self, title: &str, header_line: usize) -> anyhow::Result<()> {
-        if let Some(index) = title.lines().position(|line| self.hides_a_user(line)) {
-            let line = index + 1;
+    /// Refuses a row that starts a second table, contains another row, or may be truncated.
+    fn check_shape(&mut self, row: &Row, may_be_truncated: bool) -> anyhow::Result<()> {
+        if let Some(heading) = row.cells.iter().find(|cell| columns::is_user_id(cell)) {
             bail!(
-                "line {line} looks like a user's row, and the header is line {header_line}; move the header to the top"
+                "{heading} begins another header; put each table in its own file, and remove any title that names the user id column"
             );
         }
-        if title.contains(char::is_alphanumeric) {
-            let note =
-                format!("The header is line {header_line}. What is above it is passed over.");
-            self.contents.notes.push(note);
+        for line in row.cells.iter().flat_map(|cell| cell.lines().skip(1)) {
+            ensure!(
+                !self.looks_like_user_row(line),
+                "a quoted cell here contains the row \"{line:.40}\"; remove the quote, or close it"
+            );
+            self.first_multiline_row.get_or_insert(row.line);
+        }
+        // Excel omits the trailing empty cells of some rows, but it ends every row with a newline.
+        let mut missing = self.columns.iter().skip(row.cells.len());
+        if missing.any(|column| *column != Column::Unnamed) {
+            ensure!(
+                !may_be_truncated,
+                "the last row is short and has no line end, so the file may be truncated; if it is complete, end the line"
+            );
+            self.first_short_row.get_or_insert(row.line);
         }
         Ok(())
     }
 
-    fn take(&mut self, row: &Row, may_be_cut: bool) {
-        match self
-            .check_shape(row, may_be_cut)
-            .and_then(|()| self.entry(row))
-        {
-            Ok((user, json)) => self.contents.add(row.line, user, json),
-            Err(fault) => self.contents.refuse(row.line, fault),
-        }
-    }
-
-    fn check_shape(&mut self, Row { line, cells }: &Row, may_be_cut: bool) -> Result<(), String> {
-        if let Some(heading) = cells.iter().find(|cell| columns::is_user_id(cell)) {
-            return Err(format!(
-                "{heading} begins another header; give each table a file of its own, with no title that names the column"
-            ));
-        }
-        for inner in cells.iter().flat_map(|cell| cell.lines().skip(1)) {
-            if self.hides_a_user(inner) {
-                return Err(format!(
-                    "a quote here runs on over the row \"{inner:.40}\"; remove it, or close it"
-                ));
-            }
-            self.tall_row.get_or_insert(*line);
-        }
-        // Excel leaves out the last empty cells of some rows, but it ends every row.
-        let mut lacking = self.columns.iter().skip(cells.len());
-        if lacking.any(|column| *column != Column::Unnamed) {
-            if may_be_cut {
-                return Err("the last row is short and has no line end, so the file looks like one that was cut; if it is whole, end the line".into());
-            }
-            self.short_row.get_or_insert(*line);
-        }
-        Ok(())
-    }
-
-    fn entry<'a>(&mut self, Row { line, cells }: &'a Row) -> Result<(&'a str, String), String> {
-        let (mut user, mut life, mut detail) = (None, String::new(), String::from("{"));
-        for (index, cell) in cells.iter().enumerate().filter(|(_, it)| !it.is_empty()) {
+    /// Returns the row's user id, and its batch entry as JSON text.
+    fn entry<'a>(&mut self, row: &'a Row) -> anyhow::Result<(&'a str, String)> {
+        let mut user = None;
+        let mut attributes = Vec::new();
+        let mut expiry = String::new();
+        for (index, cell) in row.cells.iter().enumerate() {
             match self.columns.get(index).unwrap_or(&Column::Unnamed) {
+                _ if cell.is_empty() => {}
                 Column::UserId => user = Some(cell.as_str()),
-                Column::Ttl => life += &format!(r#","ttl":{}"#, Value::from(seconds(cell)?)),
+                Column::Ttl => {
+                    forms::check(Place::Ttl, cell).context("ttl")?;
+                    expiry += &format!(r#","ttl":{}"#, Value::from(plain_seconds(cell)));
+                }
                 Column::ExpiresAt => {
-                    life += &format!(r#","expires_at":{}"#, Value::from(cell.as_str()))
+                    expiry += &format!(r#","expires_at":{}"#, Value::from(cell.as_str()));
                 }
-                Column::Attribute(name, kind) => {
-                    if *kind == Kind::Unstated {
-                        self.tallies[index].add(*line, cell);
+                Column::Attribute(name, value_type) => {
+                    if *value_type == ValueType::Unspecified {
+                        self.summaries[index].add(row.line, cell);
                     }
-                    kind.write(name, cell, &mut detail)?
+                    if *value_type != ValueType::Text {
+                        forms::check(Place::Cell, cell).with_context(|| name.clone())?;
+                    }
+                    attributes.push(attribute::json_member(name, *value_type, cell)?);
                 }
-                Column::Unnamed => {
-                    return Err(format!(
-                        "column {} has no heading, yet it holds {cell:.40}; name or remove the column, or quote a cell that holds the separator",
-                        index + 1
-                    ));
-                }
-            }
-        }
-        let user = user.ok_or("user_id is empty")?;
-        self.ids.check(user, detail == "{" && life.is_empty())?;
-        let id = Value::from(user);
-        Ok((
-            user,
-            format!(r#"{{"user_id":{id},"user_detail":{detail}}}{life}}}"#),
-        ))
-    }
-
-    fn finish(self, header_line: usize) -> Contents {
-        let mut contents = self.contents;
-        for (column, tally) in self.columns.iter().zip(self.tallies) {
-            let (Column::Attribute(name, _), Some(line)) = (column, tally.first_typed_line) else {
-                continue;
-            };
-            let why = cell::why_ambiguous(name);
-            match tally.has_text {
-                true => contents.notes.push(format!(
-                    "All of the column {name} is stored as text, line {line} too, and {why}."
-                )),
-                false => contents.refuse(
-                    header_line,
-                    format_args!(
-                        "the column {name} has only numbers, booleans or other JSON, and {why}"
-                    ),
+                Column::Unnamed => bail!(
+                    "column {} has no heading, but contains {cell:.40}; name or remove the column, or quote the cell that contains the separator",
+                    index + 1
                 ),
             }
         }
-        contents.notes.extend(self.short_row.map(|line| {
-            format!("Rows such as line {line} are short. The cells that they lack count as empty.")
-        }));
-        contents.notes.extend(self.tall_row.map(|line| {
-            format!("Rows such as line {line} have a quoted cell that goes on over several lines.")
-        }));
-        contents
-    }
-}
-
-impl Tally {
-    fn add(&mut self, line: usize, cell: &str) {
-        match cell {
-            _ if cell::is_placeholder(cell) => {}
-            _ if cell::looks_typed(cell) => {
-                self.first_typed_line = self.first_typed_line.or(Some(line))
+        let user = user.context("user_id is empty")?;
+        forms::check(Place::UserId, user)?;
+        if attributes.is_empty() && expiry.is_empty() {
+            forms::check(Place::LoneUserId, user)?;
+            if self.has_seen_address {
+                forms::check(Place::LoneUserIdAfterAddress, user)?;
             }
-            _ => self.has_text = true,
+        }
+        self.has_seen_address |= user.contains('@');
+        let id = Value::from(user);
+        let attributes = attributes.join(",");
+        let json = format!(r#"{{"user_id":{id},"user_detail":{{{attributes}}}{expiry}}}"#);
+        Ok((user, json))
+    }
+
+    /// Adds the errors and notes that are known only after the last row.
+    fn report(self, header_line: usize, contents: &mut FileContents) {
+        for (column, summary) in self.columns.iter().zip(self.summaries) {
+            let (Column::Attribute(name, _), Some(example)) = (column, summary.first_non_text)
+            else {
+                continue;
+            };
+            let advice = attribute::type_advice(name);
+            if summary.has_text {
+                let note =
+                    format!("The column {name} is stored as text, although {example}. {advice}.");
+                contents.notes.push(note);
+            } else {
+                let error = format!("the column {name} needs a type: {example}. {advice}");
+                contents.add_error(header_line, error);
+            }
+        }
+        contents.notes.extend(self.first_short_row.map(|line| {
+            format!("Rows such as line {line} are short. Their missing cells count as empty.")
+        }));
+        contents.notes.extend(self.first_multiline_row.map(|line| {
+            format!("Rows such as line {line} have a quoted cell that spans several lines.")
+        }));
+    }
+}
+
+impl ColumnSummary {
+    fn add(&mut self, line: usize, cell: &str) {
+        if forms::is_placeholder(cell) {
+            return;
+        }
+        match forms::check(Place::Column, cell) {
+            Ok(()) => self.has_text = true,
+            Err(form) => {
+                self.first_non_text
+                    .get_or_insert_with(|| format!("on line {line}, {form}"));
+            }
         }
     }
 }
 
-/// Without a spreadsheet's formatting. The sidecar judges the rest.
-fn seconds(cell: &str) -> Result<String, String> {
+/// Removes number formatting, as in `3,600.00`. The sidecar validates the result.
+fn plain_seconds(cell: &str) -> String {
     let whole = match cell.rsplit_once(['.', ',']) {
-        Some((thousands, "000")) if thousands.len() <= 3 => {
-            return Err(format!(
-                "ttl: {cell} may mean {thousands} or {thousands}000; write digits only"
-            ));
-        }
         Some((whole, "0" | "00")) => whole,
         _ => cell,
     };
-    Ok(cell::ungrouped(whole))
+    forms::strip_thousands_separators(whole)
 }

@@ -1,6 +1,6 @@
-//! `users`: an admin's client for the records.
+//! The `users` command, with which an admin reads and changes user records through a sidecar.
 
-mod action;
+mod args;
 mod session;
 
 use std::io::{self, BufWriter, IsTerminal, Write};
@@ -8,11 +8,11 @@ use std::io::{self, BufWriter, IsTerminal, Write};
 use anyhow::{bail, ensure};
 
 use self::{
-    action::{Action, is_standard_input},
-    session::Session,
+    args::{UsersCommand, is_standard_input},
+    session::UsersSession,
 };
 use crate::{
-    client::Sidecar,
+    client::SidecarClient,
     config::{self, Flags},
     ops::escaped,
 };
@@ -31,7 +31,7 @@ Examples:
 #[command(after_help = EXAMPLES)]
 pub struct Args {
     #[command(subcommand)]
-    action: Action,
+    command: UsersCommand,
 
     /// Print JSON on a terminal too
     #[arg(long, global = true)]
@@ -44,30 +44,24 @@ pub struct Args {
 pub fn run(args: Args) -> anyhow::Result<()> {
     let config = config::Client::read(&args.settings.values)?;
     ensure!(
-        !(is_standard_input(&config.token_file) && args.action.reads_standard_input()),
+        !(is_standard_input(&config.token_file) && args.command.reads_standard_input()),
         "standard input cannot hold both the token and the records"
     );
-    let mut session = Session {
-        sidecar: Sidecar::new(config)?,
+    let mut session = UsersSession {
+        client: SidecarClient::new(config)?,
         out: BufWriter::new(io::stdout()),
         wants_json: args.json || !io::stdout().is_terminal(),
     };
-    let result = session.run(args.action);
-    match result.and_then(|()| Ok(session.out.flush()?)) {
-        // The reader has gone, as after `| head`.
-        Err(error)
-            if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) =>
-        {
-            Ok(())
-        }
-        // A file's own text is in many errors.
-        Err(error) => bail!(
-            format!("{error:#}")
-                .lines()
-                .map(escaped)
-                .collect::<Vec<_>>()
-                .join("\n")
-        ),
-        Ok(()) => Ok(()),
+    let result = session.run(args.command);
+    let Err(error) = result.and_then(|()| Ok(session.out.flush()?)) else {
+        return Ok(());
+    };
+    // A closed pipe, as after `| head`, is not a failure.
+    if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) {
+        return Ok(());
     }
+    // Many errors quote the input file, which may contain control characters.
+    let message = format!("{error:#}");
+    let lines: Vec<_> = message.lines().map(escaped).collect();
+    bail!(lines.join("\n"))
 }

@@ -1,55 +1,55 @@
-//! Does what was asked, and shows the result as a table or as JSON.
+//! Runs one `users` subcommand, and prints its result as a table or as JSON.
 
 use std::io::{self, BufWriter, IsTerminal, Write};
 
 use anyhow::{anyhow, ensure};
 use serde_json::json;
 
-use super::action::{Action, checked, read_input};
+use super::args::{UsersCommand, read_input, valid_user_id};
 use crate::{
     client::{
-        Condition, Done, Found, Progress, Sidecar, import,
-        input::{self, Contents, Remark},
-        output::{self, ListTable, count_of_users, json_line},
+        Confirmation, FetchedRecord, SidecarClient, WriteCondition, import,
+        input::{self, FileContents, LineMessage},
+        output::{self, ListTable, json_line, progress_spinner, user_count},
     },
     commands::process,
     ops::escaped,
 };
 
-pub struct Session {
-    pub sidecar: Sidecar,
+pub struct UsersSession {
+    pub client: SidecarClient,
     pub out: BufWriter<io::Stdout>,
     pub wants_json: bool,
 }
 
-impl Session {
-    pub fn run(&mut self, action: Action) -> anyhow::Result<()> {
-        match action {
-            Action::List if self.wants_json => self.list_as_json(),
-            Action::List => self.list_as_table(),
-            Action::Export => self.export(),
-            Action::Get { user } => self.show_record(&user, self.sidecar.get(checked(&user)?)?),
-            Action::Put { change, if_absent } => {
+impl UsersSession {
+    pub fn run(&mut self, command: UsersCommand) -> anyhow::Result<()> {
+        match command {
+            UsersCommand::List if self.wants_json => self.list_as_json(),
+            UsersCommand::List => self.list_as_table(),
+            UsersCommand::Export => self.export(),
+            UsersCommand::Get { user } => {
+                self.print_record(&user, self.client.get(valid_user_id(&user)?)?)
+            }
+            UsersCommand::Put { change, if_absent } => {
+                let user = valid_user_id(&change.target.user)?;
                 let condition = if if_absent {
-                    Condition::IsAbsent
+                    WriteCondition::IfAbsent
                 } else {
                     change.target.condition()
                 };
-                self.show_done(self.sidecar.put(
-                    checked(&change.target.user)?,
-                    &change.body()?,
-                    &condition,
-                )?)
+                self.print_confirmation(self.client.put(user, &change.body()?, &condition)?)
             }
-            Action::Patch(change) => {
-                let (user, condition) = (checked(&change.target.user)?, change.target.condition());
-                self.show_record(user, self.sidecar.patch(user, &change.body()?, &condition)?)
+            UsersCommand::Patch(change) => {
+                let user = valid_user_id(&change.target.user)?;
+                let condition = change.target.condition();
+                self.print_record(user, self.client.patch(user, &change.body()?, &condition)?)
             }
-            Action::Delete(target) => self.show_done(
-                self.sidecar
-                    .delete(checked(&target.user)?, &target.condition())?,
-            ),
-            Action::Import {
+            UsersCommand::Delete(target) => {
+                let user = valid_user_id(&target.user)?;
+                self.print_confirmation(self.client.delete(user, &target.condition())?)
+            }
+            UsersCommand::Import {
                 file,
                 dry_run,
                 encoding,
@@ -57,119 +57,122 @@ impl Session {
         }
     }
 
-    fn show(&mut self, json: &str, for_people: &str) -> anyhow::Result<()> {
-        match self.wants_json {
-            true => Ok(writeln!(self.out, "{}", json_line(json))?),
-            false => Ok(writeln!(self.out, "{}", for_people.trim_end())?),
+    fn print(&mut self, json: &str, text: &str) -> anyhow::Result<()> {
+        if self.wants_json {
+            Ok(writeln!(self.out, "{}", json_line(json))?)
+        } else {
+            Ok(writeln!(self.out, "{}", text.trim_end())?)
         }
     }
 
-    fn show_record(&mut self, user: &str, found: Found) -> anyhow::Result<()> {
-        self.show(
-            &serde_json::to_string(&found)?,
-            &output::record_table(user, &found),
-        )
+    fn print_record(&mut self, user: &str, record: FetchedRecord) -> anyhow::Result<()> {
+        let table = output::record_table(user, &record);
+        self.print(&serde_json::to_string(&record)?, &table)
     }
 
-    fn show_done(&mut self, done: Done) -> anyhow::Result<()> {
-        self.show(&serde_json::to_string(&done)?, &escaped(&done.detail))
+    fn print_confirmation(&mut self, confirmation: Confirmation) -> anyhow::Result<()> {
+        let text = escaped(&confirmation.detail);
+        self.print(&serde_json::to_string(&confirmation)?, &text)
     }
 
     fn list_as_table(&mut self) -> anyhow::Result<()> {
-        let (mut table, progress) = (ListTable::default(), Progress::counting("Listing"));
-        let count = self
-            .sidecar
-            .list(|entry| table.add(entry).map(|()| progress.add(1)))?;
+        let mut table = ListTable::default();
+        let progress = progress_spinner("Listing");
+        let count = self.client.list(|entry| {
+            progress.inc(1);
+            table.add(entry)
+        })?;
         drop(progress);
-        Ok(writeln!(
-            self.out,
-            "{}{}",
-            table.sorted(),
-            count_of_users(count)
-        )?)
+        writeln!(self.out, "{}{}", table.render(), user_count(count))?;
+        Ok(())
     }
 
-    /// As the sidecar sends it, so one that is cut does not parse.
+    /// Prints entries as they arrive. The object is closed only if the list is complete, so that
+    /// truncated output does not parse.
     fn list_as_json(&mut self) -> anyhow::Result<()> {
-        let mut before = "{\"users\":[\n";
-        let count = self.sidecar.list(|entry| {
-            let before = std::mem::replace(&mut before, ",\n");
-            Ok(write!(self.out, "{before}{}", json_line(entry.get()))?)
+        let mut prefix = "{\"users\":[\n";
+        let count = self.client.list(|entry| {
+            write!(self.out, "{prefix}{}", json_line(entry.get()))?;
+            prefix = ",\n";
+            Ok(())
         })?;
-        let start = if count == 0 { "{\"users\":[" } else { "\n" };
-        Ok(writeln!(self.out, "{start}],\"count\":{count}}}")?)
+        let prefix = if count == 0 { "{\"users\":[" } else { "\n" };
+        Ok(writeln!(self.out, "{prefix}],\"count\":{count}}}")?)
     }
 
     fn export(&mut self) -> anyhow::Result<()> {
-        let progress = match io::stdout().is_terminal() {
-            true => Progress::hidden(),
-            false => Progress::counting("Exporting"),
-        };
-        self.sidecar.list(|entry| {
-            progress.add(1);
+        // On a terminal, a spinner would be drawn among the records.
+        let progress = (!io::stdout().is_terminal()).then(|| progress_spinner("Exporting"));
+        self.client.list(|entry| {
+            if let Some(progress) = &progress {
+                progress.inc(1);
+            }
             Ok(writeln!(self.out, "{}", json_line(entry.get()))?)
         })?;
         Ok(())
     }
 
-    fn import(&mut self, contents: Contents, is_dry_run: bool) -> anyhow::Result<()> {
-        let Contents {
-            entries,
-            mut faults,
-            skipped,
-            notes,
-            ..
-        } = contents;
-        notes.iter().for_each(|note| tell(note));
-        for Remark { line, text } in &skipped {
-            tell(&format!("line {line}: skipped, as {text}"));
-        }
-        let checked = import::check(&self.sidecar, &entries, &mut faults);
-        faults.sort();
-        for Remark { line, text } in &faults {
-            tell(&format!("line {line}: {text}"));
-        }
-        checked.map_err(|error| anyhow!("{error:#}\nNothing was written."))?;
-        ensure!(
-            faults.is_empty(),
-            "nothing was written; mend the lines above"
-        );
-
-        let (users, skipped) = (count_of_users(entries.len()), skipped.len());
+    fn import(&mut self, mut file: FileContents, is_dry_run: bool) -> anyhow::Result<()> {
+        self.validate(&mut file)?;
+        let checked = file.entries.len();
+        let users = user_count(checked);
         let verb = if is_dry_run {
             "would replace"
         } else {
             "replaces"
         };
-        tell(&format!(
+        print_note(&format!(
             "The file has {users}. Each one's row {verb} their whole record."
         ));
-        let lapsed = import::lapsed_lines(&entries);
-        if let Some(line) = lapsed.first() {
-            tell(&format!(
-                "But expires_at has passed for {}, as on line {line}. Their records stay as they are.",
-                count_of_users(lapsed.len())
+
+        let expired = Vec::from_iter(file.entries.iter().filter(|it| import::is_expired(it)));
+        if let Some(first) = expired.first() {
+            print_note(&format!(
+                "But expires_at has passed for {}, as on line {}. Their records stay as they are.",
+                user_count(expired.len()),
+                first.line
             ));
         }
         if is_dry_run {
-            let skipped = skipped + lapsed.len();
-            let counts = json!({"checked": entries.len(), "written": 0, "skipped": skipped});
-            return self.show(
+            let skipped = file.skipped.len() + expired.len();
+            let counts = json!({"checked": checked, "written": 0, "skipped": skipped});
+            return self.print(
                 &counts.to_string(),
-                "The file is good. Nothing was written.",
+                "The file is valid. Nothing was written.",
             );
         }
-        let written = import::write(&self.sidecar, &entries)?;
-        let expired = entries.len().saturating_sub(written);
-        let counts =
-            json!({"checked": entries.len(), "written": written, "skipped": skipped + expired});
-        self.show(
+        let written = import::write(&self.client, &file.entries)?;
+        let skipped = file.skipped.len() + checked.saturating_sub(written);
+        let counts = json!({"checked": checked, "written": written, "skipped": skipped});
+        self.print(
             &counts.to_string(),
-            &format!("Wrote {}.", count_of_users(written)),
+            &format!("Wrote {}.", user_count(written)),
         )
+    }
+
+    /// Prints the file's notes, and the errors that the parser or the sidecar finds in it. Fails if
+    /// there is any error.
+    fn validate(&self, file: &mut FileContents) -> anyhow::Result<()> {
+        for note in &file.notes {
+            print_note(note);
+        }
+        for LineMessage { line, text } in &file.skipped {
+            print_note(&format!("line {line}: skipped, as {text}"));
+        }
+        let result = import::validate(&self.client, &file.entries, &mut file.errors);
+        file.errors.sort();
+        for LineMessage { line, text } in &file.errors {
+            print_note(&format!("line {line}: {text}"));
+        }
+        result.map_err(|error| anyhow!("{error:#}\nNothing was written."))?;
+        ensure!(
+            file.errors.is_empty(),
+            "nothing was written; fix the lines above"
+        );
+        Ok(())
     }
 }
 
-fn tell(note: &str) {
+fn print_note(note: &str) {
     process::tell(escaped(note));
 }

@@ -1,4 +1,4 @@
-//! A stream of manifests, split and read as `kubectl` does it.
+//! Splits a stream of YAML or JSON manifests into documents, and parses each as `kubectl` does.
 
 mod read;
 mod scalar;
@@ -6,7 +6,7 @@ mod write;
 
 use serde_json::Value;
 
-use self::scalar::{BYTE_ORDER_MARK, OLD_LINE_ENDS};
+use self::scalar::{BYTE_ORDER_MARK, YAML_1_1_LINE_ENDS};
 
 #[derive(Debug, thiserror::Error)]
 #[error("document {document}, line {line}: {cause}")]
@@ -17,10 +17,10 @@ pub struct Error {
 }
 
 pub struct Document<'a> {
-    /// Counted from 1, without the empty documents.
+    /// Documents are numbered from 1, and empty ones are not counted.
     pub number: usize,
     pub line: usize,
-    /// Null in an empty document.
+    /// This is null if the document is empty.
     pub object: Value,
     /// The separator and comments before the object. Helm keeps a file's name there.
     head: &'a str,
@@ -28,7 +28,8 @@ pub struct Document<'a> {
     is_json: bool,
 }
 
-/// Also ends the last line, as `kubectl` does. A block scalar there shows the difference.
+/// Also adds a final newline if there is none, as `kubectl` does. That newline is part of the value
+/// when the text ends in a block scalar.
 pub fn with_unix_line_ends(text: &str) -> String {
     let mut text = text.replace("\r\n", "\n").replace('\r', "\n");
     if !text.ends_with('\n') {
@@ -37,14 +38,14 @@ pub fn with_unix_line_ends(text: &str) -> String {
     text
 }
 
-/// `text` has Unix line ends. The documents cover every byte of it.
+/// `text` must have Unix line ends. Together, the documents cover every byte of it.
 pub fn documents(text: &str) -> impl Iterator<Item = Result<Document<'_>, Error>> {
-    let mut stream = Stream {
+    let mut stream = DocumentStream {
         rest: text,
         is_json: is_json_stream(text),
         objects: 0,
         line: 1,
-        yaml: read::Reader::default(),
+        yaml: read::YamlReader::default(),
     };
     std::iter::from_fn(move || (!stream.rest.is_empty()).then(|| stream.next_document()))
 }
@@ -59,21 +60,22 @@ fn json_values(
     serde_json::Deserializer::from_str(text).into_iter()
 }
 
-struct Stream<'a> {
+struct DocumentStream<'a> {
     rest: &'a str,
     is_json: bool,
     objects: usize,
     line: usize,
-    yaml: read::Reader,
+    yaml: read::YamlReader,
 }
 
-impl<'a> Stream<'a> {
+impl<'a> DocumentStream<'a> {
     fn next_document(&mut self) -> Result<Document<'a>, Error> {
         let head = self.take(self.head_length());
-        let (number, line) = (self.objects + 1, self.line);
-        let error = |lines_in, cause| Error {
+        let number = self.objects + 1;
+        let line = self.line;
+        let error = |line_offset, cause| Error {
             document: number,
-            line: line + lines_in,
+            line: line + line_offset,
             cause,
         };
 
@@ -83,23 +85,15 @@ impl<'a> Stream<'a> {
             (self.take(values.byte_offset()), object)
         } else {
             let lines = self.rest.split_inclusive('\n');
-            let body = self.take(
-                lines
-                    .take_while(|line| !is_separator(line))
-                    .map(str::len)
-                    .sum(),
-            );
+            let lines = lines.take_while(|line| !is_separator(line));
+            let body = self.take(lines.map(str::len).sum());
             if let Some(index) = body.lines().position(|line| line.starts_with("---")) {
-                return Err(error(
-                    index,
-                    "only a comment may follow `---` on its line".into(),
-                ));
+                let cause = "only a comment may follow `---` on its line";
+                return Err(error(index, cause.into()));
             }
             let object = self.yaml.read(body.trim_start_matches(BYTE_ORDER_MARK));
-            (
-                body,
-                object.map_err(|fault| error(fault.line.saturating_sub(1), fault.cause))?,
-            )
+            let object = object.map_err(|yaml| error(yaml.line.saturating_sub(1), yaml.cause))?;
+            (body, object)
         };
         match object {
             Value::Null => {}
@@ -145,7 +139,7 @@ fn is_blank_or_comment(line: &str) -> bool {
 }
 
 impl Document<'_> {
-    /// Writes the document as it came, unless `object` differs from what it held.
+    /// Appends `object` to `out`. If it is unchanged, the original text is kept, comments included.
     pub fn write(&self, object: &Value, out: &mut String) -> Result<(), Error> {
         out.push_str(self.head);
         if *object == self.object {
@@ -155,12 +149,12 @@ impl Document<'_> {
         } else if let Some(index) = self
             .body
             .lines()
-            .position(|line| line.contains(OLD_LINE_ENDS))
+            .position(|line| line.contains(YAML_1_1_LINE_ENDS))
         {
             return Err(Error {
                 document: self.number,
                 line: self.line + index,
-                cause: "Kubernetes takes U+0085, U+2028 and U+2029 for line ends: remove the \
+                cause: "Kubernetes reads U+0085, U+2028 and U+2029 as line ends: remove the \
                         character, or write it as an escape in double quotes"
                     .into(),
             });

@@ -1,4 +1,4 @@
-//! One YAML document as the JSON that Kubernetes would make of it.
+//! Converts one YAML document to the same JSON that Kubernetes would.
 
 use std::collections::HashMap;
 
@@ -11,20 +11,20 @@ const STANDARD_TAGS: &str = "tag:yaml.org,2002:";
 const MAX_DEPTH: usize = 100;
 const MAX_COPIED_BYTES: usize = 64 << 20;
 
-pub struct Fault {
-    /// Counted from 1, inside the document.
+pub struct YamlError {
+    /// Lines are counted from 1, at the start of the document.
     pub line: usize,
     pub cause: String,
 }
 
-/// Reads the documents of one stream, which share one allowance for anchors and aliases.
+/// Reads the documents of one stream, which share one size limit for expanding anchors and aliases.
 #[derive(Default)]
-pub struct Reader {
+pub struct YamlReader {
     copied_bytes: usize,
 }
 
-impl Reader {
-    pub fn read(&mut self, text: &str) -> Result<Value, Fault> {
+impl YamlReader {
+    pub fn read(&mut self, text: &str) -> Result<Value, YamlError> {
         let mut composer = Composer {
             parser: Parser::new_from_str(text),
             line: 1,
@@ -33,16 +33,19 @@ impl Reader {
         };
         composer.document().map_err(|mut cause| {
             let line = composer.line;
-            // Text pasted from a web page looks right, and fails here or on the next line.
+            // Text pasted from a web page may have no-break spaces, which look like indentation.
             let mut nearby = text.lines().take(line).skip(line.saturating_sub(2));
             if nearby.any(|line| line.contains('\u{a0}')) {
-                cause.push_str(" (a no-break space on this line or the one before may be why)");
+                cause.push_str(
+                    " (a no-break space on this line or the one before may be the cause)",
+                );
             }
-            Fault { line, cause }
+            YamlError { line, cause }
         })
     }
 }
 
+/// Builds a JSON value from the parser's events.
 struct Composer<'a> {
     parser: Parser<'a, StrInput<'a>>,
     line: usize,
@@ -96,8 +99,8 @@ impl<'a> Composer<'a> {
                 None if is_plain(style) => scalar::plain(&value)?,
                 None => value.into(),
             },
-            Event::SequenceStart { .. } => self.sequence(inside(depth)?)?,
-            Event::MappingStart { .. } => self.mapping(inside(depth)?)?,
+            Event::SequenceStart { .. } => self.sequence(one_level_deeper(depth)?)?,
+            Event::MappingStart { .. } => self.mapping(one_level_deeper(depth)?)?,
             _ => return Err("a value is missing".into()),
         };
         if let Some(anchor) = anchor {
@@ -166,14 +169,14 @@ fn merge(value: Value, entries: &mut Map<String, Value>) -> Result<(), String> {
     Ok(())
 }
 
-fn inside(depth: usize) -> Result<usize, String> {
+fn one_level_deeper(depth: usize) -> Result<usize, String> {
     if depth == MAX_DEPTH {
         return Err(format!("nesting is deeper than {MAX_DEPTH} levels"));
     }
     Ok(depth + 1)
 }
 
-/// A few lines of aliases can stand for gigabytes, or for any depth.
+/// Clones a value within the size and depth limits, since a few aliases can expand to gigabytes.
 fn copy(value: &Value, depth: usize, copied_bytes: &mut usize) -> Result<Value, String> {
     *copied_bytes += size_of::<Value>() + value.as_str().map_or(0, str::len);
     if *copied_bytes > MAX_COPIED_BYTES {
@@ -184,14 +187,14 @@ fn copy(value: &Value, depth: usize, copied_bytes: &mut usize) -> Result<Value, 
     }
     match value {
         Value::Array(items) => {
-            let depth = inside(depth)?;
+            let depth = one_level_deeper(depth)?;
             items
                 .iter()
                 .map(|item| copy(item, depth, copied_bytes))
                 .collect()
         }
         Value::Object(entries) => {
-            let depth = inside(depth)?;
+            let depth = one_level_deeper(depth)?;
             let entries = entries.iter().map(|(key, item)| {
                 *copied_bytes += key.len();
                 Ok((key.clone(), copy(item, depth, copied_bytes)?))

@@ -1,13 +1,13 @@
-//! What a YAML scalar means to Kubernetes: YAML 1.1 with Go's numbers, and no dates or base 60.
+//! Resolves YAML scalars as Kubernetes does: YAML 1.1 with Go's numbers, and no dates or base 60.
 
 use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
 use serde_json::Value;
 
 pub const BYTE_ORDER_MARK: char = '\u{feff}';
-/// Line ends in YAML 1.1, and plain text to the parser, which follows 1.2.
-pub const OLD_LINE_ENDS: [char; 3] = ['\u{85}', '\u{2028}', '\u{2029}'];
+/// These end a line in YAML 1.1, but are ordinary text to our parser, which follows YAML 1.2.
+pub const YAML_1_1_LINE_ENDS: [char; 3] = ['\u{85}', '\u{2028}', '\u{2029}'];
 
-/// A scalar with no quotes and no tag.
+/// Resolves a scalar that has no quotes and no tag.
 pub fn plain(text: &str) -> Result<Value, String> {
     Ok(match text {
         "" | "~" | "null" | "Null" | "NULL" => Value::Null,
@@ -26,7 +26,7 @@ pub fn plain(text: &str) -> Result<Value, String> {
     })
 }
 
-/// `core_tag` is the name after `!!`. Any other tag makes a string.
+/// Resolves a tagged scalar. `core_tag` is the name after `!!`. An unknown tag gives a string.
 pub fn tagged(text: &str, core_tag: Option<&str>) -> Result<Value, String> {
     let (tag, fits): (_, fn(&Value) -> bool) = match core_tag {
         Some(tag @ "null") => (tag, Value::is_null),
@@ -54,7 +54,7 @@ pub fn key(value: Value) -> Result<String, String> {
     }
 }
 
-/// Go's shortest `%g`.
+/// Formats a number like Go's `%g` with the fewest digits.
 fn float_key(number: f32) -> String {
     let scientific = format!("{number:e}");
     let parts = scientific.split_once('e');

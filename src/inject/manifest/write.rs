@@ -1,8 +1,9 @@
-//! Block-style YAML that means the same in versions 1.1 and 1.2. When in doubt, it quotes.
+//! Writes block-style YAML that means the same in versions 1.1 and 1.2. Any string that could be
+//! read as something else is quoted.
 
 use serde_json::{Map, Value};
 
-use super::scalar::{self, BYTE_ORDER_MARK, OLD_LINE_ENDS};
+use super::scalar::{self, BYTE_ORDER_MARK, YAML_1_1_LINE_ENDS};
 
 /// A longer key needs the `? key` form.
 const MAX_SIMPLE_KEY_BYTES: usize = 1000;
@@ -11,12 +12,12 @@ pub fn document(object: &Value, out: &mut String) {
     node(object, 0, out);
 }
 
-/// Starts where the line stands, indents further lines by `indent`, and ends the last.
+/// Continues the current line, indents further lines by `indent`, and ends with a newline.
 fn node(value: &Value, indent: usize, out: &mut String) {
     match value {
         Value::Object(entries) if !entries.is_empty() => return mapping(entries, indent, out),
         Value::Array(items) if !items.is_empty() => return sequence(items, indent, out),
-        Value::String(text) if suits_block(text) => return block(text, indent, out),
+        Value::String(text) if can_be_block(text) => return block(text, indent, out),
         Value::String(text) => out.push_str(&inline(text)),
         other => out.push_str(&other.to_string()),
     }
@@ -57,8 +58,9 @@ fn pad(indent: usize, out: &mut String) {
     }
 }
 
-/// White space at either end would need indicators that tools treat differently.
-fn suits_block(text: &str) -> bool {
+/// Whether `text` can be a `|` block. White space at either end would need indicators that tools
+/// treat differently.
+fn can_be_block(text: &str) -> bool {
     let lines = text.strip_suffix('\n').unwrap_or(text);
     lines.contains('\n')
         && lines == lines.trim()
@@ -77,7 +79,7 @@ fn block(text: &str, indent: usize, out: &mut String) {
 }
 
 fn inline(text: &str) -> String {
-    if suits_plain(text) {
+    if can_be_unquoted(text) {
         return text.to_owned();
     }
     let mut quoted = String::from('"');
@@ -91,7 +93,7 @@ fn inline(text: &str) -> String {
     quoted + "\""
 }
 
-fn suits_plain(text: &str) -> bool {
+fn can_be_unquoted(text: &str) -> bool {
     let after_dashes = text.strip_prefix("--").unwrap_or(text);
     after_dashes.starts_with(|c: char| c.is_ascii_alphabetic() || c == '/')
         && text
@@ -103,6 +105,6 @@ fn suits_plain(text: &str) -> bool {
 
 fn needs_escape(c: char) -> bool {
     c.is_control()
-        || OLD_LINE_ENDS.contains(&c)
+        || YAML_1_1_LINE_ENDS.contains(&c)
         || matches!(c, BYTE_ORDER_MARK | '\u{fffe}' | '\u{ffff}')
 }

@@ -1,4 +1,4 @@
-//! The `inject` command.
+//! Tests of the `inject` command, and helpers that build and inspect pods.
 
 mod properties;
 mod refusals;
@@ -47,10 +47,10 @@ pub fn inject(input: impl AsRef<[u8]>, args: &[&str]) -> String {
 }
 
 #[track_caller]
-fn assert_refused(input: impl AsRef<[u8]>, args: &[&str], words: &str) {
+fn assert_refused(input: impl AsRef<[u8]>, args: &[&str], message: &str) {
     let output = run(input, args);
     let error = String::from_utf8(output.stderr).unwrap();
-    assert!(error.contains(words), "{words:?} is not in {error:?}");
+    assert!(error.contains(message), "{message:?} is not in {error:?}");
     assert_eq!(output.status.code(), Some(1));
     assert!(output.stdout.is_empty(), "there is partial output");
 }
@@ -59,7 +59,7 @@ pub fn injected(pod: &Value) -> Value {
     serde_json::from_str(&inject(pod.to_string(), &[])).unwrap()
 }
 
-/// scripts/check-k8s holds this reader to what kubectl reads.
+/// Parses manifests with the product's own reader, which scripts/check-k8s compares with kubectl.
 pub fn objects(text: &str) -> Vec<Value> {
     let objects = manifest::documents(text).map(|document| document.unwrap().object);
     objects.filter(Value::is_object).collect()
@@ -74,7 +74,7 @@ pub fn pod(spec: Value) -> Value {
     })
 }
 
-/// A pod whose only container is OPA, with these fields.
+/// Builds an opted-in pod whose only container is OPA, with these fields.
 pub fn opa_pod(mut container: Value) -> Value {
     container["name"] = "opa".into();
     pod(json!({"containers": [container]}))
@@ -87,6 +87,7 @@ pub fn annotated(mut pod: Value, annotations: &[(&str, &str)]) -> Value {
     pod
 }
 
+/// Returns the last item of `list` with this name, or null.
 pub fn named<'a>(list: &'a Value, name: &str) -> &'a Value {
     let found = list
         .as_array()

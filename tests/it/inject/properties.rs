@@ -1,4 +1,4 @@
-//! What holds for any manifest. These call the filter itself, to afford many cases.
+//! Property tests of injection. They call the filter in process, so that they can run many cases.
 
 use policy_sidecar::inject::{Injector, filter};
 use proptest::collection::{btree_map, vec};
@@ -14,7 +14,7 @@ fn apply(text: &str) -> Result<String, filter::Error> {
     Ok(filter::apply(&injector, text, &filter::OptIn::default())?.text)
 }
 
-/// JSON is YAML once it is escaped down to ASCII, and the marker makes it be read as YAML.
+/// JSON is YAML once it is escaped down to ASCII, and `---` selects the YAML reader.
 fn as_yaml(object: &Value) -> String {
     let escape = |c: char| match c {
         ' '..='~' => c.to_string(),
@@ -99,7 +99,7 @@ fn injectable_pod() -> impl Strategy<Value = Value> {
     })
 }
 
-/// A good pod with one of its parts, at any depth, replaced.
+/// Generates a valid pod with one of its parts, at any depth, replaced.
 fn damaged_pod() -> impl Strategy<Value = Value> {
     (injectable_pod(), vec(any::<usize>(), 1..7), data()).prop_map(|(mut pod, path, damage)| {
         let mut pointer = String::new();
@@ -149,7 +149,7 @@ proptest! {
     }
 
     #[test]
-    fn a_damaged_pod_is_refused_or_injected_for_good(pod in damaged_pod()) {
+    fn a_damaged_pod_is_refused_or_injected_idempotently(pod in damaged_pod()) {
         if let Ok(once) = apply(&as_yaml(&pod)) {
             prop_assert!(sidecar_of(&objects(&once)[0]).is_object());
             prop_assert_eq!(apply(&once).unwrap(), once);
@@ -157,7 +157,7 @@ proptest! {
     }
 
     #[test]
-    fn any_text_after_a_pod_is_refused_or_passed_on(pieces in vec(text(), 0..6)) {
+    fn any_text_after_a_pod_is_refused_or_kept_unchanged(pieces in vec(text(), 0..6)) {
         let rest = format!("\n---\n{}\n", pieces.concat().replace('\r', ""));
         if let Ok(output) = apply(&format!("{}{rest}", opa_pod(json!({})))) {
             prop_assert!(output.ends_with(&rest));

@@ -4,15 +4,15 @@ use serde_json::{Value, json};
 
 use super::{annotated, assert_refused, inject, opa_pod, pod};
 
-/// The rest begins on line 3, in document 2.
-fn after_a_good_pod(rest: impl std::fmt::Display) -> String {
+/// Puts `rest` after a valid pod, so that it begins on line 3, as document 2.
+fn after_a_valid_pod(rest: impl std::fmt::Display) -> String {
     format!("{}\n---\n{rest}\n", opa_pod(json!({})))
 }
 
 #[track_caller]
 fn assert_pod_refused(pod: Value, cause: &str) {
-    let words = format!("document 2 (Pod \"opa\", line 3): {cause}");
-    assert_refused(after_a_good_pod(pod), &[], &words);
+    let message = format!("document 2 (Pod \"opa\", line 3): {cause}");
+    assert_refused(after_a_valid_pod(pod), &[], &message);
 }
 
 #[test]
@@ -24,9 +24,9 @@ fn when_nothing_opted_in_the_error_says_how_to() {
     assert_refused(
         misplaced,
         &[],
-        &format!("{advice} The input holds Deployment \"opa\"."),
+        &format!("{advice} The input contains Deployment \"opa\"."),
     );
-    assert_refused("", &[], "The input holds no workload");
+    assert_refused("", &[], "The input contains no workload");
     let opted_out = opa_pod(json!({})).to_string().replace("true", "false");
     assert_refused(opted_out, &[], "nothing opted in");
 }
@@ -34,8 +34,8 @@ fn when_nothing_opted_in_the_error_says_how_to() {
 #[test]
 fn a_misspelt_workload_is_an_error_even_if_another_opted_in() {
     let pod = opa_pod(json!({})).to_string();
-    let words = "no workload is named \"oap\". The input holds Pod \"opa\".";
-    assert_refused(pod, &["--workload", "oap"], words);
+    let message = "no workload is named \"oap\". The input contains Pod \"opa\".";
+    assert_refused(pod, &["--workload", "oap"], message);
 }
 
 #[test]
@@ -51,14 +51,14 @@ fn an_annotation_that_comes_after_injection_is_an_error() {
 }
 
 #[test]
-fn a_label_without_quotes_is_pointed_out() {
+fn a_label_without_quotes_is_refused() {
     let mut pod = opa_pod(json!({}));
     pod["metadata"]["labels"]["policy-sidecar/inject"] = true.into();
     assert_pod_refused(pod, "the label policy-sidecar/inject must be a string");
 }
 
 #[test]
-fn pods_with_no_room_for_the_sidecar() {
+fn pods_that_conflict_with_the_sidecar_are_refused() {
     let opa = json!({"name": "opa"});
     for (spec, cause) in [
         (
@@ -102,7 +102,7 @@ fn pods_with_no_room_for_the_sidecar() {
 }
 
 #[test]
-fn malformed_pods() {
+fn malformed_pods_are_refused() {
     assert_pod_refused(pod(json!({})), "`containers` must be a list that holds OPA");
     assert_pod_refused(
         pod(json!({"containers": ["opa"]})),
@@ -118,7 +118,7 @@ fn malformed_pods() {
 }
 
 #[test]
-fn bad_annotations() {
+fn bad_annotations_are_refused() {
     let with = |name, value| annotated(opa_pod(json!({})), &[(name, value)]);
     for (name, value) in [
         ("image", "a b"),
@@ -161,7 +161,7 @@ fn bad_annotations() {
 }
 
 #[test]
-fn an_image_from_an_unset_variable_or_a_template() {
+fn an_image_from_an_unset_variable_or_a_template_is_refused() {
     for image in [
         "",
         "policy-sidecar:",
@@ -178,8 +178,8 @@ fn an_image_from_an_unset_variable_or_a_template() {
 }
 
 #[test]
-fn yaml_that_kubernetes_would_refuse_or_cut_short() {
-    for (document, words) in [
+fn yaml_that_kubernetes_would_reject_or_truncate_is_refused() {
+    for (document, message) in [
         ("a: 1\nb: c: d", "line 4: invalid YAML"),
         ("a: *missing", "line 3: invalid YAML"),
         ("a: &a [*a]", "line 3: an anchor contains itself"),
@@ -202,9 +202,9 @@ fn yaml_that_kubernetes_would_refuse_or_cut_short() {
         ("- a", "line 3: this is not a Kubernetes object"),
     ] {
         assert_refused(
-            after_a_good_pod(document),
+            after_a_valid_pod(document),
             &[],
-            &format!("document 2, {words}"),
+            &format!("document 2, {message}"),
         );
     }
 }
@@ -215,13 +215,13 @@ fn a_no_break_space_is_named_as_the_likely_cause() {
 }
 
 #[test]
-fn text_whose_meaning_would_be_a_guess() {
+fn invalid_utf8_and_ambiguous_line_ends_are_refused() {
     assert_refused(b"owner: Troms\xf8", &[], "not valid UTF-8 at byte 12");
-    let next_line = after_a_good_pod(opa_pod(json!({"args": ["a\u{85}b"]})));
+    let next_line = after_a_valid_pod(opa_pod(json!({"args": ["a\u{85}b"]})));
     assert_refused(
         next_line,
         &[],
-        "document 2, line 3: Kubernetes takes U+0085",
+        "document 2, line 3: Kubernetes reads U+0085",
     );
 }
 
@@ -229,9 +229,9 @@ fn text_whose_meaning_would_be_a_guess() {
 fn nesting_is_limited_to_100_levels_also_through_aliases() {
     let nested =
         |levels: usize, inner| format!("{}{inner}{}", "[".repeat(levels), "]".repeat(levels));
-    let direct = |levels: usize| after_a_good_pod(format!("a: {}", nested(levels - 1, "1")));
+    let direct = |levels: usize| after_a_valid_pod(format!("a: {}", nested(levels - 1, "1")));
     let aliased = |levels: usize| {
-        after_a_good_pod(format!(
+        after_a_valid_pod(format!(
             "a: &a {}\nb: {}",
             nested(50, "1"),
             nested(levels - 51, "*a")
@@ -255,9 +255,9 @@ fn aliases_are_limited_to_64_mib_in_the_whole_stream() {
             "*a,".repeat(count - 1)
         )
     };
-    assert!(inject(after_a_good_pod(copies(67)), &[]).contains("sidecar-api"));
-    let words = "aliases expand to more than 64 MiB";
-    assert_refused(after_a_good_pod(copies(34).repeat(2)), &[], words);
+    assert!(inject(after_a_valid_pod(copies(67)), &[]).contains("sidecar-api"));
+    let message = "aliases expand to more than 64 MiB";
+    assert_refused(after_a_valid_pod(copies(34).repeat(2)), &[], message);
 
     let levels = (1..8).map(|level| {
         format!(
@@ -268,13 +268,13 @@ fn aliases_are_limited_to_64_mib_in_the_whole_stream() {
     assert_refused(
         format!("l0: &l0 []\n{}", levels.collect::<String>()),
         &[],
-        words,
+        message,
     );
 }
 
 #[test]
 fn input_is_limited_to_32_mib() {
-    let mut input = after_a_good_pod("#");
+    let mut input = after_a_valid_pod("#");
     input.pop();
     input.push_str(&"x".repeat((32 << 20) - input.len()));
     assert!(inject(&input, &[]).contains("sidecar-api"));

@@ -10,7 +10,7 @@ fn names(list: &Value) -> Vec<&str> {
 }
 
 #[test]
-fn the_sidecar_is_native_restricted_and_bounded() {
+fn the_sidecar_is_a_native_sidecar_with_restricted_rights_and_resource_limits() {
     let pod = injected(&opa_pod(json!({})));
     let sidecar = sidecar_of(&pod);
     assert_eq!(sidecar["image"], IMAGE);
@@ -104,7 +104,7 @@ fn the_sidecar_has_a_cpu_limit_where_opa_has_one() {
 }
 
 #[test]
-fn annotations_override_the_image_settings_and_resources() {
+fn annotations_set_the_image_the_settings_sources_and_resources() {
     let annotations = [
         ("image", "canary:2\n"),
         ("config-map", "settings"),
@@ -126,7 +126,7 @@ fn annotations_override_the_image_settings_and_resources() {
 }
 
 #[test]
-fn moved_ports_move_everywhere() {
+fn a_port_annotation_changes_every_use_of_the_port() {
     let ports = [
         ("local-port", "9000"),
         ("service-port", "9001"),
@@ -165,7 +165,7 @@ fn secrets_and_config_maps_are_mounted_in_the_sidecar_alone() {
 }
 
 #[test]
-fn pull_secrets_join_the_pods_own() {
+fn pull_secrets_are_added_to_the_pods_own() {
     let pod = pod(json!({"containers": [{"name": "opa"}], "imagePullSecrets": [{"name": "b"}]}));
     let pod = injected(&annotated(pod, &[("image-pull-secrets", "a,b")]));
     assert_eq!(names(&pod["spec"]["imagePullSecrets"]), ["b", "a"]);

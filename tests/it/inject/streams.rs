@@ -1,4 +1,4 @@
-//! Which documents change, and that the rest of a stream keeps its text or its meaning.
+//! Streams of manifests: opted-in workloads are patched, and all else keeps its text or meaning.
 
 use serde_json::{Value, json};
 
@@ -57,7 +57,7 @@ fn the_workload_flag_adds_only_the_label_the_url_and_the_sidecar() {
 }
 
 #[test]
-fn the_annotate_flag_overrides_for_a_chart_that_cannot_be_edited() {
+fn the_annotate_flag_sets_annotations_for_a_chart_that_cannot_be_edited() {
     let flags = [
         "--annotate=secret=mine",
         "--annotate=policy-sidecar/ops-port=9000",

@@ -1,4 +1,4 @@
-//! How the sidecar comes by OPA's URLs for the Policy Service and Entitlements.
+//! How the sidecar inherits OPA's URLs for the Policy Service and Entitlements.
 
 use serde_json::{Value, json};
 
@@ -16,7 +16,7 @@ fn from_key(name: &str, kind: &str, source: &str, key: &str) -> Value {
     json!({"name": name, "valueFrom": {kind: {"name": source, "key": key, "optional": true}}})
 }
 
-/// What follows the pod's address and the three listeners, and the delay.
+/// Returns the sidecar's `env` without the five entries that every sidecar has.
 fn inherited(pod: &Value) -> Vec<Value> {
     sidecar_of(&injected(pod))["env"].as_array().unwrap()[5..].to_vec()
 }
@@ -39,7 +39,7 @@ fn opa_calls_the_sidecar_and_the_sidecar_calls_what_opa_did() {
 }
 
 #[test]
-fn of_two_definitions_the_later_counts() {
+fn the_later_of_two_definitions_wins() {
     let first = variable(POLICY, "http://first");
     let pod = opa_pod(json!({"env": [first, from_key(POLICY, "secretKeyRef", "urls", "policy")]}));
     assert_eq!(
@@ -53,7 +53,7 @@ fn of_two_definitions_the_later_counts() {
 }
 
 #[test]
-fn the_variables_that_a_url_refers_to_come_along_once() {
+fn the_variables_that_a_url_refers_to_are_copied_once() {
     let namespace =
         json!({"name": "NS", "valueFrom": {"fieldRef": {"fieldPath": "metadata.namespace"}}});
     let domain = variable("DOMAIN", "$(NS).svc$$(PASSWORD)");
@@ -93,7 +93,7 @@ fn urls_from_env_from_are_taken_key_by_key() {
 }
 
 #[test]
-fn every_use_of_opas_url_sees_the_sidecars() {
+fn every_reference_to_policy_base_url_expands_to_the_sidecar() {
     let (uses, old) = (
         variable("USER_URL", "$(POLICY_BASE_URL)/user"),
         variable(POLICY, "http://policy"),
@@ -159,7 +159,7 @@ fn an_empty_url_or_the_sidecars_own_is_no_upstream() {
 }
 
 #[test]
-fn a_url_that_would_stop_the_sidecar_is_refused_now() {
+fn a_url_that_would_stop_the_sidecar_is_refused_at_injection() {
     for url in [
         "http://policy/api",
         "policy:80",

@@ -1,27 +1,28 @@
-//! What injects, but may not work or rests on a guess.
+//! Warnings for pods that are injected, but may not work or rely on an assumption.
 
 use serde_json::{Value, json};
 
 use super::{annotated, inject, objects, pod, run};
 
-pub fn sound_opa() -> Value {
+/// Returns an OPA container that causes no warning.
+pub fn complete_opa() -> Value {
     json!({"name": "opa", "env": [
         {"name": "POLICY_BASE_URL", "value": "http://policy.osdu"},
         {"name": "ENTITLEMENTS_BASE_URL", "value": "http://entitlements"},
     ]})
 }
 
-fn changed(mut object: Value, change: Value) -> Value {
+fn merged(mut object: Value, change: Value) -> Value {
     json_patch::merge(&mut object, &change);
     object
 }
 
 fn with_opa(change: Value) -> Value {
-    pod(json!({"containers": [changed(sound_opa(), change)]}))
+    pod(json!({"containers": [merged(complete_opa(), change)]}))
 }
 
 fn with_spec(change: Value) -> Value {
-    changed(with_opa(json!({})), json!({"spec": change}))
+    merged(with_opa(json!({})), json!({"spec": change}))
 }
 
 #[track_caller]
@@ -31,9 +32,9 @@ fn warnings(object: &Value) -> String {
     String::from_utf8(output.stderr).unwrap()
 }
 
-/// Each pod, its warning, and the annotation that the warning advises.
-pub fn doubtful_pods() -> Vec<(Value, &'static str, (&'static str, &'static str))> {
-    let env = &sound_opa()["env"];
+/// Returns each pod with a part of its warning, and the annotation that the warning advises.
+pub fn pods_with_warnings() -> Vec<(Value, &'static str, (&'static str, &'static str))> {
+    let env = &complete_opa()["env"];
     let from_config_map =
         json!({"env": [env[0]], "envFrom": [{"configMapRef": {"name": "opa-envs"}}]});
     let limited = |resources| with_spec(json!({"resources": resources}));
@@ -60,7 +61,7 @@ pub fn doubtful_pods() -> Vec<(Value, &'static str, (&'static str, &'static str)
         ),
         (
             with_opa(json!({"name": "postgres"})),
-            "taken for OPA",
+            "assumed to be OPA",
             ("opa-container", "postgres"),
         ),
         (
@@ -82,19 +83,22 @@ pub fn doubtful_pods() -> Vec<(Value, &'static str, (&'static str, &'static str)
 }
 
 #[test]
-fn each_doubt_is_a_warning_until_its_advice_is_taken() {
+fn each_warning_stops_when_its_advice_is_followed() {
     assert_eq!(warnings(&with_opa(json!({}))), "");
-    for (pod, words, advice) in doubtful_pods() {
-        let said = warnings(&pod);
-        assert!(said.contains(words) && said.contains(advice.0), "{said}");
-        assert!(!warnings(&annotated(pod, &[advice])).contains(words));
+    for (pod, message, advice) in pods_with_warnings() {
+        let stderr = warnings(&pod);
+        assert!(
+            stderr.contains(message) && stderr.contains(advice.0),
+            "{stderr}"
+        );
+        assert!(!warnings(&annotated(pod, &[advice])).contains(message));
     }
-    let roomy = with_spec(json!({"resources": {"limits": {"memory": "1Gi"}}}));
-    assert!(warnings(&roomy).contains("shares with the sidecar"));
+    let with_high_limit = with_spec(json!({"resources": {"limits": {"memory": "1Gi"}}}));
+    assert!(warnings(&with_high_limit).contains("shares with the sidecar"));
 }
 
 #[test]
-fn an_opa_that_is_left_on_a_gateway_is_pointed_out() {
+fn an_opa_that_still_calls_a_gateway_gets_a_warning() {
     for (url, is_a_gateway) in [
         ("https://osdu.example.com", true),
         ("http://istio-ingressgateway.istio-system", true),
@@ -104,18 +108,16 @@ fn an_opa_that_is_left_on_a_gateway_is_pointed_out() {
         let mut pod = with_opa(json!({}));
         pod["spec"]["containers"][0]["env"][0]["value"] = url.into();
         assert_eq!(warnings(&pod), "");
-        let said = warnings(&annotated(pod, &[("redirect-opa", "false")]));
-        assert_eq!(said.contains("may be the gateway"), is_a_gateway, "{url}");
+        let stderr = warnings(&annotated(pod, &[("redirect-opa", "false")]));
+        assert_eq!(stderr.contains("may be the gateway"), is_a_gateway, "{url}");
     }
 }
 
 #[test]
-fn what_is_on_the_workload_and_not_its_pods_is_pointed_out() {
+fn a_label_or_annotation_outside_the_pod_template_gets_a_warning() {
     let deployment = |metadata: Value, template: Value| json!({"kind": "Deployment", "metadata": metadata, "spec": {"template": template}});
-    let (opted_in, label) = (
-        with_opa(json!({})),
-        json!({"policy-sidecar/inject": "true"}),
-    );
+    let opted_in = with_opa(json!({}));
+    let label = json!({"policy-sidecar/inject": "true"});
     let annotations = json!({"annotations": {"policy-sidecar/redirect-opa": "false"}});
     let misplaced = deployment(annotations.clone(), opted_in.clone());
     assert!(
@@ -123,12 +125,12 @@ fn what_is_on_the_workload_and_not_its_pods_is_pointed_out() {
     );
     assert_eq!(objects(&inject(misplaced.to_string(), &[])).len(), 1);
 
-    let on_both = changed(opted_in.clone(), json!({"metadata": annotations}));
+    let on_both = merged(opted_in.clone(), json!({"metadata": annotations}));
     assert_eq!(
         warnings(&deployment(on_both["metadata"].clone(), on_both)),
         ""
     );
-    for (own, outer, words) in [
+    for (own, outer, message) in [
         (
             json!(null),
             label,
@@ -136,11 +138,11 @@ fn what_is_on_the_workload_and_not_its_pods_is_pointed_out() {
         ),
         (json!("True"), json!({}), "only with the value"),
     ] {
-        let template = changed(
+        let template = merged(
             opted_in.clone(),
             json!({"metadata": {"labels": {"policy-sidecar/inject": own}}}),
         );
         let list = json!({"items": [opted_in, deployment(json!({"labels": outer}), template)]});
-        assert!(warnings(&list).contains(words), "{words}");
+        assert!(warnings(&list).contains(message), "{message}");
     }
 }

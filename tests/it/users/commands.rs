@@ -1,3 +1,5 @@
+//! The `users` subcommands for one record and for the list, and how they report failures.
+
 use std::path::Path;
 
 use serde_json::json;
@@ -5,35 +7,35 @@ use serde_json::json;
 use super::*;
 
 #[test]
-fn the_lines_in_the_docs_work_as_they_stand() {
-    let desk = Desk::new();
+fn the_examples_in_the_docs_work() {
+    let cli = UsersCli::new();
     let lines = block_of_page("docs/users.md", "users put");
     let (_variables, lines) = lines.split_once('\n').unwrap();
-    let mut shell = desk.prepared(Command::new("/bin/sh"));
+    let mut shell = cli.with_environment(Command::new("/bin/sh"));
     shell.env("PATH", Path::new(binary().get_program()).parent().unwrap());
-    Ran::of(shell.args(["-ec", lines]), b"").ok();
+    CliOutput::capture(shell.args(["-ec", lines]), b"").ok();
     assert_eq!(
-        desk.records(),
+        cli.records(),
         json!({"ana@example.com": {"country_code": "NO", "suspended": true}})
     );
     assert!(
         (500..=600).contains(
-            &desk.sidecar.get("ana@example.com").json()["ttl"]
+            &cli.sidecar.get("ana@example.com").json()["ttl"]
                 .as_u64()
                 .unwrap()
         )
     );
 
-    desk.import(block_of_page("docs/users.md", "badge")).ok();
+    cli.import(block_of_page("docs/users.md", "badge")).ok();
     let expected = json!({
         "ana@example.com": {"country_code": "NO", "clearance": 3, "badge": "007"},
         "bo@example.com": {"country_code": "NA", "badge": "A-12"},
     });
-    assert_eq!(desk.records(), expected);
-    desk.sidecar
+    assert_eq!(cli.records(), expected);
+    cli.sidecar
         .batch(block_of_page("docs/managing.md", "leaver"))
         .expect(200);
-    desk.sidecar
+    cli.sidecar
         .patch(
             "ana@example.com",
             block_of_page("docs/managing.md", "suspended"),
@@ -43,9 +45,9 @@ fn the_lines_in_the_docs_work_as_they_stand() {
 
 #[test]
 fn an_id_and_its_attributes_stay_text() {
-    let desk = Desk::new();
+    let cli = UsersCli::new();
     for user in ["guest#ext#@x", "a/b?c=%41", "..", "å \"q\""] {
-        desk.run(&[
+        cli.run(&[
             "put",
             user,
             "note=a=\"b\"",
@@ -55,92 +57,103 @@ fn an_id_and_its_attributes_stay_text() {
         ])
         .ok();
         let detail = json!({"note": "a=\"b\"", "zip": "007", "n": "3", "urn:x": "y"});
-        assert_eq!(desk.records(), json!({user: detail}));
-        assert_eq!(desk.run(&["get", user]).json()["user_detail"], detail);
-        desk.run(&["delete", user]).ok();
+        assert_eq!(cli.records(), json!({user: detail}));
+        assert_eq!(cli.run(&["get", user]).json()["user_detail"], detail);
+        cli.run(&["delete", user]).ok();
     }
-    desk.feed(&["put", "a", "-"], "{\n\"n\": 1.10}").ok();
+    cli.run_with_input(&["put", "a", "-"], "{\n\"n\": 1.10}")
+        .ok();
     assert!(
-        desk.run(&["patch", "a", r#"{"m": []}"#])
+        cli.run(&["patch", "a", r#"{"m": []}"#])
             .ok()
-            .out
+            .stdout
             .contains(r#"{"n":1.10,"m":[]}"#)
     );
-    for (word, advice) in [
+    for (argument, advice) in [
         ("clearance=3", "clearance:json"),
         ("suspended=False", "suspended:json"),
         ("gone=null", "gone:json"),
         ("ttl=soon", "--ttl"),
         ("Expires_At=noon", "--ttl"),
         (r#"{"ttl": 60}"#, "--ttl"),
-        ("n:=3", "write n:json or"),
+        ("n:=3", "n: has an unknown type; end the name with :json or"),
         ("NO", "NAME=TEXT"),
         (r#"n:json=1,"admin":true"#, "not JSON"),
         (r#"{"user_detail": {}}"#, "themselves"),
         (r#"{"a": 1}, "ttl": {"b": 2}"#, "not valid JSON"),
     ] {
-        desk.run(&["put", "a", word]).fails_with(&[advice]);
+        cli.run(&["put", "a", argument]).fails_with(&[advice]);
     }
-    assert_eq!(desk.records(), json!({"a": {"n": 1.1, "m": []}}));
+    assert_eq!(cli.records(), json!({"a": {"n": 1.1, "m": []}}));
 }
 
 #[test]
-fn a_tag_from_get_guards_a_write_with_or_without_its_quotes() {
-    let desk = Desk::new();
-    desk.run(&["put", "a", "x=y", "--if-absent"]).ok();
-    desk.run(&["put", "a", "x=z", "--if-absent"])
+fn an_argument_is_not_checked_as_a_spreadsheet_cell() {
+    let cli = UsersCli::new();
+    cli.run(&["put", "x", "facies=sand", "ports=80,443", "room=1 200"])
+        .ok();
+    let attributes = json!({"facies": "sand", "ports": "80,443", "room": "1 200"});
+    assert_eq!(cli.records(), json!({"x": attributes}));
+}
+
+#[test]
+fn an_etag_from_get_makes_a_write_conditional_with_or_without_its_quotes() {
+    let cli = UsersCli::new();
+    cli.run(&["put", "a", "x=y", "--if-absent"]).ok();
+    cli.run(&["put", "a", "x=z", "--if-absent"])
         .fails_with(&["412", "has a record"]);
-    let first = desk.run(&["get", "a"]).json()["etag"]
+    let first = cli.run(&["get", "a"]).json()["etag"]
         .as_str()
         .unwrap()
         .to_owned();
-    let patched = desk
-        .run(&["patch", "a", "x=z", "--if-match", &first])
-        .json();
-    desk.run(&["delete", "a", "--if-match", &first])
+    let patched = cli.run(&["patch", "a", "x=z", "--if-match", &first]).json();
+    cli.run(&["delete", "a", "--if-match", &first])
         .fails_with(&["412", "has changed"]);
-    desk.run(&[
+    cli.run(&[
         "delete",
         "a",
         "--if-match",
         patched["etag"].as_str().unwrap().trim_matches('"'),
     ])
     .ok();
-    assert_eq!(desk.run(&["list"]).json(), json!({"users": [], "count": 0}));
+    assert_eq!(cli.run(&["list"]).json(), json!({"users": [], "count": 0}));
 }
 
 #[test]
 fn each_failure_is_exit_1_with_its_reason() {
-    let desk = Desk::new();
-    desk.run(&["get", "nobody"])
+    let cli = UsersCli::new();
+    cli.run(&["get", "nobody"])
         .fails_with(&["404", "no record"]);
-    desk.run(&["get", ""]).fails_with(&["empty"]);
-    desk.run(&["put", "country_code=NO", "a=b"])
+    cli.run(&["get", ""]).fails_with(&["empty"]);
+    cli.run(&["put", "country_code=NO", "a=b"])
         .fails_with(&["a user id before"]);
-    desk.run(&["put", "a", "country_code=UK"])
+    cli.run(&["put", "a", "country_code=UK"])
         .fails_with(&["user_detail.country_code", "GB"]);
-    desk.run(&["list", "--partition", "other"])
+    cli.run(&["list", "--partition", "other"])
         .fails_with(&["403"]);
-    desk.run(&["list", "--partition", ""])
+    cli.run(&["list", "--partition", ""])
         .fails_with(&["SIDECAR_PARTITION", "not set"]);
-    desk.feed(&["--token-file", "-", "list"], "forged")
+    cli.run_with_input(&["--token-file", "-", "list"], "forged")
         .fails_with(&["401"]);
-    desk.run(&["import", "-", "--token-file", "-"])
+    cli.run(&["import", "-", "--token-file", "-"])
         .fails_with(&["both"]);
-    desk.run(&["import", "missing.csv"])
+    cli.run(&["import", "missing.csv"])
         .fails_with(&["missing.csv"]);
-    let token = &desk.platform.admin_token;
+    let token = &cli.platform.admin_token;
     let echo = Mock::start(None, |it| {
         json_response(400, &json!(it.headers()["authorization"].to_str().ok()))
     });
-    for words in [
+    for args in [
         &["list", "--token-file", token][..],
         &["import", token],
         &["import", "token.txt"],
         &["list", "--url", &echo.url],
     ] {
-        let ran = desk.run(words);
-        assert!(ran.code == 1 && !ran.err.contains(&token[..40]), "{ran:?}");
+        let output = cli.run(args);
+        assert!(
+            output.code == 1 && !output.stderr.contains(&token[..40]),
+            "{output:?}"
+        );
     }
 
     for (status, body, reason) in [
@@ -154,30 +167,31 @@ fn each_failure_is_exit_1_with_its_reason() {
         ),
     ] {
         let other = Mock::start(None, move |_| json_response(status, &body));
-        for words in [
+        for args in [
             &["list"][..],
             &["get", "a"],
             &["put", "a", "b=c"],
             &["import", "-"],
         ] {
-            desk.feed(&[words, &["--url", &other.url]].concat(), "user_id\na")
+            cli.run_with_input(&[args, &["--url", &other.url]].concat(), "user_id\na")
                 .fails_with(&[reason]);
         }
         other.stop();
-        desk.run(&["list", "--url", &other.url])
-            .fails_with(&["no answer from", "refused"]);
+        cli.run(&["list", "--url", &other.url])
+            .fails_with(&["no response from", "refused"]);
     }
 }
 
 #[test]
 fn a_private_ca_is_trusted_only_when_it_is_named() {
     let authority = Authority::new();
-    let (desk, certificate) = (Desk::new(), authority.issue());
-    let gateway = Relay::start(desk.sidecar.local.port(), Some(&certificate));
+    let certificate = authority.issue();
+    let cli = UsersCli::new();
+    let gateway = Relay::start(cli.sidecar.local.port(), Some(&certificate));
     let url = gateway.url("https") + "/api/policy/v1/";
-    desk.run(&["list", "--url", &url])
+    cli.run(&["list", "--url", &url])
         .fails_with(&["no trusted CA", "--ca-file"]);
-    desk.run(&[
+    cli.run(&[
         "list",
         "--url",
         &url,
@@ -188,18 +202,18 @@ fn a_private_ca_is_trusted_only_when_it_is_named() {
 }
 
 #[test]
-fn a_list_that_is_cut_is_exit_1_and_does_not_parse() {
-    let desk = Desk::new();
+fn a_truncated_list_is_exit_1_and_does_not_parse() {
+    let cli = UsersCli::new();
     let start = r#"{"users":[{"user_id":"a","user_detail":{},"ttl":1}"#;
     for (body, reason) in [
-        (start.to_owned(), "cut after 1"),
+        (start.to_owned(), "truncated after 1"),
         (format!(r#"{start}],"count":2}}"#), "not a sidecar's"),
     ] {
         let server = Mock::start(None, move |_| http::Response::new(body.clone().into()));
-        desk.run(&["export", "--url", &server.url])
+        cli.run(&["export", "--url", &server.url])
             .fails_with(&[reason]);
-        let list = desk.run(&["list", "--url", &server.url]);
+        let list = cli.run(&["list", "--url", &server.url]);
         list.fails_with(&[reason]);
-        assert!(serde_json::from_str::<Value>(&list.out).is_err());
+        assert!(serde_json::from_str::<Value>(&list.stdout).is_err());
     }
 }

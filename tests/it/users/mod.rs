@@ -1,4 +1,4 @@
-//! The `users` command, against a running sidecar.
+//! Tests of the `users` command against a running sidecar, and their shared helpers.
 
 mod commands;
 mod imports;
@@ -16,42 +16,43 @@ use tempfile::TempDir;
 
 use crate::support::*;
 
-struct Desk {
+/// Runs the `users` command against a sidecar of its own, with an admin's token.
+struct UsersCli {
     sidecar: Sidecar,
-    folder: TempDir,
+    directory: TempDir,
     platform: Platform,
 }
 
 #[derive(Debug)]
-struct Ran {
+struct CliOutput {
     code: i32,
-    out: String,
-    err: String,
+    stdout: String,
+    stderr: String,
 }
 
-impl Desk {
+impl UsersCli {
     fn new() -> Self {
         Self::with(|settings| settings)
     }
 
     fn with(change: impl FnOnce(Settings) -> Settings) -> Self {
-        let (platform, folder) = (Platform::start(), TempDir::new().unwrap());
+        let (platform, directory) = (Platform::start(), TempDir::new().unwrap());
         std::fs::write(
-            folder.path().join("token.txt"),
+            directory.path().join("token.txt"),
             format!("{}\n", platform.admin_token),
         )
         .unwrap();
         Self {
             sidecar: change(platform.settings()).start(),
-            folder,
+            directory,
             platform,
         }
     }
 
-    /// Any program, with the three variables set.
-    fn prepared(&self, mut command: Command) -> Command {
+    /// Gives `command` the working directory and the variables that `users` needs.
+    fn with_environment(&self, mut command: Command) -> Command {
         command
-            .current_dir(&self.folder)
+            .current_dir(&self.directory)
             .env("SIDECAR_URL", format!("http://{}", self.sidecar.local));
         command
             .env("SIDECAR_PARTITION", PARTITION)
@@ -59,22 +60,22 @@ impl Desk {
         command
     }
 
-    fn run(&self, words: &[&str]) -> Ran {
-        self.feed(words, "")
+    fn run(&self, args: &[&str]) -> CliOutput {
+        self.run_with_input(args, "")
     }
 
-    fn feed(&self, words: &[&str], input: impl AsRef<[u8]>) -> Ran {
-        Ran::of(
-            self.prepared(binary()).arg("users").args(words),
+    fn run_with_input(&self, args: &[&str], input: impl AsRef<[u8]>) -> CliOutput {
+        CliOutput::capture(
+            self.with_environment(binary()).arg("users").args(args),
             input.as_ref(),
         )
     }
 
-    fn import(&self, file: impl AsRef<[u8]>) -> Ran {
-        self.feed(&["import", "-"], file)
+    fn import(&self, file: impl AsRef<[u8]>) -> CliOutput {
+        self.run_with_input(&["import", "-"], file)
     }
 
-    /// Each user's attributes.
+    /// Returns the stored attributes by user id.
     fn records(&self) -> Value {
         self.sidecar
             .list()
@@ -91,22 +92,22 @@ impl Desk {
     }
 }
 
-impl Ran {
-    fn of(command: &mut Command, input: &[u8]) -> Self {
+impl CliOutput {
+    fn capture(command: &mut Command, input: &[u8]) -> Self {
         command
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .stderr(Stdio::piped());
         let mut child = command.spawn().unwrap();
-        // It may end without reading.
+        // The command may exit without reading its input.
         let _ = child.stdin.take().unwrap().write_all(input);
         let output = child.wait_with_output().unwrap();
-        let [out, err] =
+        let [stdout, stderr] =
             [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
         Self {
             code: output.status.code().unwrap(),
-            out,
-            err,
+            stdout,
+            stderr,
         }
     }
 
@@ -118,14 +119,14 @@ impl Ran {
 
     #[track_caller]
     fn json(self) -> Value {
-        serde_json::from_str(&self.ok().out).unwrap()
+        serde_json::from_str(&self.ok().stdout).unwrap()
     }
 
     #[track_caller]
-    fn fails_with(&self, words: &[&str]) {
+    fn fails_with(&self, messages: &[&str]) {
         assert!(
-            self.code == 1 && words.iter().all(|words| self.err.contains(words)),
-            "{words:?}: {self:?}"
+            self.code == 1 && messages.iter().all(|text| self.stderr.contains(text)),
+            "{messages:?}: {self:?}"
         );
     }
 }

@@ -1,4 +1,4 @@
-//! Export and then import gives the same records, and none lives longer.
+//! Importing an export restores the same records, and extends no record's expiry.
 
 use proptest::{
     prelude::*,
@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::*;
 
-/// As JSON text, since `Value` would round the numbers.
+/// Generates attributes as JSON text, since `Value` would round the numbers.
 fn attributes() -> impl Strategy<Value = String> {
     let object = |value| {
         let members = prop::collection::btree_map("[a-c\"\\\\é,:{ ]{0,3}", value, 0..4);
@@ -29,23 +29,24 @@ fn attributes() -> impl Strategy<Value = String> {
 }
 
 #[test]
-fn on_redis() {
+fn an_export_from_redis_is_restored_exactly() {
     let redis = Redis::start();
-    let desk = Desk::with(|settings| settings.on(&redis.url()));
+    let cli = UsersCli::with(|settings| settings.on(&redis.url()));
     let records = prop::collection::btree_map(
         "[a-z#å][a-z0-9 @/\"\\\\{*,]{0,6}[a-zß]",
         (attributes(), 600..31_536_000),
         1..8,
     );
-    // Escapes of invisible characters are spelt out on the way, so strings are compared as values.
+    // An export escapes invisible characters, so strings are compared as parsed values. The text
+    // outside strings is compared exactly, to check the digits of numbers.
     let stored = |user: &str| {
-        let [text, end] =
+        let [text, expiry] =
             ["GET", "PEXPIRETIME"].map(|command| redis.cli(&["--raw", command, &stored_key(user)]));
         let outside_strings = text.replace("\\\\", "").replace("\\\"", "");
         let digits: String = outside_strings.split('"').step_by(2).collect();
         (
             (serde_json::from_str::<Value>(&text).unwrap(), digits),
-            end.parse::<u64>().unwrap(),
+            expiry.parse::<u64>().unwrap(),
         )
     };
     let config = Config {
@@ -55,7 +56,7 @@ fn on_redis() {
     };
     let mut runner =
         TestRunner::new_with_rng(config, TestRng::deterministic_rng(RngAlgorithm::ChaCha));
-    let holds = runner.run(&records, |records| {
+    let result = runner.run(&records, |records| {
         redis.ok("FLUSHALL");
         let entry = |(user, (detail, ttl))| {
             format!(
@@ -64,22 +65,22 @@ fn on_redis() {
             )
         };
         let entries: Vec<_> = records.clone().into_iter().map(entry).collect();
-        desk.sidecar
+        cli.sidecar
             .batch(format!(r#"{{"users":[{}]}}"#, entries.join(",")))
             .expect(200);
         let before: Vec<_> = records.keys().map(|user| stored(user)).collect();
-        let export = desk.run(&["export"]).ok().out;
+        let export = cli.run(&["export"]).ok().stdout;
         redis.ok("FLUSHALL");
-        desk.import(export).ok();
-        for (user, (record, end)) in records.keys().zip(before) {
-            let (restored, new_end) = stored(user);
+        cli.import(export).ok();
+        for (user, (record, expiry)) in records.keys().zip(before) {
+            let (restored, new_expiry) = stored(user);
             prop_assert_eq!(restored, record);
             prop_assert!(
-                (end - 60_000..=end).contains(&new_end),
-                "{new_end} was {end}"
+                (expiry - 60_000..=expiry).contains(&new_expiry),
+                "{new_expiry} was {expiry}"
             );
         }
         Ok(())
     });
-    holds.unwrap();
+    result.unwrap();
 }

@@ -1,4 +1,4 @@
-//! CSV as spreadsheets save it.
+//! `users import` of CSV files, in the forms in which spreadsheets save them.
 
 use serde_json::json;
 
@@ -22,8 +22,8 @@ fn utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
 }
 
 #[test]
-fn each_way_to_save_it_gives_the_same_records() {
-    let desk = Desk::new();
+fn each_way_to_save_a_sheet_gives_the_same_records() {
+    let cli = UsersCli::new();
     let (header, rows) = CLEAN.split_once('\n').unwrap();
     let texts = [
         CLEAN.into(),
@@ -64,27 +64,28 @@ fn each_way_to_save_it_gives_the_same_records() {
         "josé@example.com": {"country_code": "BR", "site": "São Paulo", "level": true},
     });
     for file in texts.map(String::into_bytes).into_iter().chain(encoded) {
-        let (ran, shown) = (desk.import(&file), String::from_utf8_lossy(&file));
-        assert_eq!(desk.records(), expected, "{shown}{ran:?}");
-        let minutes: Vec<_> = desk
+        let output = cli.import(&file);
+        let shown = String::from_utf8_lossy(&file);
+        assert_eq!(cli.records(), expected, "{shown}{output:?}");
+        let minutes: Vec<_> = cli
             .sidecar
             .list()
             .values()
             .map(|it| it["ttl"].as_u64().unwrap().div_ceil(300) * 5)
             .collect();
         assert_eq!(minutes, [60, 15, 1440], "{shown}");
-        desk.clear();
+        cli.clear();
     }
 }
 
 #[test]
-fn what_is_ambiguous_is_named_and_nothing_is_written() {
-    let desk = Desk::new();
+fn ambiguous_input_is_refused_with_its_line_and_cause_and_nothing_is_written() {
+    let cli = UsersCli::new();
     let too_many_titles = format!("{}{CLEAN}", "title\n".repeat(100));
     for (file, reason) in [
         (
             "user_id,level\na,1\nb,\nc,-2.5",
-            "line 1: the column level has only numbers",
+            "line 1: the column level needs a type: on line 2, 1 looks like a number",
         ),
         (
             "user_id,suspended\na,TRUE\nb,false",
@@ -116,21 +117,35 @@ fn what_is_ambiguous_is_named_and_nothing_is_written() {
         ("user_id,site\na,x\n,y", "line 3: user_id is empty"),
         (
             "user_id,site\na,x\nTotal: 1 user,",
-            "line 3: Total: 1 user looks like a note",
+            "line 3: Total: 1 user looks like a comment",
         ),
         ("user_id,site\na,x\nb;y\n", "line 3: b;y looks like"),
         ("user_id,n:json\na,1\nTotal,1", "line 3: Total looks like"),
         ("user_id,site\na,x\n---,---", "line 3: --- looks like"),
+        (
+            "user_id;site\na;x\nb,y\n",
+            "line 3: b,y looks like a whole row",
+        ),
         ("user_id,site\na@x,x\nConfidential,", "line 3: Confidential"),
+        ("user_id,suspended\na@x,TR\nUE\n", "line 3: UE looks like"),
         ("user_id,site\nAna <a@x>,x", "line 2: Ana <a@x>"),
-        ("user_id,site\n'a@x,x", "a mark before the id"),
+        (
+            "user_id,site\n'a@x,x",
+            "a stray character before the user id",
+        ),
         ("user_id,level\na,1\nb,N/A\nc,#REF!", "the column level"),
         ("user_id,suspended\na,WAHR", "the column suspended"),
         ("user_id,groups\na,[]", "the column groups"),
         ("user_id,groups\na,System.Object[]", "PowerShell"),
-        ("user_id,level:int\na,1", "write level:json or level:text"),
-        ("user_id,TTL (seconds)\na,60", "head it ttl"),
-        ("user_id,expires\na,2001-01-01", "would not end the record"),
+        (
+            "user_id,level:int\na,1",
+            "line 1: level:int has an unknown type",
+        ),
+        ("user_id,TTL (seconds)\na,60", "a column named ttl"),
+        (
+            "user_id,expires\na,2001-01-01",
+            "would not make the record expire",
+        ),
         ("user_id,ttl\na,0.500", "line 2: ttl"),
         ("user_id,ttl\na,\"3,600.000\"", "line 2: ttl"),
         (
@@ -147,9 +162,9 @@ fn what_is_ambiguous_is_named_and_nothing_is_written() {
         ),
         (
             "user_id,site,n\nb@x,\",x\nc@x,\",y",
-            "line 2: a quote here runs on",
+            "line 2: a quoted cell here contains the row",
         ),
-        ("user_id,site\na,x\n#b,y", "line 3: #b looks like a note"),
+        ("user_id,site\na,x\n#b,y", "line 3: #b looks like a comment"),
         (
             "user_id,site\na,x\nUser ID,Room",
             "line 3: User ID begins another header",
@@ -165,57 +180,62 @@ fn what_is_ambiguous_is_named_and_nothing_is_written() {
         ("PK\x03\x04\x14\0", ".xlsx"),
         ("user_id\na\0", "not text"),
     ] {
-        desk.import(file).fails_with(&[reason]);
+        cli.import(file).fails_with(&[reason]);
     }
-    desk.import(b"user_id,site\na,Troms\xc3\xb8\nb,Troms\xf8")
+    cli.import(b"user_id,site\na,Troms\xc3\xb8\nb,Troms\xf8")
         .fails_with(&["line 3 is not UTF-8"]);
-    assert_eq!(desk.records(), json!({}));
+    cli.import(b"\x1f\x8b\x08\0")
+        .fails_with(&["not text", "unpack"]);
+    assert_eq!(cli.records(), json!({}));
 }
 
 #[test]
 fn the_advice_on_a_code_page_can_be_followed() {
-    let desk = Desk::new();
+    let cli = UsersCli::new();
     let file = encoding_rs::WINDOWS_1251
         .encode("user_id,site\na,Новосибирск\n")
         .0;
-    desk.import(&file)
+    cli.import(&file)
         .fails_with(&["Новосибирск", "--encoding windows-1251"]);
-    desk.feed(&["import", "-", "--encoding", "windows-1251"], &file)
+    cli.run_with_input(&["import", "-", "--encoding", "windows-1251"], &file)
         .ok();
-    assert_eq!(desk.records(), json!({"a": {"site": "Новосибирск"}}));
+    assert_eq!(cli.records(), json!({"a": {"site": "Новосибирск"}}));
 
     let on_a_mac = encoding_rs::MACINTOSH.encode("user_id,site\ra,Zürich\r").0;
-    desk.import(&on_a_mac)
+    cli.import(&on_a_mac)
         .fails_with(&["line 2", "\"Zürich\" with --encoding macintosh"]);
-    desk.feed(&["import", "-", "--encoding", "macintosh"], &on_a_mac)
+    cli.run_with_input(&["import", "-", "--encoding", "macintosh"], &on_a_mac)
         .ok();
-    desk.feed(&["import", "-", "--encoding", "windows-1252"], CLEAN)
+    cli.run_with_input(&["import", "-", "--encoding", "windows-1252"], CLEAN)
         .fails_with(&["is UTF-8"]);
-    assert_eq!(desk.records(), json!({"a": {"site": "Zürich"}}));
+    assert_eq!(cli.records(), json!({"a": {"site": "Zürich"}}));
 }
 
 #[test]
-fn a_heading_is_kept_unless_it_is_written_for_people_and_then_the_command_says_so() {
-    let desk = Desk::new();
-    let ran = desk
+fn only_title_case_headings_are_renamed_and_a_note_says_so() {
+    let cli = UsersCli::new();
+    let output = cli
         .import("user_id,costCenter,Site,mixed\na,x,y,1\nb,,,high")
         .ok();
     assert!(
-        ran.err.contains("mixed is stored as text, line 2"),
-        "{ran:?}"
+        output
+            .stderr
+            .contains("mixed is stored as text, although on line 2"),
+        "{output:?}"
     );
     assert_eq!(
-        desk.records()["a"],
+        cli.records()["a"],
         json!({"costCenter": "x", "Site": "y", "mixed": "1"})
     );
-    let ran = desk.import("User ID,Cost Center,HomeSite\na,x,y").ok();
+    let output = cli.import("User ID,Cost Center,HomeSite\na,x,y").ok();
     assert!(
-        ran.err
+        output
+            .stderr
             .contains("Cost Center is cost_center, HomeSite is home_site"),
-        "{ran:?}"
+        "{output:?}"
     );
     assert_eq!(
-        desk.records()["a"],
+        cli.records()["a"],
         json!({"cost_center": "x", "home_site": "y"})
     );
 }

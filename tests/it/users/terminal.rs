@@ -1,20 +1,20 @@
-//! What a person sees, on a real pseudo-terminal.
+//! The output of `users` on a real pseudo-terminal.
 
 use serde_json::json;
 
 use super::*;
 
-const HOSTILE: &str = "\u{1b}]0;title\u{7}\u{9b}2J\u{202e}\r";
+const CONTROL_SEQUENCES: &str = "\u{1b}]0;title\u{7}\u{9b}2J\u{202e}\r";
 
-impl Desk {
-    /// `words` go through a shell.
-    fn on_a_terminal(&self, words: &str) -> String {
-        let mut script = self.prepared(tool("script"));
+impl UsersCli {
+    /// Returns what the terminal shows. `args` is interpreted by a shell.
+    fn run_on_terminal(&self, args: &str) -> String {
+        let mut script = self.with_environment(tool("script"));
         script
             .env("PROGRAM", binary().get_program())
             .env("TERM", "xterm")
             .env("SHELL", "/bin/sh");
-        let line = format!("stty cols 100 rows 30; \"$PROGRAM\" users {words}");
+        let line = format!("stty cols 100 rows 30; \"$PROGRAM\" users {args}");
         let mut process = Process::spawn(script.args(["--quiet", "--command", &line, "/dev/null"]));
         process.wait_for_exit();
         process.output().replace("\r\n", "\n")
@@ -23,10 +23,10 @@ impl Desk {
 
 #[test]
 fn a_list_is_a_sorted_table_whose_columns_line_up() {
-    let desk = Desk::new();
-    desk.sidecar
+    let cli = UsersCli::new();
+    cli.sidecar
         .put_many(&["日本語".into(), "ana".into()], &json!({"n": "1"}));
-    let shown = desk.on_a_terminal("list 2>/dev/null");
+    let shown = cli.run_on_terminal("list 2>/dev/null");
     let lines: Vec<_> = shown.lines().collect();
     assert!(
         lines[0].starts_with("USER    LEFT")
@@ -38,29 +38,31 @@ fn a_list_is_a_sorted_table_whose_columns_line_up() {
         lines[1].ends_with(r#"  {"n":"1"}"#) && lines[3] == "2 users",
         "{shown}"
     );
-    assert!(desk.on_a_terminal("get ana").contains("\nETAG        \""));
+    assert!(cli.run_on_terminal("get ana").contains("\nETAG        \""));
     assert!(
-        desk.on_a_terminal("get ana --json")
+        cli.run_on_terminal("get ana --json")
             .starts_with(r#"{"user_detail""#)
     );
 }
 
 #[test]
-fn users_text_cannot_drive_it() {
-    let desk = Desk::new();
-    desk.sidecar
-        .put_many(&["a\u{202e}b".into()], &json!({HOSTILE: HOSTILE}));
-    let row = format!("\"x{HOSTILE}x\"");
+fn control_characters_in_records_and_files_are_escaped() {
+    let cli = UsersCli::new();
+    cli.sidecar.put_many(
+        &["a\u{202e}b".into()],
+        &json!({CONTROL_SEQUENCES: CONTROL_SEQUENCES}),
+    );
+    let row = format!("\"x{CONTROL_SEQUENCES}x\"");
     for (name, file) in [
         (
             "rows",
             format!("user_id,A {row}:json\n{row},{row}\n{row},1"),
         ),
-        ("title", format!("x{HOSTILE}")),
+        ("title", format!("x{CONTROL_SEQUENCES}")),
     ] {
-        std::fs::write(desk.folder.path().join(name), file.replace('\r', "")).unwrap();
+        std::fs::write(cli.directory.path().join(name), file.replace('\r', "")).unwrap();
     }
-    for words in [
+    for args in [
         "list 2>&-",
         "list --json",
         "export",
@@ -68,31 +70,30 @@ fn users_text_cannot_drive_it() {
         "import rows 2>&1 | cat",
         "import title",
     ] {
-        let shown = desk.on_a_terminal(words);
-        assert!(shown.contains("\\u009b2J\\u202e"), "{words}: {shown:?}");
+        let shown = cli.run_on_terminal(args);
+        assert!(shown.contains("\\u009b2J\\u202e"), "{args}: {shown:?}");
         assert!(
-            !shown.contains(|c: char| HOSTILE.contains(c) && !c.is_ascii_graphic()),
-            "{words}: {shown:?}"
+            !shown.contains(|c: char| CONTROL_SEQUENCES.contains(c) && !c.is_ascii_graphic()),
+            "{args}: {shown:?}"
         );
     }
 }
 
 #[test]
 fn progress_shows_on_a_terminal_and_not_in_a_pipe() {
-    let desk = Desk::new();
-    desk.sidecar.put_many(&numbered_users(1200), &json!({}));
-    assert!(desk.on_a_terminal("export >backup").contains("Exporting"));
-    let shown = desk.on_a_terminal("import backup");
+    let cli = UsersCli::new();
+    cli.sidecar.put_many(&numbered_users(1200), &json!({}));
+    assert!(cli.run_on_terminal("export >backup").contains("Exporting"));
+    let shown = cli.run_on_terminal("import backup");
     assert!(
         ["Checking", "Writing", "/1,200", "Wrote 1200 users."]
             .iter()
             .all(|it| shown.contains(it)),
         "{shown}"
     );
-    assert_eq!(desk.run(&["export"]).ok().err, "");
+    assert_eq!(cli.run(&["export"]).ok().stderr, "");
     assert!(
-        !desk
-            .on_a_terminal("export 2>&1 | head -c 1")
+        !cli.run_on_terminal("export 2>&1 | head -c 1")
             .contains("error")
     );
 }

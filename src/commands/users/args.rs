@@ -1,4 +1,4 @@
-//! What `users` is asked to do, and the words and files that go with it.
+//! The subcommands and arguments of `users`, and the input that they name.
 
 use std::{
     io::{self, Read},
@@ -10,7 +10,7 @@ use encoding_rs::Encoding;
 use serde_json::json;
 
 use crate::{
-    client::{Condition, input},
+    client::{WriteCondition, input},
     config::parse,
     record::{Ttl, UserId},
     text,
@@ -20,7 +20,7 @@ use crate::{
 const MAX_SHOWN_NAME_BYTES: usize = 200;
 
 #[derive(clap::Subcommand)]
-pub enum Action {
+pub enum UsersCommand {
     /// Show every record of the partition
     List,
     /// Show one user's record, and its ETag
@@ -31,15 +31,15 @@ pub enum Action {
     /// Replace a user's whole record, and its expiry
     Put {
         #[command(flatten)]
-        change: Change,
+        change: ChangeArgs,
         /// Only if the user has no record
         #[arg(long, conflicts_with = "if_match")]
         if_absent: bool,
     },
     /// Change some attributes, and keep the others and the expiry. NAME:json=null removes one
-    Patch(Change),
+    Patch(ChangeArgs),
     /// Delete a user's record
-    Delete(Target),
+    Delete(TargetArgs),
     /// Print every record as JSON Lines, which import reads
     Export,
     /// Replace the record of each user in a file. All of it is checked before the first write
@@ -50,13 +50,13 @@ pub enum Action {
         #[arg(long)]
         dry_run: bool,
         /// For a file that is not in Unicode, such as windows-1250
-        #[arg(long, value_name = "NAME", value_parser = input::named_encoding)]
+        #[arg(long, value_name = "NAME", value_parser = input::parse_encoding)]
         encoding: Option<&'static Encoding>,
     },
 }
 
 #[derive(clap::Args)]
-pub struct Target {
+pub struct TargetArgs {
     #[arg(value_name = "USER_ID")]
     pub user: String,
     /// Only if the record still has this ETag, which get shows
@@ -65,18 +65,18 @@ pub struct Target {
 }
 
 #[derive(clap::Args)]
-pub struct Change {
+pub struct ChangeArgs {
     #[command(flatten)]
-    pub target: Target,
+    pub target: TargetArgs,
     /// Each NAME=TEXT or NAME:json=VALUE; or one JSON object; or - to read that from standard input
     #[arg(required = true)]
     attributes: Vec<String>,
-    /// The record's life from now, in seconds or such as 10m
+    /// How long until the record expires, in seconds or with a unit, such as 10m
     #[arg(long, value_name = "TIME", value_parser = parse::ttl)]
     ttl: Option<Ttl>,
 }
 
-impl Action {
+impl UsersCommand {
     pub fn reads_standard_input(&self) -> bool {
         match self {
             Self::Import { file, .. } => is_standard_input(file),
@@ -86,40 +86,38 @@ impl Action {
     }
 }
 
-impl Target {
-    pub fn condition(&self) -> Condition {
+impl TargetArgs {
+    pub fn condition(&self) -> WriteCondition {
         self.if_match
             .clone()
-            .map_or(Condition::None, Condition::Matches)
+            .map_or(WriteCondition::None, WriteCondition::IfMatch)
     }
 }
 
-impl Change {
+impl ChangeArgs {
+    /// Builds the body of the PUT or PATCH.
     pub fn body(&self) -> anyhow::Result<String> {
         ensure!(
-            !input::is_an_assignment(&self.target.user),
+            !input::is_assignment(&self.target.user),
             "expected a user id before the attributes"
         );
-        let detail = match self.attributes == ["-"] {
-            true => {
-                let json = text::decode(&read_input("-".as_ref())?)?.into_owned();
-                ensure!(
-                    json.trim_start().starts_with('{'),
-                    "expected a JSON object on standard input"
-                );
-                input::user_detail(&[json])?
-            }
-            false => input::user_detail(&self.attributes)?,
+        let detail = if self.attributes == ["-"] {
+            let json = text::decode(&read_input("-".as_ref())?)?.into_owned();
+            ensure!(
+                json.trim_start().starts_with('{'),
+                "expected a JSON object on standard input"
+            );
+            input::parse_arguments(&[json])?
+        } else {
+            input::parse_arguments(&self.attributes)?
         };
-        Ok(format!(
-            r#"{{"user_detail":{detail},"ttl":{}}}"#,
-            json!(self.ttl.map(Ttl::seconds))
-        ))
+        let ttl = json!(self.ttl.map(Ttl::seconds));
+        Ok(format!(r#"{{"user_detail":{detail},"ttl":{ttl}}}"#))
     }
 }
 
-/// An empty id would make another route's path.
-pub fn checked(user: &str) -> anyhow::Result<&str> {
+/// Validates a user id before it goes into a URL, where an empty one would select another route.
+pub fn valid_user_id(user: &str) -> anyhow::Result<&str> {
     Ok(UserId::new(user).map(|_| user)?)
 }
 

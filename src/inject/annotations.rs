@@ -1,23 +1,22 @@
-//! The `policy-sidecar/` annotations of a pod, validated into the choices that they override.
+//! Parses a pod's `policy-sidecar/` annotations into the options for its sidecar.
 
 use std::{str::FromStr, time::Duration};
 
 use serde_json::{Map, Value};
 
 use super::{
+    error::InjectError,
     fields,
-    image::Image,
     names::{ANNOTATION_PREFIX, ANNOTATIONS, NAME},
-    refusal::Refusal,
 };
-use crate::config::{parse, settings::*};
+use crate::config::{parse, redacted_word, settings::*};
 
-/// Endpoints reach every node and gateway well within this.
+/// A pod's removal from its Service reaches every node and gateway well within this time.
 const SHUTDOWN_DELAY: Duration = Duration::from_secs(5);
-/// `serve` has no default for it, as it opens that listener only when told to.
+/// `serve` has no default for this port, because its service listener is optional.
 const SERVICE_PORT: u16 = 8191;
 
-/// `NAME=VALUE` on a command line, with or without `policy-sidecar/` before the name.
+/// An `--annotate NAME=VALUE` argument, with or without `policy-sidecar/` before the name.
 #[derive(Debug, Clone)]
 pub struct Annotation {
     pub(super) key: String,
@@ -37,13 +36,51 @@ impl FromStr for Annotation {
     }
 }
 
-pub struct Overrides {
+#[derive(Debug, thiserror::Error)]
+#[error("--image must be an image reference, such as policy-sidecar:0.2.0, not {0}")]
+pub struct InvalidImage(String);
+
+/// The sidecar's image reference, from `--image` or from an annotation.
+#[derive(Debug, Clone)]
+pub struct Image(pub(super) String);
+
+impl Image {
+    /// Whether the tag is a 0.1 release, which has no `probe` command.
+    pub(super) fn lacks_probe_command(&self) -> bool {
+        let last_part = self.0.rsplit('/').next().unwrap_or_default();
+        let tag = last_part.split(':').nth(1).unwrap_or_default();
+        tag.trim_start_matches('v').starts_with("0.1.")
+    }
+
+    /// Refuses what an unset variable or an unrendered template leaves. Full validation is left to
+    /// the kubelet.
+    fn parse(text: &str) -> Option<Self> {
+        let text = text.trim();
+        let valid = text.starts_with(|c: char| c.is_ascii_alphanumeric() || c == '[')
+            && !text.ends_with([':', '@', '/'])
+            && text
+                .chars()
+                .all(|c| c.is_ascii_alphanumeric() || "._-:/@[]".contains(c));
+        valid.then(|| Self(text.to_owned()))
+    }
+}
+
+impl FromStr for Image {
+    type Err = InvalidImage;
+
+    fn from_str(text: &str) -> Result<Self, InvalidImage> {
+        Self::parse(text).ok_or_else(|| InvalidImage(redacted_word(text)))
+    }
+}
+
+/// There is one field for each annotation. It has the default if the annotation is missing.
+pub struct PodOptions {
     pub opa_container: Option<String>,
     pub image: Option<Image>,
     pub image_pull_secrets: Vec<String>,
     pub redirect_opa: bool,
     pub shutdown_delay: Duration,
-    /// For both URLs, an empty one leaves the setting to the sidecar's ConfigMap and Secret.
+    /// For both URLs, an empty string leaves the setting to the sidecar's ConfigMap and Secret.
     pub upstream_url: Option<String>,
     pub entitlements_url: Option<String>,
     pub config_map: String,
@@ -59,57 +96,50 @@ pub struct Overrides {
     pub memory_limit: String,
 }
 
-impl Overrides {
-    /// The pod's own annotations outrank `defaults`.
-    pub fn of(pod: &Value, defaults: &[Annotation]) -> Result<Self, Refusal> {
-        let given = Annotations::of(pod, defaults)?;
+impl PodOptions {
+    /// The pod's own annotations take precedence over `defaults`.
+    pub fn from_pod(pod: &Value, defaults: &[Annotation]) -> Result<Self, InjectError> {
+        let given = RawAnnotations::from_pod(pod, defaults)?;
         let object = |name| given.get(name, "the name of a Kubernetes object", object_name);
-        let objects = |name| given.get(name, "a comma list of object names", object_names);
+        let objects =
+            |name| given.get(name, "a comma-separated list of object names", object_names);
         let url = |name| given.get(name, "scheme://host[:port], or empty", origin_or_empty);
         let port = |name| given.get(name, "a port from 1024 to 65535", unprivileged_port);
         let amount = |name| given.get(name, "a quantity, such as 100m or 64Mi", quantity);
+        let flag = |name| given.get(name, "\"true\" or \"false\"", boolean);
+        let delay = |name| given.get(name, "a time of up to an hour, such as 5s", duration);
 
-        let overrides = Self {
+        let options = Self {
             opa_container: object("opa-container")?,
             image: given.get("image", "an image reference", Image::parse)?,
             image_pull_secrets: objects("image-pull-secrets")?.unwrap_or_default(),
-            redirect_opa: given
-                .get("redirect-opa", "\"true\" or \"false\"", |text| {
-                    parse::boolean(text).ok()
-                })?
-                .unwrap_or(true),
-            shutdown_delay: given
-                .get(
-                    "shutdown-delay",
-                    "a time of up to an hour, such as 5s",
-                    |text| parse::up_to_an_hour(text).ok(),
-                )?
-                .unwrap_or(SHUTDOWN_DELAY),
+            redirect_opa: flag("redirect-opa")?.unwrap_or(true),
+            shutdown_delay: delay("shutdown-delay")?.unwrap_or(SHUTDOWN_DELAY),
             upstream_url: url("upstream-url")?,
             entitlements_url: url("entitlements-url")?,
             config_map: object("config-map")?.unwrap_or_else(|| NAME.into()),
             secret: object("secret")?.unwrap_or_else(|| NAME.into()),
             mount_secrets: objects("mount-secrets")?.unwrap_or_default(),
             mount_config_maps: objects("mount-config-maps")?.unwrap_or_default(),
-            local_port: port("local-port")?.unwrap_or(port_in_default_of(SIDECAR_LOCAL_ADDR)),
+            local_port: port("local-port")?.unwrap_or(default_port(SIDECAR_LOCAL_ADDR)),
             service_port: port("service-port")?.unwrap_or(SERVICE_PORT),
-            ops_port: port("ops-port")?.unwrap_or(port_in_default_of(SIDECAR_OPS_ADDR)),
+            ops_port: port("ops-port")?.unwrap_or(default_port(SIDECAR_OPS_ADDR)),
             cpu_request: amount("cpu-request")?.unwrap_or_else(|| "50m".into()),
             cpu_limit: amount("cpu-limit")?,
             memory_request: amount("memory-request")?.unwrap_or_else(|| "32Mi".into()),
             memory_limit: amount("memory-limit")?.unwrap_or_else(|| "256Mi".into()),
         };
-        let [local, service, ops] = overrides.ports();
+        let [local, service, ops] = options.ports();
         for ((name, one), (_, other)) in [(local, service), (service, ops), (ops, local)] {
             if one == other {
                 let expected = "different from the sidecar's other two ports";
-                return Err(Refusal::BadAnnotation { name, expected });
+                return Err(InjectError::BadAnnotation { name, expected });
             }
         }
-        Ok(overrides)
+        Ok(options)
     }
 
-    /// Each port, with the annotation that moves it.
+    /// Returns each port with the name of the annotation that sets it.
     pub fn ports(&self) -> [(&'static str, u16); 3] {
         [
             ("local-port", self.local_port),
@@ -119,10 +149,11 @@ impl Overrides {
     }
 }
 
-struct Annotations(Map<String, Value>);
+/// The unparsed values, by annotation name without the prefix.
+struct RawAnnotations(Map<String, Value>);
 
-impl Annotations {
-    fn of(pod: &Value, defaults: &[Annotation]) -> Result<Self, Refusal> {
+impl RawAnnotations {
+    fn from_pod(pod: &Value, defaults: &[Annotation]) -> Result<Self, InjectError> {
         let own = &pod["metadata"]["annotations"];
         if !own.is_object() && !own.is_null() {
             return Err(fields::malformed("annotations", "a mapping"));
@@ -135,10 +166,10 @@ impl Annotations {
         for (key, value) in defaults.chain(own.map(|(key, value)| (key, value.clone()))) {
             match key.strip_prefix(ANNOTATION_PREFIX) {
                 Some(name) if ANNOTATIONS.contains(&name) => {
-                    drop(by_name.insert(name.into(), value))
+                    by_name.insert(name.into(), value);
                 }
-                // A misspelt override would otherwise go unnoticed.
-                Some(_) => return Err(Refusal::UnknownAnnotation(key.clone())),
+                // A misspelt annotation would otherwise go unnoticed.
+                Some(_) => return Err(InjectError::UnknownAnnotation(key.clone())),
                 None => {}
             }
         }
@@ -150,8 +181,8 @@ impl Annotations {
         name: &'static str,
         expected: &'static str,
         parse: fn(&str) -> Option<T>,
-    ) -> Result<Option<T>, Refusal> {
-        let bad = |expected| Refusal::BadAnnotation { name, expected };
+    ) -> Result<Option<T>, InjectError> {
+        let bad = |expected| InjectError::BadAnnotation { name, expected };
         match self.0.get(name).unwrap_or(&Value::Null) {
             Value::Null => Ok(None),
             Value::String(text) => parse(text.trim()).map(Some).ok_or(bad(expected)),
@@ -160,9 +191,17 @@ impl Annotations {
     }
 }
 
-fn port_in_default_of(setting: &Setting) -> u16 {
+fn default_port(setting: &Setting) -> u16 {
     let address = parse::address(setting.default.unwrap_or_default());
     address.expect("its default is an address").port()
+}
+
+fn boolean(text: &str) -> Option<bool> {
+    parse::boolean(text).ok()
+}
+
+fn duration(text: &str) -> Option<Duration> {
+    parse::up_to_an_hour(text).ok()
 }
 
 fn origin_or_empty(text: &str) -> Option<String> {
@@ -198,11 +237,11 @@ fn unprivileged_port(text: &str) -> Option<u16> {
 }
 
 fn quantity(text: &str) -> Option<String> {
-    magnitude(text).map(|_| text.to_owned())
+    parse_quantity(text).map(|_| text.to_owned())
 }
 
-/// A quantity in cores or bytes.
-pub fn magnitude(text: &str) -> Option<f64> {
+/// Converts a Kubernetes quantity, such as `100m` or `64Mi`, to cores or bytes.
+pub fn parse_quantity(text: &str) -> Option<f64> {
     let unit = text.trim_start_matches(|c: char| c.is_ascii_digit() || c == '.');
     let number: f64 = text.strip_suffix(unit)?.parse().ok()?;
     let scaled = |base: f64, units: [&str; 5]| {

@@ -1,8 +1,9 @@
+//! The reasons why the sidecar cannot be injected into a pod that opted in.
+
 use super::names::{ANNOTATION_PREFIX, ANNOTATIONS, OPT_IN_LABEL};
 
-/// Why a pod that asked for the sidecar cannot have it.
 #[derive(Debug, thiserror::Error)]
-pub enum Refusal {
+pub enum InjectError {
     #[error("`{field}` must be {expected}")]
     Malformed {
         field: String,
@@ -10,7 +11,7 @@ pub enum Refusal {
     },
     #[error("the label {OPT_IN_LABEL} must be a string: write \"true\", with the quotes")]
     UnquotedLabel,
-    #[error("unknown annotation {0:?}; after {ANNOTATION_PREFIX} comes one of: {known}", known = ANNOTATIONS.join(", "))]
+    #[error("unknown annotation {0:?}; the name after {ANNOTATION_PREFIX} must be one of: {known}", known = ANNOTATIONS.join(", "))]
     UnknownAnnotation(String),
     #[error("the annotation {ANNOTATION_PREFIX}{name} must be {expected}")]
     BadAnnotation {
@@ -26,9 +27,9 @@ pub enum Refusal {
     )]
     NoSuchContainer(String, Vec<String>),
     #[error(
-        "it has the sidecar already, so --annotate would change nothing: inject the original manifest"
+        "the pod has the sidecar already, so --annotate would have no effect: inject the original manifest"
     )]
-    TooLateToAnnotate,
+    AnnotateAfterInjection,
     #[error(
         "the {resource} request of {request} is over the limit of {limit}: set both {ANNOTATION_PREFIX}{resource}-request and {ANNOTATION_PREFIX}{resource}-limit"
     )]
@@ -48,7 +49,7 @@ pub enum Refusal {
         annotation: &'static str,
     },
     #[error(
-        "OPA's {variable} is not scheme://host[:port]: give the sidecar its own in the annotation {ANNOTATION_PREFIX}{annotation}"
+        "OPA's {variable} is not scheme://host[:port]: set the sidecar's URL in the annotation {ANNOTATION_PREFIX}{annotation}"
     )]
     NotAnOrigin {
         variable: &'static str,
@@ -63,7 +64,7 @@ pub enum Refusal {
         annotation: &'static str,
     },
     #[error(
-        "with hostNetwork, any process on the node could take the sidecar's port and be handed users' tokens: turn hostNetwork off"
+        "with hostNetwork, any process on the node could take the sidecar's port and receive users' tokens: turn hostNetwork off"
     )]
     HostNetwork,
     #[error("the sidecar runs only on Linux, and this is a Windows pod")]

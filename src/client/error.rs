@@ -1,0 +1,86 @@
+//! Explains why a request to the sidecar failed, with the server's own message where it sent one.
+
+use std::fmt::Display;
+
+use http::{StatusCode, Uri};
+use serde::Deserialize;
+use serde_json::Value;
+
+use crate::ops::escaped;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ClientError {
+    #[error("422: {}", .0.iter().map(|error| error.describe(1)).collect::<Vec<_>>().join("; "))]
+    Invalid(Vec<FieldError>),
+    /// A retry may succeed.
+    #[error("{0}")]
+    Transient(String),
+    #[error(transparent)]
+    Other(#[from] anyhow::Error),
+}
+
+/// One item of a 422 response's `detail`.
+#[derive(Debug, Deserialize)]
+pub struct FieldError {
+    /// The path to the field, such as `["body", "users", 3, "ttl"]`.
+    pub loc: Vec<Value>,
+    msg: String,
+}
+
+#[derive(Deserialize)]
+struct ErrorBody<T> {
+    detail: T,
+}
+
+impl ClientError {
+    pub(super) fn from_response(status: StatusCode, body: &str) -> Self {
+        if let (422, Ok(ErrorBody { detail })) = (status.as_u16(), serde_json::from_str(body)) {
+            return Self::Invalid(detail);
+        }
+        let detail = serde_json::from_str::<ErrorBody<String>>(body).map(|body| body.detail);
+        let text = match detail.as_deref() {
+            // These are FastAPI's messages, so the request has reached the Policy Service instead.
+            Ok("Not Found" | "Method Not Allowed") => format!(
+                "{status}: the server has no such route; check that --url, and any gateway's route, lead to a sidecar of 0.2 or later"
+            ),
+            Ok(detail) => format!("{}: {}", status.as_u16(), escaped(detail)),
+            Err(_) if status.is_redirection() => format!(
+                "{status}: the response is a redirect, which is not followed; check --url, and that it does not lead to a login page"
+            ),
+            Err(_) => {
+                let start = format!("{body:.200}");
+                let start = escaped(start.trim());
+                format!("{status}: the response is not from a sidecar: {start}")
+            }
+        };
+        match status.as_u16() {
+            408 | 429 | 502..=504 => Self::Transient(text),
+            _ => Self::Other(anyhow::Error::msg(text)),
+        }
+    }
+
+    pub(super) fn no_response(url: &Uri, cause: impl Display) -> Self {
+        let cause = cause.to_string();
+        let advice = if cause.contains("no trusted CA") {
+            "; name a private CA with --ca-file"
+        } else if cause.contains("invalid HTTP version") {
+            "; the server may expect https://"
+        } else {
+            ""
+        };
+        let cause = escaped(&cause);
+        Self::Transient(format!("no response from {url}: {cause}{advice}"))
+    }
+}
+
+impl FieldError {
+    /// Returns `path.to.field: message`, without the first `skipped` steps of the path.
+    pub(super) fn describe(&self, skipped: usize) -> String {
+        let step = |step: &Value| step.as_str().map_or_else(|| step.to_string(), Into::into);
+        let path: Vec<_> = self.loc.iter().skip(skipped).map(step).collect();
+        if path.is_empty() {
+            return escaped(&self.msg).into();
+        }
+        escaped(&format!("{}: {}", path.join("."), self.msg)).into()
+    }
+}

@@ -1,0 +1,98 @@
+//! Turns `NAME=VALUE` arguments and CSV cells into JSON attributes. A value is a string unless its
+//! name ends in `:json`.
+
+use std::collections::HashMap;
+
+use anyhow::{Context, anyhow, bail, ensure};
+use serde_json::{Value, value::RawValue};
+
+use super::forms::{self, Place};
+
+/// The type that a `:json` or `:text` suffix gives an attribute.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum ValueType {
+    /// The value is stored as text, but callers refuse one that looks like a number or a boolean.
+    Unspecified,
+    Text,
+    Json,
+}
+
+/// Splits the `:json` or `:text` suffix, if there is one, from a name.
+pub(super) fn split_type(typed_name: &str) -> (&str, ValueType) {
+    let (name, suffix) = typed_name.rsplit_once(':').unwrap_or((typed_name, ""));
+    match suffix.trim().to_ascii_lowercase().as_str() {
+        "json" => (name.trim_end(), ValueType::Json),
+        "text" => (name.trim_end(), ValueType::Text),
+        _ => (typed_name, ValueType::Unspecified),
+    }
+}
+
+/// Returns `"name":value`. It works on text, so that numbers keep every digit.
+pub(super) fn json_member(name: &str, value_type: ValueType, text: &str) -> anyhow::Result<String> {
+    let value = match value_type {
+        ValueType::Unspecified | ValueType::Text => Value::from(text).to_string(),
+        // Spreadsheets save booleans in capitals.
+        ValueType::Json if forms::is_boolean(text) => text.to_ascii_lowercase(),
+        ValueType::Json if forms::is_json(text) => text.into(),
+        ValueType::Json => bail!(
+            "{name}: {text:.40} is not JSON; write a number as 1234.5, and text in double quotes"
+        ),
+    };
+    Ok(format!("{}:{value}", Value::from(name)))
+}
+
+/// Tells the user why an attribute needs a type, and how to give it one.
+pub(super) fn type_advice(name: &str) -> String {
+    format!(
+        "A number or a boolean that is stored as text can make a policy allow the wrong user. Write {name}:json for numbers and booleans, or {name}:text for text"
+    )
+}
+
+/// Builds `user_detail` from arguments such as `country_code=NO` and `clearance:json=3`, or from
+/// one argument that is a JSON object.
+pub fn parse_arguments(arguments: &[String]) -> anyhow::Result<String> {
+    if let [json] = arguments
+        && json.trim_start().starts_with('{')
+    {
+        check_object(json)?;
+        return Ok(json.clone());
+    }
+    let mut members = Vec::new();
+    for argument in arguments {
+        let (typed_name, value) = argument
+            .split_once('=')
+            .filter(|(name, _)| !name.is_empty())
+            .context("expected NAME=TEXT, NAME:json=VALUE, or one JSON object by itself")?;
+        let (name, value_type) = split_type(typed_name);
+        if value_type == ValueType::Unspecified {
+            forms::check(Place::AttributeName, name)?;
+            if forms::is_boolean(value) || forms::is_non_string_json(value) {
+                bail!("{argument} may be text or JSON. {}", type_advice(name));
+            }
+        }
+        members.push(json_member(name, value_type, value)?);
+    }
+    Ok(format!("{{{}}}", members.join(",")))
+}
+
+/// Refuses an object that looks like a whole request body instead of its `user_detail`.
+fn check_object(json: &str) -> anyhow::Result<()> {
+    let members: HashMap<String, &RawValue> = serde_json::from_str(json)
+        .map_err(|error| anyhow!("the attributes are not valid JSON: {error}"))?;
+    ensure!(
+        !members.contains_key("user_detail"),
+        "expected the attributes themselves, with no user_detail around them; jq .user_detail extracts them"
+    );
+    ensure!(
+        !members.contains_key("ttl") && !members.contains_key("expires_at"),
+        "ttl or expires_at would be stored as an attribute, and would not make the record expire; use --ttl to set the expiry, or ttl:json=… to store an attribute"
+    );
+    Ok(())
+}
+
+/// Whether an argument is clearly an attribute. A user id may contain `=` too.
+pub fn is_assignment(argument: &str) -> bool {
+    argument.split_once('=').is_some_and(|(name, _)| {
+        name == "country_code" || split_type(name).1 != ValueType::Unspecified
+    })
+}
