@@ -1,3 +1,5 @@
+//! The entry point of the `policy-sidecar` binary.
+
 use std::process::ExitCode;
 
 fn main() -> ExitCode {

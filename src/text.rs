@@ -1,4 +1,6 @@
-//! Bytes, as people's tools save them, into text. Nothing is ever replaced or guessed.
+//! Reads small files, and decodes bytes into text. Invalid bytes are an error, never replaced.
+//!
+//! The fuzz targets include this file by path, so it must import nothing from the crate.
 
 use std::{
     borrow::Cow,
@@ -9,7 +11,7 @@ use std::{
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-/// Twenty times the size of a bundle of all public roots.
+/// This is twenty times the size of a bundle of all public root certificates.
 const MAX_FILE_MIB: u64 = 4;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -17,23 +19,23 @@ pub enum Error {
     #[error("the text is not valid UTF-8 at byte {0}; save it as UTF-8")]
     NotUtf8(usize),
     #[error("the text is not UTF-8: it looks like UTF-32, or UTF-16 with no byte-order mark")]
-    Wide,
+    NulBytes,
     #[error("the text is not valid {0}")]
     Malformed(&'static str),
     #[error("the charset {0:?} is not known; use UTF-8")]
     UnknownCharset(String),
 }
 
-/// Reads UTF-8, or whatever a byte-order mark announces.
+/// Decodes UTF-8, or the encoding that a byte-order mark indicates.
 pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Error> {
     decode_declared(bytes, None)
 }
 
-/// As [`decode`], for bytes whose sender named a charset. A byte-order mark outranks the name.
+/// Like [`decode`], for bytes whose sender declared a charset. A byte-order mark takes precedence.
 pub fn decode_declared<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Cow<'a, str>, Error> {
     let (encoding, bytes) = match (Encoding::for_bom(bytes), charset) {
         (Some((encoding, mark)), _) => (encoding, &bytes[mark..]),
-        (None, Some(charset)) => (named(charset, bytes)?, bytes),
+        (None, Some(charset)) => (declared_encoding(charset, bytes)?, bytes),
         (None, None) => (UTF_8, bytes),
     };
     let text = encoding
@@ -43,44 +45,36 @@ pub fn decode_declared<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Cow
             other => Error::Malformed(other.name()),
         })?;
     if text.chars().take(2).any(|c| c == '\0') {
-        return Err(Error::Wide);
+        return Err(Error::NulBytes);
     }
     Ok(text)
 }
 
-/// Reads a small file.
+/// Reads a file of at most [`MAX_FILE_MIB`].
 pub fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
     read_at_most(File::open(path)?, MAX_FILE_MIB)
 }
 
-/// Stops at a device or a pipe that has no end.
+/// Fails beyond the limit, so that an endless device or pipe cannot exhaust memory.
 pub fn read_at_most(source: impl Read, mebibytes: u64) -> io::Result<Vec<u8>> {
-    let (mut bytes, most) = (Vec::new(), mebibytes << 20);
-    match source.take(most + 1).read_to_end(&mut bytes)? as u64 > most {
-        true => Err(io::Error::other(format!(
-            "it is larger than {mebibytes} MiB"
-        ))),
-        false => Ok(bytes),
+    let limit = mebibytes << 20;
+    let mut bytes = Vec::new();
+    source.take(limit + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > limit {
+        let problem = format!("it is larger than {mebibytes} MiB");
+        return Err(io::Error::other(problem));
     }
+    Ok(bytes)
 }
 
-/// Reads a token or password file.
+/// Reads and decodes a small text file, such as a token or a password.
 pub fn read_file(path: &Path) -> io::Result<String> {
     decode(&read_bytes(path)?)
         .map(Cow::into_owned)
         .map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error))
 }
 
-/// The path, for a command that is printed to be pasted.
-pub fn shell_word(path: &Path) -> String {
-    let path = path.to_string_lossy();
-    let is_plain = |c: char| c.is_ascii_alphanumeric() || "/._-".contains(c);
-    match path.chars().all(is_plain) {
-        true => path.into(),
-        false => format!("'{}'", path.replace('\'', r"'\''")),
-    }
-}
-
+/// Looks up a charset, also trying its name without hyphens and underscores.
 pub fn encoding_named(charset: &str) -> Option<&'static Encoding> {
     let labels = [charset, &charset.replace(['-', '_'], "")];
     labels
@@ -88,7 +82,7 @@ pub fn encoding_named(charset: &str) -> Option<&'static Encoding> {
         .find_map(|label| Encoding::for_label_no_replacement(label.as_bytes()))
 }
 
-fn named(charset: &str, bytes: &[u8]) -> Result<&'static Encoding, Error> {
+fn declared_encoding(charset: &str, bytes: &[u8]) -> Result<&'static Encoding, Error> {
     let bare = charset.to_ascii_lowercase().replace(['-', '_'], "");
     match bare.as_str() {
         // Browsers read "ascii" as Windows-1252, which would garble mislabelled UTF-8.
@@ -143,10 +137,10 @@ mod tests {
     }
 
     #[test]
-    fn what_cannot_be_read_for_certain_is_refused() {
+    fn invalid_or_ambiguous_bytes_are_refused() {
         assert_eq!(decode(b"Troms\xf8"), Err(Error::NotUtf8(5)));
-        assert_eq!(decode(&utf16("{}", u16::to_le_bytes)), Err(Error::Wide));
-        assert_eq!(decode(b"\xff\xfe\0\0{\0\0\0"), Err(Error::Wide));
+        assert_eq!(decode(&utf16("{}", u16::to_le_bytes)), Err(Error::NulBytes));
+        assert_eq!(decode(b"\xff\xfe\0\0{\0\0\0"), Err(Error::NulBytes));
         assert_eq!(
             decode(b"\xff\xfe{\0\0\xd8"),
             Err(Error::Malformed("UTF-16LE"))

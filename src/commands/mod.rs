@@ -1,4 +1,4 @@
-//! The command line.
+//! Parses the command line, runs the chosen command and reports its error.
 
 mod check;
 mod dev;
@@ -42,11 +42,11 @@ enum Command {
     Serve(serve::Args),
     /// Run the sidecar with no set-up, on loopback, and print commands to try
     Dev(dev::Args),
-    /// Try each configured dependency, and say what is wrong and how to mend it
+    /// Test each configured dependency, and say what is wrong and how to fix it
     Check(check::Args),
     /// Exit with 0 if the sidecar in this container is live or ready, for the kubelet
     Probe(probe::Args),
-    /// List, change, export and import users' records, as an admin
+    /// List, change, export and import user records, as an admin
     Users(users::Args),
     /// Print the Rego helper, or a policy built on it, for a partition
     Rego(rego::Args),
@@ -60,23 +60,23 @@ enum Command {
 
 pub fn main() -> ExitCode {
     let matches = Cli::command().try_get_matches();
-    let matches = matches.unwrap_or_else(|error| config::without_values(error).exit());
+    let matches = matches.unwrap_or_else(|error| config::redacted_usage_error(error).exit());
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    let keeps_a_log = matches!(
+    let is_server = matches!(
         cli.command,
         Command::Serve(_) | Command::Dev(_) | Command::Webhook(_)
     );
     let Err(error) = cli.run() else {
         return ExitCode::SUCCESS;
     };
-    match keeps_a_log.then(|| LogFormat::read(&matches)).flatten() {
+    match is_server.then(|| LogFormat::read(&matches)).flatten() {
         Some(format) => log::fatal(format, error),
         None => tell(format_args!("error: {error:#}")),
     }
     ExitCode::FAILURE
 }
 
-/// Read by itself, since the error to be logged may be in any other setting.
+/// Selects only the log format, because the error to be logged may be in any other setting.
 struct LogFormat;
 
 impl Selection for LogFormat {
@@ -104,12 +104,8 @@ impl Cli {
             Command::Webhook(args) => webhook::run(args),
             Command::Completions { shell } => {
                 let mut script = Vec::new();
-                clap_complete::generate(
-                    shell,
-                    &mut Self::command(),
-                    env!("CARGO_PKG_NAME"),
-                    &mut script,
-                );
+                let name = env!("CARGO_PKG_NAME");
+                clap_complete::generate(shell, &mut Self::command(), name, &mut script);
                 Ok(print(script)?)
             }
         }

@@ -1,4 +1,6 @@
-//! `probe`: the kubelet's probes, from inside the container. It starts no runtime and reads one setting.
+//! The `probe` command, which the kubelet runs inside the container to test liveness or readiness.
+//!
+//! It runs often, so it starts no async runtime and reads only one setting.
 
 use std::{
     io::{self, Read, Write},
@@ -10,66 +12,65 @@ use anyhow::{Context, ensure};
 
 use crate::config::{Flags, Selection, parse, settings::*};
 
-/// Each step's. The injected probes wait for three seconds.
+/// This limits connecting and reading separately. The injected probes time out after three seconds.
 const TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  policy-sidecar probe ready\n  policy-sidecar probe live")]
 pub struct Args {
-    question: Question,
+    endpoint: Endpoint,
 
     #[command(flatten)]
-    settings: Flags<Probe>,
+    settings: Flags<ProbeSettings>,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
-enum Question {
-    /// Ask /livez
+enum Endpoint {
+    /// Request /livez
     Live,
-    /// Ask /readyz
+    /// Request /readyz
     Ready,
 }
 
-struct Probe;
+struct ProbeSettings;
 
-impl Selection for Probe {
+impl Selection for ProbeSettings {
     const SETTINGS: &[&Setting] = &[SIDECAR_OPS_ADDR];
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let mut address = args
-        .settings
-        .values
-        .required(SIDECAR_OPS_ADDR, parse::address)?;
+    let values = args.settings.values;
+    let mut address = values.required(SIDECAR_OPS_ADDR, parse::address)?;
     match address {
         _ if !address.ip().is_unspecified() => {}
         SocketAddr::V4(_) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
         SocketAddr::V6(_) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
     }
-    let path = match args.question {
-        Question::Live => "/livez",
-        Question::Ready => "/readyz",
+    let path = match args.endpoint {
+        Endpoint::Live => "/livez",
+        Endpoint::Ready => "/readyz",
     };
-    let start = start_of_reply(address, path)
-        .with_context(|| format!("no answer at {address}, which SIDECAR_OPS_ADDR names"))?;
+    let status = fetch_status(address, path)
+        .with_context(|| format!("no response from {address} (SIDECAR_OPS_ADDR)"))?;
     ensure!(
-        start.ends_with(b" 200"),
+        status.ends_with(b" 200"),
         "{address}{path} answered {}",
-        start.escape_ascii()
+        status.escape_ascii()
     );
     Ok(())
 }
 
-fn start_of_reply(address: SocketAddr, path: &str) -> io::Result<[u8; 12]> {
+/// Sends a GET, and returns the status line up to the end of the status code.
+fn fetch_status(address: SocketAddr, path: &str) -> io::Result<[u8; 12]> {
     let mut socket = TcpStream::connect_timeout(&address, TIMEOUT)?;
     socket.set_read_timeout(Some(TIMEOUT))?;
     socket.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes())?;
-    let mut start = [0; "HTTP/1.0 200".len()];
+    let mut status = [0; "HTTP/1.0 200".len()];
     socket
-        .read_exact(&mut start)
+        .read_exact(&mut status)
         .map_err(|error| match error.kind() {
             io::ErrorKind::WouldBlock => io::ErrorKind::TimedOut.into(),
             _ => error,
         })?;
-    Ok(start)
+    Ok(status)
 }

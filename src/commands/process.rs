@@ -1,4 +1,4 @@
-//! What each command needs of its process: standard output, standard error and a runtime.
+//! Helpers that the commands share for printing and for running async code.
 
 use std::{
     fmt::Display,
@@ -7,7 +7,7 @@ use std::{
 
 use crate::{ops::stderr, task::new_runtime};
 
-/// Unlike `print!`, does not panic when the reader has gone, as after `| head`.
+/// Writes to standard output. Unlike `print!`, it does not panic on a closed pipe.
 pub(super) fn print(text: impl AsRef<[u8]>) -> io::Result<()> {
     match io::stdout().write_all(text.as_ref()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
@@ -15,12 +15,13 @@ pub(super) fn print(text: impl AsRef<[u8]>) -> io::Result<()> {
     }
 }
 
-/// As [`print`], in place of `eprintln!`.
+/// Writes a line to standard error. Unlike `eprintln!`, it does not panic on a closed pipe.
 pub(super) fn tell(line: impl Display) {
     let _ = writeln!(io::stderr(), "{line}");
 }
 
-/// Does not wait for a name lookup that is stuck, as dropping the runtime would.
+/// Runs `work` on a new runtime, and then flushes the log. The runtime is shut down in the
+/// background, because dropping it would wait for any DNS lookup that is stuck.
 pub(super) fn block_on(
     threads: usize,
     work: impl Future<Output = anyhow::Result<()>>,

@@ -1,17 +1,18 @@
-//! `rego`: one of the shipped modules, for one partition.
+//! The `rego` command, which prints one of the embedded Rego modules, adapted to a partition.
 
 use http::{Uri, uri::Scheme};
 
 use super::process;
 use crate::{api::USER_PATH, config::parse, record::Partition};
 
-/// As the files have them. `policies::printed` fails if one is reworded there.
+// These strings are replaced in the Rego source, so they must match it exactly. The
+// `policies::printed` tests fail if they do not.
 const SHIPPED_ROOT: &str = "osdu.partition.osdu.";
 const BASE_URL_LINE: &str = "\tbase_url := trim_right(opa.runtime().env.POLICY_BASE_URL, \"/\")\n";
 const URL: &str = r#"concat("", [base_url, "/api/policy/v1/user"])"#;
 const IS_HTTPS: &str = r#"startswith(lower(base_url), "https:")"#;
 
-/// In some version of OPA, none of these may follow a dot.
+/// Each of these is reserved in at least one version of OPA, so it cannot follow a dot.
 const KEYWORDS: &[&str] = &[
     "and", "as", "contains", "data", "default", "else", "every", "false", "if", "import", "in",
     "input", "not", "null", "or", "package", "some", "true", "with",
@@ -34,8 +35,8 @@ pub struct Args {
     #[arg(long, value_name = "NAME", default_value = "userattributes")]
     module: Module,
 
-    /// The sidecar's address, for the helper to use in place of OPA's POLICY_BASE_URL. The other
-    /// modules hold no address
+    /// The sidecar's address, for userattributes to use in place of OPA's POLICY_BASE_URL. The
+    /// other modules contain no address
     #[arg(long)]
     url: Option<String>,
 }
@@ -43,26 +44,26 @@ pub struct Args {
 #[derive(Clone, Copy, clap::ValueEnum)]
 #[value(rename_all = "lower")]
 pub(super) enum Module {
-    /// The helper, which looks the caller up
+    /// The helper that fetches the caller's attributes from the sidecar
     UserAttributes,
-    /// The one rule to edit: as shipped, the caller is in the US
+    /// The rule that you edit. As shipped, it allows only callers in the US
     LocationRestriction,
-    /// Holds Storage to that rule, and to the instance's policy
+    /// Applies locationrestriction and the instance's policy to Storage
     DataAuthz,
-    /// Holds Search to that rule
+    /// Applies locationrestriction to Search
     SearchFilter,
-    /// A block list, for that rule to use
+    /// A list of blocked countries, for locationrestriction to use
     BlockedCountries,
-    /// A dataauthz that shows a record only in its otherRelevantDataCountries
+    /// A dataauthz that shows an OSDU record only to callers in its otherRelevantDataCountries
     #[value(name = "dataauthz-by-record")]
     DataAuthzByRecord,
-    /// The searchfilter that goes with it
+    /// The searchfilter that matches dataauthz-by-record
     #[value(name = "searchfilter-by-record")]
     SearchFilterByRecord,
 }
 
 impl Module {
-    /// For the partition `osdu`.
+    /// Returns the Rego source, which is written for the partition `osdu`.
     pub fn source(self) -> &'static str {
         match self {
             Self::UserAttributes => include_str!("../../rego/userattributes.rego"),
@@ -79,30 +80,31 @@ impl Module {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    // Not parsed by clap, whose error would repeat a password in it.
+    // clap does not parse the URL, because its error would repeat a password in it.
     let url = args.url.map(|url| parse::origin(url.trim())).transpose();
     let url = url.map_err(|problem| anyhow::anyhow!("--url: {problem}"))?;
-    let mut module = (args.module.source()).replace(SHIPPED_ROOT, &root(&args.partition));
+    let mut module = (args.module.source()).replace(SHIPPED_ROOT, &package_root(&args.partition));
     if let Some(url) = url {
         module = with_address(&module, &url);
     }
     Ok(process::print(module)?)
 }
 
-fn root(partition: &Partition) -> String {
+fn package_root(partition: &Partition) -> String {
     let id = partition.as_str();
     let is_identifier = !id.contains(['-', '.'])
         && !id.starts_with(|c: char| c.is_ascii_digit())
         && id != "_"
         && !KEYWORDS.contains(&id);
     // A partition id holds nothing that a Rego string would need to escape.
-    match is_identifier {
-        true => format!("osdu.partition.{id}."),
-        false => format!("osdu.partition[\"{id}\"]."),
+    if is_identifier {
+        format!("osdu.partition.{id}.")
+    } else {
+        format!("osdu.partition[\"{id}\"].")
     }
 }
 
-/// Works out now what OPA would work out for every decision.
+/// Puts the sidecar's URL in the module as a literal, so OPA need not build it for each decision.
 fn with_address(module: &str, origin: &Uri) -> String {
     let is_https = origin.scheme() == Some(&Scheme::HTTPS);
     let origin = origin.to_string();
@@ -110,6 +112,6 @@ fn with_address(module: &str, origin: &Uri) -> String {
     module
         .replace(BASE_URL_LINE, "")
         .replace(IS_HTTPS, &is_https.to_string())
-        // Rego's strings are JSON's.
+        // A JSON string is also a valid Rego string.
         .replace(URL, &serde_json::Value::from(url).to_string())
 }

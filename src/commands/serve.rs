@@ -1,4 +1,4 @@
-//! `serve`: the sidecar.
+//! The `serve` command, which runs the sidecar until it receives a shutdown signal.
 
 use super::process;
 use crate::{
@@ -9,7 +9,7 @@ use crate::{
 };
 
 const EXAMPLES: &str = "\
-A bare number is seconds, and an empty variable counts as unset.
+A time without a unit is in seconds, and an empty variable counts as unset.
 
 Examples:
   policy-sidecar serve --store-url redis://redis --entitlements-base-url http://entitlements

@@ -1,4 +1,4 @@
-//! The settings that say who is calling and what they may do.
+//! The settings for authenticating callers and for deciding their rights.
 
 use std::time::Duration;
 
@@ -12,15 +12,17 @@ use super::{
 
 const DISCOVERY_PATH: &str = "/.well-known/openid-configuration";
 
+/// How to call OSDU's Entitlements service, and which of its groups grant which rights.
 #[derive(Clone, Debug)]
 pub struct Entitlements {
     pub url: Uri,
     pub admin_groups: Vec<String>,
-    /// Empty when any user may read their own record.
+    /// This is empty when any user may read their own record.
     pub reader_groups: Vec<String>,
     pub cache_time: Duration,
 }
 
+/// How to verify OpenID Connect tokens locally.
 #[derive(Clone, Debug)]
 pub struct Oidc {
     pub issuers: Vec<Issuer>,
@@ -37,7 +39,9 @@ pub struct Issuer {
 
 #[derive(Clone, Debug)]
 pub enum KeySource {
+    /// The URL of a discovery document, which gives the URL of the key set.
     Discovery(Uri),
+    /// The URL of the key set (JWKS) itself.
     KeySet(Uri),
 }
 
@@ -84,12 +88,12 @@ impl Oidc {
 }
 
 impl Issuer {
-    /// Issuers disagree with their own documentation about a final slash.
+    /// Ignores a trailing slash, on which issuers' tokens and documentation often disagree.
     pub fn is_named(&self, name: &str) -> bool {
         self.name.trim_end_matches('/') == name.trim_end_matches('/')
     }
 
-    /// As Entra's name for all of its tenants is, with `{tenantid}` in it.
+    /// Whether `name` has a placeholder, like the `{tenantid}` in Entra's multi-tenant issuer.
     pub fn is_template(name: &str) -> bool {
         name.contains(['{', '<'])
     }
@@ -99,7 +103,7 @@ fn groups(text: &str) -> Result<Vec<String>, &'static str> {
     let groups = parse::list(text)?;
     if groups.iter().any(|group| group.contains(['@', ' ', '\n'])) {
         return Err(
-            "expected a comma list of names such as service.policy.admin, with no @partition.domain",
+            "expected a comma-separated list of names such as service.policy.admin, with no @partition.domain",
         );
     }
     Ok(groups)
@@ -120,7 +124,7 @@ fn issuers(text: &str) -> Result<Vec<Issuer>, &'static str> {
     for item in parse::list(text)? {
         let issuer = issuer(&item)?;
         if issuers.iter().any(|earlier| earlier.is_named(&issuer.name)) {
-            return Err("expected each issuer once");
+            return Err("an issuer is listed twice; list each one once");
         }
         issuers.push(issuer);
     }
@@ -131,7 +135,7 @@ fn issuer(item: &str) -> Result<Issuer, &'static str> {
     let (name, keys) = match item.split_once('=') {
         Some((name, url)) => {
             let url = parse::http_url(url.trim());
-            // The `=` was a query's, as in the `?p=POLICY` of Azure AD B2C.
+            // The `=` belongs to a query, as in the `?p=POLICY` of Azure AD B2C.
             if url.is_err() && name.contains('?') {
                 return Err(
                     "expected an issuer, which has no query. For a discovery document's URL, write \
@@ -147,14 +151,15 @@ fn issuer(item: &str) -> Result<Issuer, &'static str> {
             );
         }
         None => {
-            // A discovery document's own URL is fetched as it is, so that the error names its issuer.
+            // If the item is the discovery document's own URL, it is still fetched, so that the
+            // resulting error can name the real issuer.
             let base = item.trim_end_matches('/').trim_end_matches(DISCOVERY_PATH);
             let url = parse::http_url(&format!("{base}{DISCOVERY_PATH}"))?;
             (item, KeySource::Discovery(url))
         }
     };
     if name.is_empty() || name.contains(char::is_whitespace) {
-        return Err("expected a comma list of ISSUER or ISSUER=JWKS_URL");
+        return Err("expected a comma-separated list of ISSUER or ISSUER=JWKS_URL");
     }
     Ok(Issuer {
         name: name.into(),

@@ -1,34 +1,33 @@
-//! Settings, validated into types. Past this module, no setting can be malformed.
+//! Reads the settings and validates them into types, so that no other module sees a malformed one.
 
-mod client;
-mod command_line;
-mod environment;
-mod file;
+mod aws;
 mod identity;
-mod outgoing;
+mod mangling;
 pub mod parse;
-mod rule;
+mod redact;
 pub mod settings;
-mod slip;
 mod store;
 mod store_url;
 mod tls;
 mod values;
 mod warnings;
 
-use std::{io::IsTerminal, net::SocketAddr, path::Path, time::Duration};
+use std::{
+    io::IsTerminal,
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use http::Uri;
+use rustls::pki_types::CertificateDer;
 
 use self::settings::*;
 pub use self::{
-    client::Client,
-    command_line::without_values,
-    file::{describe_read_error, redacted_path},
     identity::{Audiences, Entitlements, Issuer, KeySource, Oidc},
-    outgoing::Outgoing,
-    rule::Rule,
-    slip::{password_warning, redacted_word},
+    mangling::password_warning,
+    parse::Rule,
+    redact::{describe_read_error, redacted_path, redacted_usage_error, redacted_word},
     store::{Store, read_password},
     store_url::{Address, Layout, Login, RedisUrl, StoreUrl},
     tls::TlsFiles,
@@ -36,27 +35,25 @@ pub use self::{
     warnings::{log_warnings, warnings},
 };
 use crate::{
-    record::{Countries, Rules, Schema, Ttl},
+    record::{Countries, Partition, Rules, Schema, Ttl},
     text,
 };
 
-const INSTANT: Duration = Duration::from_millis(10);
-const HOUR: Duration = Duration::from_secs(3600);
-
-/// Selects every setting.
+/// Selects every setting of `serve`.
 pub struct AllSettings;
 
 impl Selection for AllSettings {
     const SETTINGS: &[&Setting] = settings::ALL;
 }
 
+/// The settings of a running sidecar.
 pub struct Config {
-    /// `None` when the user API is switched off.
+    /// This is `None` when the user API is turned off.
     pub user_api: Option<UserApi>,
     pub upstream: Option<Upstream>,
-    /// With one, there is a user API and an upstream too.
+    /// If this is set, so are `user_api` and `upstream`.
     pub search_rule: Option<Rule>,
-    /// As for `search_rule`.
+    /// If this is true, `user_api` and `upstream` are set.
     pub mirror_writes: bool,
     pub opa_url: Uri,
     pub local_address: SocketAddr,
@@ -74,12 +71,13 @@ pub struct Config {
 pub struct UserApi {
     pub store: Store,
     pub entitlements: Entitlements,
-    /// `None` when Entitlements vouches for tokens.
+    /// This is `None` when tokens are verified by Entitlements instead of locally.
     pub oidc: Option<Oidc>,
     pub default_ttl: Ttl,
     pub rules: Rules,
 }
 
+/// The Policy Service, to which the sidecar proxies the paths that it does not serve.
 #[derive(Clone)]
 pub struct Upstream {
     pub url: Uri,
@@ -92,28 +90,44 @@ pub struct Log {
     pub json: bool,
 }
 
+/// The settings that apply to every outgoing connection.
+pub struct Outgoing {
+    /// rustls is known to accept each of these as a root certificate.
+    pub extra_roots: Vec<CertificateDer<'static>>,
+    pub use_https_proxy: bool,
+}
+
+/// The settings of the `users` command.
+pub struct Client {
+    pub url: Uri,
+    pub partition: Partition,
+    pub token_file: PathBuf,
+    pub outgoing: Outgoing,
+}
+
 impl Config {
     pub fn read(values: &Values) -> Result<Self, BadSetting> {
         let user_api_on = values.required(ENABLE_USER_API_SUPPORT, parse::boolean)?;
-        let upstream_timeout =
-            values.required(SIDECAR_UPSTREAM_TIMEOUT, parse::duration_in(INSTANT..=HOUR))?;
+        let upstream_timeout = values.required(SIDECAR_UPSTREAM_TIMEOUT, parse::timeout)?;
         let upstream_url = values.optional(SIDECAR_UPSTREAM_URL, parse::origin)?;
         let outgoing = Outgoing::read(values)?;
-        let search_rule = values.optional(SIDECAR_SEARCH_RULE, |text| match &upstream_url {
-            _ if !user_api_on => {
-                Err("needs ENABLE_USER_API_SUPPORT=true, to check its callers' tokens")
+        let search_rule = values.optional(SIDECAR_SEARCH_RULE, str::parse::<Rule>)?;
+        let mirror_writes = values.required(SIDECAR_MIRROR_WRITES, parse::boolean)?;
+        for (setting, is_on) in [
+            (SIDECAR_SEARCH_RULE, search_rule.is_some()),
+            (SIDECAR_MIRROR_WRITES, mirror_writes),
+        ] {
+            if is_on && !user_api_on {
+                return Err(BadSetting::new(
+                    setting,
+                    "needs ENABLE_USER_API_SUPPORT=true",
+                ));
             }
-            None => Err("needs SIDECAR_UPSTREAM_URL, the Policy Service whose queries it narrows"),
-            Some(_) => text.parse::<Rule>(),
-        })?;
-        let mirror_writes =
-            values.required(SIDECAR_MIRROR_WRITES, |text| match parse::boolean(text)? {
-                true if !user_api_on => Err("needs ENABLE_USER_API_SUPPORT=true".to_owned()),
-                true if upstream_url.is_none() => Err(
-                    "needs SIDECAR_UPSTREAM_URL, the Policy Service that the writes go to".into(),
-                ),
-                is_on => Ok(is_on),
-            })?;
+            if is_on && upstream_url.is_none() {
+                let problem = "needs SIDECAR_UPSTREAM_URL, the address of the Policy Service";
+                return Err(BadSetting::new(setting, problem));
+            }
+        }
         Ok(Self {
             user_api: user_api_on.then(|| UserApi::read(values)).transpose()?,
             upstream: upstream_url.map(|url| Upstream {
@@ -128,7 +142,7 @@ impl Config {
             ops_address: values.required(SIDECAR_OPS_ADDR, parse::address)?,
             tls: TlsFiles::read(values)?,
             outgoing,
-            timeout: values.required(SIDECAR_TIMEOUT, parse::duration_in(INSTANT..=HOUR))?,
+            timeout: values.required(SIDECAR_TIMEOUT, parse::timeout)?,
             shutdown_delay: values.required(SIDECAR_SHUTDOWN_DELAY, parse::up_to_an_hour)?,
             drain_timeout: drain_timeout(values)?,
             threads: values.required(SIDECAR_THREADS, |text| {
@@ -148,8 +162,9 @@ impl UserApi {
     fn read(values: &Values) -> Result<Self, BadSetting> {
         let countries = values.optional(SIDECAR_EXTRA_COUNTRY_CODES, |text| {
             Countries::with_extra(&parse::list(text)?)
-                .map_err(|_| "expected a comma list of two-letter codes, such as XK")
+                .map_err(|_| "expected a comma-separated list of two-letter codes, such as XK")
         })?;
+        let schema_file = values.path(SIDECAR_SCHEMA_FILE)?;
         Ok(Self {
             store: Store::read(values)?,
             entitlements: Entitlements::read(values)?,
@@ -157,25 +172,19 @@ impl UserApi {
             default_ttl: values.required(CACHE_EXPIRE_TIME, parse::ttl)?,
             rules: Rules {
                 countries: countries.unwrap_or_default(),
-                schema: values
-                    .path(SIDECAR_SCHEMA_FILE)?
-                    .as_deref()
-                    .map(schema)
-                    .transpose()?,
+                schema: schema_file.as_deref().map(read_schema).transpose()?,
             },
         })
     }
 }
 
-fn schema(file: &Path) -> Result<Schema, BadSetting> {
-    let text = text::read_file(file).map_err(|error| describe_read_error(file, &error));
-    text.and_then(|text| Schema::parse(&text))
-        .map_err(|problem| {
-            BadSetting::new(
-                SIDECAR_SCHEMA_FILE,
-                format_args!("cannot use {}: {problem}", redacted_path(file)),
-            )
-        })
+fn read_schema(file: &Path) -> Result<Schema, BadSetting> {
+    let bad = |cause| {
+        let problem = format!("cannot use {}: {cause}", redacted_path(file));
+        BadSetting::new(SIDECAR_SCHEMA_FILE, problem)
+    };
+    let text = text::read_file(file).map_err(|error| bad(describe_read_error(file, &error)))?;
+    Schema::parse(&text).map_err(bad)
 }
 
 impl Log {
@@ -195,6 +204,43 @@ impl Log {
         Ok(Self {
             level: values.required(SIDECAR_LOG_LEVEL, level)?,
             json: values.required(SIDECAR_LOG_FORMAT, json)?,
+        })
+    }
+}
+
+impl Outgoing {
+    fn read(values: &Values) -> Result<Self, BadSetting> {
+        Ok(Self {
+            extra_roots: tls::read_roots(values)?,
+            use_https_proxy: values.required(SIDECAR_USE_HTTPS_PROXY, parse::boolean)?,
+        })
+    }
+}
+
+impl Selection for Client {
+    const SETTINGS: &[&Setting] = &[
+        SIDECAR_URL,
+        SIDECAR_PARTITION,
+        SIDECAR_TOKEN_FILE,
+        SIDECAR_CA_FILE,
+        SIDECAR_USE_HTTPS_PROXY,
+    ];
+}
+
+impl Client {
+    pub fn read(values: &Values) -> Result<Self, BadSetting> {
+        // OSDU's own docs give the Policy Service's address with this path.
+        let origin = |text: &str| {
+            let text = text.trim_end_matches('/');
+            parse::origin(text.trim_end_matches("/api/policy/v1"))
+        };
+        Ok(Self {
+            url: values.required(SIDECAR_URL, origin)?,
+            partition: values.required(SIDECAR_PARTITION, str::parse)?,
+            token_file: values
+                .path(SIDECAR_TOKEN_FILE)?
+                .ok_or_else(|| BadSetting::unset(SIDECAR_TOKEN_FILE))?,
+            outgoing: Outgoing::read(values)?,
         })
     }
 }

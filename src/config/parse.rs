@@ -1,17 +1,23 @@
-//! The kinds of value that settings have. Each error says what was expected, and never repeats
-//! the text, which may be a secret.
+//! Parsers for the kinds of value that settings have.
+//!
+//! Each error says what was expected. None repeats the text, which may be a secret.
 
 use std::{
+    fmt,
     net::{IpAddr, Ipv4Addr, SocketAddr},
     ops::RangeInclusive,
+    str::FromStr,
     time::Duration,
 };
 
+use base64::{Engine, prelude::BASE64_STANDARD};
 use bytesize::ByteSize;
 use http::Uri;
 use url::Url;
 
 use crate::record::Ttl;
+
+const HOUR: Duration = Duration::from_secs(3600);
 
 pub fn boolean(text: &str) -> Result<bool, String> {
     match text.to_ascii_lowercase().as_str() {
@@ -36,23 +42,18 @@ pub fn duration(text: &str) -> Result<Duration, String> {
                 "the unit M may mean minutes or months; write m for minutes, or d for days".into(),
             );
         }
-        // humantime would read `1 5m` as `15m`.
-        if number
-            .split_whitespace()
-            .skip(1)
-            .any(|group| group.len() != 3)
-        {
+        // humantime would read `1 5m` as `15m`. A space may only separate thousands.
+        let mut later_groups = number.split_whitespace().skip(1);
+        if later_groups.any(|digits| digits.len() != 3) {
             return Err("expected a unit after each number, as in 1h 5m".into());
         }
-        total = Some(
-            time.checked_add(total.unwrap_or_default())
-                .ok_or(EXPECTED)?,
-        );
+        let sum = time.checked_add(total.unwrap_or_default());
+        total = Some(sum.ok_or(EXPECTED)?);
     }
     total.ok_or_else(|| EXPECTED.into())
 }
 
-/// Each number with its unit.
+/// Splits a time such as `1h30m` into its numbers, each with its unit.
 fn terms(mut text: &str) -> impl Iterator<Item = &str> {
     std::iter::from_fn(move || {
         let unit = text.trim_start_matches(|c: char| !c.is_alphabetic());
@@ -65,17 +66,19 @@ fn terms(mut text: &str) -> impl Iterator<Item = &str> {
 
 pub fn duration_in(range: RangeInclusive<Duration>) -> impl Fn(&str) -> Result<Duration, String> {
     move |text| {
-        let [least, most] = [range.start(), range.end()].map(|d| humantime::format_duration(*d));
+        let [min, max] = [range.start(), range.end()].map(|d| humantime::format_duration(*d));
         Some(duration(text)?)
             .filter(|duration| range.contains(duration))
-            .ok_or_else(|| {
-                format!("expected a time from {least} to {most}; a bare number is seconds")
-            })
+            .ok_or_else(|| format!("expected a time from {min} to {max}; a bare number is seconds"))
     }
 }
 
 pub fn up_to_an_hour(text: &str) -> Result<Duration, String> {
-    duration_in(Duration::ZERO..=Duration::from_secs(3600))(text)
+    duration_in(Duration::ZERO..=HOUR)(text)
+}
+
+pub fn timeout(text: &str) -> Result<Duration, String> {
+    duration_in(Duration::from_millis(10)..=HOUR)(text)
 }
 
 /// A bare number is bytes.
@@ -86,14 +89,14 @@ pub fn size(text: &str) -> Result<u64, String> {
         .ok_or_else(|| "expected a size from 64KiB to 64GiB, such as 32MiB".into())
 }
 
-/// Also as templates print one: `2.0` or `3.3554432e+07`.
+/// Also accepts the forms that templates print, such as `2.0` and `3.3554432e+07`.
 pub fn whole_number<T: TryFrom<u64>>(text: &str) -> Option<T> {
     let number: f64 = text.parse().ok()?;
     let whole = (number >= 0.0 && number.fract() == 0.0).then_some(number as u64)?;
     whole.try_into().ok()
 }
 
-/// Items parted by commas or line ends.
+/// Splits at commas and line ends, and refuses a list in YAML or JSON syntax.
 pub fn list(text: &str) -> Result<Vec<String>, &'static str> {
     let items = text
         .split([',', '\n', '\r'])
@@ -101,22 +104,22 @@ pub fn list(text: &str) -> Result<Vec<String>, &'static str> {
         .filter(|item| !item.is_empty());
     let items: Vec<_> = items.map(String::from).collect();
     if items.is_empty() {
-        return Err("expected a comma list with at least one item");
+        return Err("expected a comma-separated list with at least one item");
     }
-    let is_marked = |item: &String| {
+    let has_syntax = |item: &String| {
         ["[", "\"", "'", "- ", "map["]
             .iter()
-            .any(|mark| item.starts_with(mark))
+            .any(|start| item.starts_with(start))
     };
-    if items.iter().any(is_marked) {
+    if items.iter().any(has_syntax) {
         return Err(
-            "expected a plain comma list, with no brackets, dashes or quotes; in Helm, use join",
+            "expected a comma-separated list with no brackets, dashes or quotes; in Helm, use join",
         );
     }
     Ok(items)
 }
 
-/// Brackets may hold IPv4 too, so that `[$(POD_IP)]:8191` works in a cluster of either family.
+/// Brackets may hold IPv4 too, so that `[$(POD_IP)]:8191` works in IPv4 and IPv6 clusters.
 pub fn address(text: &str) -> Result<SocketAddr, String> {
     let parsed = text.rsplit_once(':').and_then(|(host, port)| {
         let ip: IpAddr = match host
@@ -155,7 +158,7 @@ pub fn ttl(text: &str) -> Result<Ttl, String> {
     ttl.ok_or_else(|| format!("{}, or a time up to 365d", Ttl::EXPECTED))
 }
 
-/// A URL that names a host and nothing more.
+/// Parses a URL that has only a scheme, a host and an optional port.
 pub fn origin(text: &str) -> Result<Uri, &'static str> {
     let url = http_url(text.trim_end_matches('/'))?;
     if url.path() != "/" || url.query().is_some() {
@@ -170,6 +173,53 @@ pub fn loopback_origin(text: &str) -> Result<Uri, &'static str> {
     loopback_address(&format!("{host}:0"))
         .map_err(|_| "expected a loopback URL such as http://127.0.0.1:8181")?;
     Ok(url)
+}
+
+/// Decodes base64, ignoring whitespace.
+pub(super) fn base64(text: &str) -> Option<Vec<u8>> {
+    let joined: String = text.split_whitespace().collect();
+    BASE64_STANDARD.decode(joined).ok()
+}
+
+/// The path, under `data.osdu.partition[P]`, of the Rego rule that filters Search's queries. It is
+/// safe to put in a URL or a Rego query without escaping.
+#[derive(Clone, Debug)]
+pub struct Rule(Box<str>);
+
+impl Rule {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for Rule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl FromStr for Rule {
+    type Err = &'static str;
+
+    fn from_str(path: &str) -> Result<Self, Self::Err> {
+        let is_name = |name: &str| {
+            name.starts_with(|c: char| !c.is_ascii_digit())
+                && name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_')
+        };
+        let includes_root = path.starts_with("data.") || path.starts_with("osdu.partition");
+        if includes_root || !path.split('.').all(is_name) {
+            return Err(
+                "expected only the names after data.osdu.partition[P], joined by dots, such as searchfilter.clause",
+            );
+        }
+        // A word such as `off` is a valid rule name, but every search would then fail.
+        if boolean(path).is_ok() || path.eq_ignore_ascii_case("none") {
+            return Err(
+                "expected a rule such as searchfilter.clause; to turn filtering off, leave it empty",
+            );
+        }
+        Ok(Self(path.into()))
+    }
 }
 
 #[cfg(test)]
@@ -214,7 +264,7 @@ mod tests {
     }
 
     #[test]
-    fn either_family_fits_in_brackets() {
+    fn brackets_may_hold_ipv4_or_ipv6() {
         assert_eq!(
             address("[10.0.0.7]:8191").unwrap().to_string(),
             "10.0.0.7:8191"
@@ -227,7 +277,7 @@ mod tests {
     }
 
     #[test]
-    fn an_origin_has_one_form() {
+    fn an_origin_is_normalised() {
         for text in ["http://policy", "HTTP://Policy:80//", "http://policy/"] {
             assert_eq!(origin(text).unwrap(), "http://policy/", "{text}");
         }

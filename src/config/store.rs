@@ -1,4 +1,4 @@
-//! The settings of the store and its near cache.
+//! The settings of the store and of the near cache, which keeps records in this process.
 
 use std::{
     path::{Path, PathBuf},
@@ -6,11 +6,11 @@ use std::{
 };
 
 use super::{
-    environment,
-    file::describe_read_error,
+    aws,
+    mangling::Mangling,
     parse,
+    redact::describe_read_error,
     settings::*,
-    slip::Slip,
     store_url::StoreUrl,
     tls::TlsFiles,
     values::{BadSetting, Values},
@@ -24,7 +24,7 @@ pub struct Store {
     pub client_certificate: Option<TlsFiles>,
     pub replica_acks: u8,
     pub prefix: KeyPrefix,
-    /// Zero when the near cache is off.
+    /// This is zero when the near cache is off.
     pub max_staleness: Duration,
     pub cache_bytes: u64,
 }
@@ -33,7 +33,7 @@ impl Store {
     pub(super) fn read(values: &Values) -> Result<Self, BadSetting> {
         let url = values.required(SIDECAR_STORE_URL, str::parse)?;
         if matches!(url, StoreUrl::DynamoDb { .. }) {
-            environment::check_aws()?;
+            aws::check_variables()?;
         }
         let password_file = values.path(SIDECAR_STORE_PASSWORD_FILE)?;
         if let (StoreUrl::Redis(redis), Some(file)) = (&url, &password_file) {
@@ -46,7 +46,7 @@ impl Store {
             read_password(file).map_err(bad)?;
         }
         let client_certificate =
-            TlsFiles::read_pair(values, [SIDECAR_STORE_TLS_CERT, SIDECAR_STORE_TLS_KEY])?;
+            TlsFiles::read_pair(values, SIDECAR_STORE_TLS_CERT, SIDECAR_STORE_TLS_KEY)?;
         if let Some(files) = &client_certificate {
             if !matches!(&url, StoreUrl::Redis(redis) if redis.tls) {
                 let problem = "needs a SIDECAR_STORE_URL that starts with rediss";
@@ -54,55 +54,49 @@ impl Store {
             }
             files.load()?;
         }
-        let replica_acks =
-            values.required(SIDECAR_REPLICA_ACKS, |text| {
-                match parse::whole_number(text) {
-                    Some(1..) if !matches!(url, StoreUrl::Redis(_)) => {
-                        Err("only Redis has replicas to wait for")
-                    }
-                    count => count.ok_or("expected a number of replicas, from 0 to 255"),
-                }
-            })?;
+        let replica_acks = values.required(SIDECAR_REPLICA_ACKS, |text| {
+            parse::whole_number(text).ok_or("expected a number of replicas, from 0 to 255")
+        })?;
+        if replica_acks > 0 && !matches!(url, StoreUrl::Redis(_)) {
+            let problem = "expected 0, because only Redis has replicas to wait for";
+            return Err(BadSetting::new(SIDECAR_REPLICA_ACKS, problem));
+        }
         Ok(Self {
             url,
             password_file,
             client_certificate,
             replica_acks,
-            prefix: prefix(values)?,
+            prefix: read_prefix(values)?,
             max_staleness: values.required(SIDECAR_MAX_STALENESS, parse::up_to_an_hour)?,
             cache_bytes: values.required(SIDECAR_CACHE_SIZE, parse::size)?,
         })
     }
 }
 
-/// Records may already live under a mangled prefix. A switch keeps it, and not a new spelling,
-/// because older pods of a rollout read the same variable.
-fn prefix(values: &Values) -> Result<KeyPrefix, BadSetting> {
+/// Records may already be stored under a mangled prefix. A separate setting allows such a prefix,
+/// instead of an escape syntax, because older pods of a rollout must read the same prefix.
+fn read_prefix(values: &Values) -> Result<KeyPrefix, BadSetting> {
     let is_verbatim = values.required(SIDECAR_KEY_PREFIX_VERBATIM, parse::boolean)?;
     let text = values.text(SIDECAR_KEY_PREFIX)?.unwrap_or_default();
-    let problem = match (
-        text.parse::<KeyPrefix>(),
-        Slip::find(text).filter(|_| !is_verbatim),
-    ) {
+    let mangling = Mangling::detect(text).filter(|_| !is_verbatim);
+    let problem = match (text.parse::<KeyPrefix>(), mangling) {
         (Ok(prefix), None) => return Ok(prefix),
-        (Ok(_), Some(slip)) => format!(
-            "{slip}. But if records are already stored under this very prefix, leave it as it is \
+        (Ok(_), Some(mangling)) => format!(
+            "{mangling}. If records are already stored under this exact prefix, leave it as it is \
             and set SIDECAR_KEY_PREFIX_VERBATIM=true"
         ),
-        (Err(problem), Some(slip)) => format!("{slip} ({problem})"),
+        (Err(problem), Some(mangling)) => format!("{mangling} ({problem})"),
         (Err(problem), None) => problem.to_string(),
     };
     Err(BadSetting::new(SIDECAR_KEY_PREFIX, problem))
 }
 
-/// Only line ends are cut, as a password may end in a space. The error leaves out the path, in
+/// Strips only line ends, because a password may end in a space. The error omits the path, in
 /// case the password was given in its place.
 pub fn read_password(file: &Path) -> Result<String, String> {
     let text = text::read_file(file).map_err(|error| {
-        format!(
-            "cannot read the password file: {}",
-            describe_read_error(file, &error)
-        )
+        let cause = describe_read_error(file, &error);
+        format!("cannot read the password file: {cause}")
     })?;
     match text.trim_matches(['\r', '\n']) {
         "" => Err("the password file is empty".into()),

@@ -1,15 +1,17 @@
-//! Settings as they were given. They stay raw text in clap, whose own errors would print a password.
+//! Collects the raw text of each setting from flags and environment variables.
+//!
+//! clap does not parse the values, because its errors would print a password.
 
 use std::{collections::HashMap, ffi::OsString, fmt::Display, marker::PhantomData, path::PathBuf};
 
 use clap::{Arg, ArgMatches, Command, value_parser};
 
 use super::{
+    mangling::Mangling,
     settings::{SIDECAR_OIDC_AUDIENCES, SIDECAR_STORE_URL, Setting},
-    slip::Slip,
 };
 
-/// The problem never repeats the value, which may be a secret that was pasted in the wrong place.
+/// An error or a warning about one setting. It never repeats the value, which may be a secret.
 #[derive(Debug, thiserror::Error)]
 #[error("{name}: {problem}")]
 pub struct BadSetting {
@@ -19,18 +21,16 @@ pub struct BadSetting {
 
 impl BadSetting {
     pub fn new(setting: &Setting, problem: impl Display) -> Self {
-        Self::of_variable(
-            &format!("{} (--{})", setting.variable, setting.flag()),
-            problem,
-        )
+        let name = format!("{} (--{})", setting.variable, setting.flag());
+        Self::for_variable(&name, problem)
     }
 
     pub(super) fn unset(setting: &Setting) -> Self {
         Self::new(setting, format_args!("not set. {}", setting.help))
     }
 
-    /// For one that a library reads, and that has no flag.
-    pub fn of_variable(name: &str, problem: impl Display) -> Self {
+    /// Reports an environment variable that a library reads, and that has no flag.
+    pub fn for_variable(name: &str, problem: impl Display) -> Self {
         Self {
             name: name.into(),
             problem: problem.to_string(),
@@ -46,7 +46,7 @@ impl Values {
         self.0.insert(setting.variable, value.into());
     }
 
-    /// The value or the default, without the spaces and line ends that Secrets add. Empty is unset.
+    /// Returns the value without the whitespace that Secrets add, or the default if it is empty.
     pub(super) fn text(&self, setting: &Setting) -> Result<Option<&str>, BadSetting> {
         let given = match self.0.get(setting.variable).map(|value| value.to_str()) {
             Some(None) => return Err(BadSetting::new(setting, "expected UTF-8 text")),
@@ -58,12 +58,12 @@ impl Values {
             .or(setting.default))
     }
 
-    /// Any text may name a file, so a slip is looked for only when there is no such file.
+    /// A path is not checked for mangling, because any text may name a file.
     pub(super) fn path(&self, setting: &Setting) -> Result<Option<PathBuf>, BadSetting> {
         Ok(self.text(setting)?.map(PathBuf::from))
     }
 
-    /// Refuses a value that shows a slip, even if `parse` takes it.
+    /// Parses the value, if there is one. A mangled value is refused even if `parse` accepts it.
     pub fn optional<T, E: Display>(
         &self,
         setting: &Setting,
@@ -72,15 +72,14 @@ impl Values {
         let Some(text) = self.text(setting)? else {
             return Ok(None);
         };
-        let problem = match parse(text) {
-            Ok(value) => match Slip::find(text).filter(|slip| !may_be_meant(*slip, setting)) {
-                None => return Ok(Some(value)),
-                Some(slip) => slip.to_string(),
-            },
-            Err(problem) => match Slip::suspect(text) {
-                Some(Slip::Login | Slip::Rounded) | None => problem.to_string(),
-                Some(slip) => format!("{slip} ({problem})"),
-            },
+        let mangling = Mangling::detect(text).filter(|it| !is_allowed(*it, setting));
+        let problem = match (parse(text), mangling) {
+            (Ok(value), None) => return Ok(Some(value)),
+            // A password may contain anything, so the URL's parser checks each part itself.
+            (Ok(value), Some(_)) if setting == SIDECAR_STORE_URL => return Ok(Some(value)),
+            (Ok(_), Some(mangling)) => mangling.to_string(),
+            (Err(problem), Some(mangling)) => format!("{mangling} ({problem})"),
+            (Err(problem), None) => problem.to_string(),
         };
         Err(BadSetting::new(setting, problem))
     }
@@ -95,13 +94,12 @@ impl Values {
     }
 }
 
-fn may_be_meant(slip: Slip, setting: &Setting) -> bool {
-    match slip {
-        // A password may hold anything, so the URL's parser judges each part.
-        _ if setting == SIDECAR_STORE_URL => true,
-        Slip::Rounded => ["TIME", "SIZE", "COUNT"].contains(&setting.value_name),
+fn is_allowed(mangling: Mangling, setting: &Setting) -> bool {
+    match mangling {
+        Mangling::UrlWithPassword => setting == SIDECAR_STORE_URL,
+        Mangling::RoundedNumber => ["TIME", "SIZE", "COUNT"].contains(&setting.value_name),
         // Some issuers' client ids are base64.
-        Slip::Base64 => setting == SIDECAR_OIDC_AUDIENCES,
+        Mangling::Base64 => setting == SIDECAR_OIDC_AUDIENCES,
         _ => false,
     }
 }

@@ -1,18 +1,16 @@
-//! Settings that the sidecar can run with, but that seem not to do what was meant.
+//! Warnings about settings that are valid, but probably do not do what the operator intended.
 
 use std::env;
 
 use super::{
-    environment,
+    mangling::{Mangling, may_be_base64},
     settings::*,
-    slip::Slip,
-    store_url::StoreUrl,
     tls,
     values::{BadSetting, Values},
 };
 
-/// Nearly any text is a possible value of these.
-const NAMES: [&Setting; 6] = [
+/// Nearly any text is valid for these settings, and a wrong value changes who has access.
+const FREE_TEXT: [&Setting; 6] = [
     SIDECAR_KEY_PREFIX,
     SIDECAR_SEARCH_RULE,
     SIDECAR_OIDC_AUDIENCES,
@@ -30,35 +28,40 @@ const TLS_FILES: [&Setting; 5] = [
 ];
 
 pub fn warnings(values: &Values) -> Vec<BadSetting> {
-    let mut doubts = Vec::new();
-    for setting in NAMES {
-        if let Ok(Some(text)) = values.text(setting) {
-            let doubt = doubt_about_name(setting, text);
-            doubts.extend(doubt.map(|doubt| BadSetting::new(setting, doubt)));
+    let mut warnings = Vec::new();
+    for setting in FREE_TEXT {
+        if let Ok(Some(text)) = values.text(setting)
+            && let Some(problem) = free_text_warning(setting, text)
+        {
+            warnings.push(BadSetting::new(setting, problem));
         }
     }
     for setting in TLS_FILES {
         if let Ok(Some(path)) = values.path(setting) {
-            let found = tls::warnings(setting, &path).into_iter();
-            doubts.extend(found.map(|doubt| BadSetting::new(setting, doubt)));
+            for problem in tls::warnings(setting, &path) {
+                warnings.push(BadSetting::new(setting, problem));
+            }
         }
     }
-    if let Ok(Some(StoreUrl::DynamoDb { .. })) = values.optional(SIDECAR_STORE_URL, str::parse) {
-        doubts.extend(environment::aws_doubts());
-    }
-    doubts.extend(system_roots());
-    doubts
+    warnings.extend(system_roots_warning());
+    warnings
 }
 
-fn doubt_about_name(setting: &Setting, text: &str) -> Option<String> {
+pub fn log_warnings(values: &Values) {
+    for warning in warnings(values) {
+        tracing::warn!("{warning}");
+    }
+}
+
+fn free_text_warning(setting: &Setting, text: &str) -> Option<String> {
     let mut items = text.split([',', '\n']).map(str::trim);
-    let is_several = |item: &str| {
+    let has_separator = |item: &str| {
         !item.starts_with('#') && (item.contains([' ', ';', '{', '}']) || item.contains("\\n"))
     };
-    if Slip::suspect(text) == Some(Slip::Base64) {
-        Some(Slip::Base64.to_string())
-    } else if setting.value_name == "LIST" && items.any(is_several) {
-        Some("an item has a space, ; { } or a written \\n in it, and only commas and line ends part a list".into())
+    if may_be_base64(text) || Mangling::detect(text) == Some(Mangling::Base64) {
+        Some(Mangling::Base64.to_string())
+    } else if setting.value_name == "LIST" && items.any(has_separator) {
+        Some("an item contains a space, a semicolon, a brace or a literal \\n, but only commas and line ends separate items".into())
     } else if text.contains(['$', '%']) || text.starts_with("map[") {
         Some("the value looks like a variable or a template that was not expanded".into())
     } else {
@@ -66,18 +69,11 @@ fn doubt_about_name(setting: &Setting, text: &str) -> Option<String> {
     }
 }
 
-/// Either variable replaces the system's roots, even with none.
-fn system_roots() -> Option<BadSetting> {
+/// Either variable replaces the system's root certificates, even if it points to no certificate.
+fn system_roots_warning() -> Option<BadSetting> {
     let is_set = |variable: &&str| env::var_os(variable).is_some();
     let variable = ["SSL_CERT_FILE", "SSL_CERT_DIR"].into_iter().find(is_set)?;
-    let problem = "it leads to no PEM certificate, so none of the system's roots is trusted";
+    let problem = "it points to no PEM certificate, so no system root certificate is trusted";
     let has_none = rustls_native_certs::load_native_certs().certs.is_empty();
-    has_none.then(|| BadSetting::of_variable(variable, problem))
-}
-
-/// For a command that serves.
-pub fn log_warnings(values: &Values) {
-    for doubt in warnings(values) {
-        tracing::warn!("{doubt}");
-    }
+    has_none.then(|| BadSetting::for_variable(variable, problem))
 }

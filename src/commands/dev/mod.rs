@@ -1,7 +1,7 @@
-//! `dev`: the real server, configured to call stand-ins that only this command starts.
+//! The `dev` command, which runs the real sidecar on loopback against built-in mock services.
 
-mod stand_ins;
-mod tour;
+mod mocks;
+mod walkthrough;
 
 use std::{
     io::{IsTerminal, stderr},
@@ -9,8 +9,7 @@ use std::{
     time::Duration,
 };
 
-use stand_ins::StandIns;
-
+use self::mocks::MockServices;
 use super::process;
 use crate::{
     app::App,
@@ -26,13 +25,13 @@ use crate::{
 )]
 pub struct Args {
     #[command(flatten)]
-    settings: Flags<Dev>,
+    settings: Flags<DevSettings>,
 }
 
-/// Leaves out every setting that could point `dev` at something real.
-struct Dev;
+/// Omits every setting that could point `dev` at a real deployment.
+struct DevSettings;
 
-impl Selection for Dev {
+impl Selection for DevSettings {
     const SETTINGS: &[&Setting] = &[
         SIDECAR_LOCAL_ADDR,
         SIDECAR_OPS_ADDR,
@@ -50,12 +49,12 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     values.required(SIDECAR_OPS_ADDR, parse::loopback_address)?;
     let listener = Listener::bind((Ipv4Addr::LOCALHOST, 0).into())?;
     let url = format!("http://{}", listener.address);
-    let opa_address =
-        tour::free_address(&values.required(SIDECAR_OPA_URL, parse::loopback_origin)?)?;
+    let opa_url = values.required(SIDECAR_OPA_URL, parse::loopback_origin)?;
+    let opa_address = walkthrough::free_address(&opa_url)?;
     values.set(SIDECAR_OPA_URL, format!("http://{opa_address}"));
     values.set(SIDECAR_SEARCH_RULE, "searchfilter.clause");
     values.set(SIDECAR_STORE_URL, "memory://");
-    values.set(SIDECAR_OIDC_AUDIENCES, stand_ins::AUDIENCE);
+    values.set(SIDECAR_OIDC_AUDIENCES, mocks::AUDIENCE);
     values.set(SIDECAR_USER_ID_CLAIMS, "email");
     for setting in [
         SIDECAR_OIDC_ISSUERS,
@@ -69,14 +68,14 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 
     process::block_on(config.threads, async {
         let shutdown = shutdown_signal()?;
-        let stand_ins = StandIns::new(url.clone())?;
-        let tokens = stand_ins.tokens.clone();
-        let _stand_ins =
-            AbortOnDrop::spawn(listener.serve(stand_ins, std::future::pending(), Duration::ZERO));
+        let mocks = MockServices::new(url.clone())?;
+        let tokens = mocks.tokens.clone();
+        let _mocks =
+            AbortOnDrop::spawn(listener.serve(mocks, std::future::pending(), Duration::ZERO));
         let mut app = App::bind(&config)?;
-        // A person has the tour, and would paste log lines along with it.
+        // On a terminal, start-up log lines would get copied along with the walkthrough.
         app.announces_itself = config.log.json || !stderr().is_terminal();
-        process::print(tour::commands(&app, &tokens, opa_address, &url))?;
+        process::print(walkthrough::commands(&app, &tokens, opa_address, &url))?;
         app.run_until(shutdown).await
     })
 }

@@ -1,6 +1,5 @@
-//! `SIDECAR_STORE_URL`. No error repeats any part of it, as it may hold a password.
+//! Parses `SIDECAR_STORE_URL`. No error repeats any part of it, because it may hold a password.
 
-mod connection_string;
 mod redis;
 mod redis_syntax;
 
@@ -8,10 +7,11 @@ use std::{fmt, str::FromStr};
 
 pub use self::redis::{Address, Layout, Login, RedisUrl};
 
-const EXPECTED: &str = "expected redis://, rediss://, redis[s]-cluster://, redis[s]-sentinel://, \
-    dynamodb://TABLE or memory://";
-const DYNAMODB: &str = "expected dynamodb://TABLE, with a table's name or its ARN; the region goes in \
-    AWS_REGION, and any other endpoint in AWS_ENDPOINT_URL";
+const BAD_SCHEME: &str = "the scheme is missing or unknown; expected redis://HOST:PORT, \
+    redis-cluster://HOST:PORT,HOST:PORT, redis-sentinel://HOST:PORT,HOST:PORT?sentinelServiceName=NAME, \
+    dynamodb://TABLE or memory://; for Redis with TLS, write rediss in place of redis";
+const BAD_TABLE: &str = "expected dynamodb://TABLE, with a table's name or its ARN; the region goes in \
+    AWS_REGION, and a custom endpoint in AWS_ENDPOINT_URL";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum StoreUrl {
@@ -20,7 +20,7 @@ pub enum StoreUrl {
     DynamoDb { table: String },
 }
 
-/// Safe to log.
+/// Omits the login, so the result is safe to log.
 impl fmt::Display for StoreUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -34,12 +34,8 @@ impl fmt::Display for StoreUrl {
                     Layout::Sentinel { .. } => "-sentinel",
                 };
                 let hosts: Vec<_> = url.addresses.iter().map(Address::to_string).collect();
-                write!(
-                    f,
-                    "redis{tls}{layout}://{}/{}",
-                    hosts.join(","),
-                    url.database
-                )
+                let hosts = hosts.join(",");
+                write!(f, "redis{tls}{layout}://{hosts}/{}", url.database)
             }
         }
     }
@@ -58,58 +54,24 @@ impl FromStr for StoreUrl {
             ("memory", "") if rest.trim_matches('/').is_empty() => Ok(Self::Memory),
             ("dynamodb", "") => dynamodb(rest.trim_end_matches('/')),
             ("redis" | "rediss", "" | "cluster" | "sentinel") => {
-                redis_syntax::parse(rest, base == "rediss", layout).map(Self::Redis)
+                redis_syntax::parse_url(rest, base == "rediss", layout).map(Self::Redis)
             }
-            ("redis", "tls" | "ssl") => redis_syntax::parse(rest, true, "").map(Self::Redis),
-            ("tcp", "") => {
-                Err("write redis:// in place of tcp://, or rediss:// if the server has TLS")
-            }
-            ("tls" | "ssl", "") => Err("write rediss:// for Redis with TLS"),
-            ("sentinel", "") => Err(redis_syntax::SENTINEL),
-            ("unix", _) | (_, "unix" | "socket") => {
-                Err("a Unix socket cannot be used; write redis://HOST:PORT")
-            }
-            ("http" | "https", "") if rest.contains("dynamo") => Err(DYNAMODB),
-            _ if scheme.starts_with("redis-cli ") => {
-                Err("expected only the URL, without the redis-cli command")
-            }
-            _ => Err(EXPECTED),
+            ("redis", "tls" | "ssl") => redis_syntax::parse_url(rest, true, "").map(Self::Redis),
+            _ => Err(BAD_SCHEME),
         }
     }
 }
 
-/// A bare address does not say whether its server has TLS, and a guess could send a password in the clear.
+/// Accepts a table's ARN or a Redis connection string. A bare address is refused, because it does
+/// not say whether the server uses TLS, and a wrong guess could send the password unencrypted.
 fn without_scheme(text: &str) -> Result<StoreUrl, &'static str> {
+    let has_options = text.split_once(',').is_some_and(|(_, it)| it.contains('='));
     if text.starts_with("arn:") && text.contains(":dynamodb:") {
-        return dynamodb(text);
-    }
-    if connection_string::is_one(text) {
-        return connection_string::parse(text).map(StoreUrl::Redis);
-    }
-    if text.starts_with("redis-cli ") {
-        return Err(
-            "write redis://HOST:PORT from the command's -h and -p, or rediss:// if it has --tls",
-        );
-    }
-    Err(advice_on_address(text))
-}
-
-fn advice_on_address(text: &str) -> &'static str {
-    let has = |part: &str| text.contains(part);
-    if has("dynamodb.") {
-        DYNAMODB
-    } else if has("clustercfg.") {
-        "this is a Cluster's endpoint: put rediss-cluster:// before it, or redis-cluster:// if it has no encryption in transit"
-    } else if has(".serverless.") {
-        "this endpoint needs TLS: put rediss:// before it"
-    } else if has(":26379") {
-        redis_syntax::SENTINEL
-    } else if has(",") {
-        "for a Cluster, put redis-cluster:// before the list; for Sentinels, put redis-sentinel:// before it \
-        and ?sentinelServiceName=NAME after it; with TLS, write rediss for redis"
+        dynamodb(text)
+    } else if has_options {
+        redis_syntax::parse_connection_string(text).map(StoreUrl::Redis)
     } else {
-        "the scheme is missing: put redis:// before a Redis address, or rediss:// if it has TLS, and dynamodb:// \
-        before a table; the others are redis[s]-cluster://, redis[s]-sentinel:// and memory://"
+        Err(BAD_SCHEME)
     }
 }
 
@@ -122,7 +84,7 @@ fn dynamodb(table: &str) -> Result<StoreUrl, &'static str> {
             && is_name(name)
     });
     if !is_name(table) && !is_arn {
-        return Err(DYNAMODB);
+        return Err(BAD_TABLE);
     }
     Ok(StoreUrl::DynamoDb {
         table: table.into(),
@@ -179,7 +141,7 @@ mod tests {
     }
 
     #[test]
-    fn what_cannot_be_a_host_is_refused() {
+    fn an_invalid_host_is_refused() {
         for text in [
             "redis://$(HOST)",
             "redis://<nil>:1",

@@ -1,17 +1,18 @@
-//! Where Redis is, and how to log in to it.
+//! The parsed form of a Redis URL: where the servers are, and how to log in to them.
 
 use std::fmt;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RedisUrl {
     pub layout: Layout,
-    /// The server, or the Cluster's seeds, or the Sentinels. Never empty.
+    /// The single server, the Cluster's seed nodes or the Sentinels. There is at least one.
     pub addresses: Vec<Address>,
     pub tls: bool,
     pub login: Login,
     pub database: u8,
 }
 
+/// The topology of the Redis deployment.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Layout {
     Single,
@@ -39,7 +40,7 @@ pub struct Address {
 }
 
 impl Address {
-    /// Reads `host:port`. Redis writes an IPv6 host with no brackets, people with them.
+    /// Parses `host:port`. Brackets around an IPv6 host are optional, because Redis omits them.
     pub fn parse(text: &str) -> Option<Self> {
         let (host, port) = text.trim().rsplit_once(':')?;
         Some(Self {
@@ -48,7 +49,8 @@ impl Address {
         })
     }
 
-    /// A Cluster node that does not know a peer's host means the one that it was reached on.
+    /// Fills in an unknown host from `other`. A Cluster node reports an empty host or `?` to mean
+    /// the host on which it was reached.
     pub fn or_host_of(self, other: &Self) -> Self {
         match self.host.as_str() {
             "" | "?" => Self {
@@ -62,9 +64,10 @@ impl Address {
 
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.host.contains(':') {
-            true => write!(f, "[{}]:{}", self.host, self.port),
-            false => write!(f, "{}:{}", self.host, self.port),
+        if self.host.contains(':') {
+            write!(f, "[{}]:{}", self.host, self.port)
+        } else {
+            write!(f, "{}:{}", self.host, self.port)
         }
     }
 }

@@ -1,3 +1,5 @@
+//! Tests of the `dev` command and of the walkthrough that it prints.
+
 use std::process::Command;
 
 use serde_json::{Value, json};
@@ -25,9 +27,9 @@ fn pasting_what_dev_prints_leads_to_real_opa_decisions() {
             "SIDECAR_OPA_URL",
             format!("http://127.0.0.1:{}", free_port()),
         )
-        // As in the image.
+        // The container image has no temporary folder either.
         .env("TMPDIR", scratch.path().join("missing"));
-    // A real deployment's variables must not turn `dev` on that deployment.
+    // A real deployment's variables must not point `dev` at that deployment.
     dev.env("SIDECAR_STORE_URL", "redis://127.0.0.1:1")
         .env("SIDECAR_SERVICE_ADDR", "not an address");
     let mut dev = Process::spawn(&mut dev);
@@ -52,25 +54,25 @@ fn pasting_what_dev_prints_leads_to_real_opa_decisions() {
         output.contains(r#"{"user_id":"user@example.com","user_detail":{"country_code":"US"}"#),
         "{output}"
     );
-    let answers: Vec<Value> = output
+    let responses: Vec<Value> = output
         .lines()
         .skip(2)
         .filter_map(|line| serde_json::from_str(line).ok())
         .collect();
-    let gist = |answer: &Value| {
-        let errors = answer["result"].as_array().map(|verdicts| {
+    let outcome = |response: &Value| {
+        let errors = response["result"].as_array().map(|verdicts| {
             let codes = verdicts
                 .iter()
                 .map(|verdict| verdict["errors"][0]["code"].clone());
             codes.collect::<Value>()
         });
         let others = ["/query/bool/filter/0", "/result"].into_iter();
-        errors.or_else(|| others.filter_map(|at| answer.pointer(at)).next().cloned())
+        errors.or_else(|| others.filter_map(|at| response.pointer(at)).next().cloned())
     };
     let expected =
         json!([true, [null, null], {"match_all": {}}, false, ["403", "403"], {"match_none": {}}]);
     assert_eq!(
-        answers.iter().filter_map(gist).collect::<Value>(),
+        responses.iter().filter_map(outcome).collect::<Value>(),
         expected,
         "{output}"
     );
@@ -80,7 +82,7 @@ fn pasting_what_dev_prints_leads_to_real_opa_decisions() {
 }
 
 #[test]
-fn what_to_paste_comes_before_the_log() {
+fn the_walkthrough_comes_before_the_log() {
     let mut dev = Command::new("sh");
     dev.args(["-c", r#"exec "$@" 2>&1"#, "sh"])
         .arg(binary().get_program())
@@ -90,8 +92,8 @@ fn what_to_paste_comes_before_the_log() {
     dev.wait_until("it listens", |dev| dev.output().contains("listening"));
     let output = dev.output();
     assert!(output.starts_with("# Paste these lines"), "{output}");
-    let (tour, _log) = output.split_once("kill $!").unwrap();
-    assert!(!tour.contains("listening"), "{output}");
+    let (walkthrough, _log) = output.split_once("kill $!").unwrap();
+    assert!(!walkthrough.contains("listening"), "{output}");
 }
 
 #[test]
@@ -110,13 +112,13 @@ fn on_a_terminal_the_log_is_quiet_until_there_is_a_request() {
     let output = dev.output();
     let log = output.split_once(last_line).unwrap().1.trim_start();
     assert!(log.lines().next().unwrap().contains("status=405"), "{log}");
-    // `script` passes it on.
+    // `script` forwards the signal to `dev`.
     dev.signal(Signal::TERM);
     dev.wait_for_exit();
 }
 
 #[test]
-fn dev_proxies_to_its_stand_in_and_stays_on_loopback() {
+fn dev_proxies_to_its_mock_and_stays_on_loopback() {
     let sidecar = Sidecar::spawn(binary().arg("dev").args(FREE_PORTS), "");
     assert_eq!(
         sidecar

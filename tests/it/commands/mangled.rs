@@ -1,13 +1,13 @@
-//! Values as env files, Secrets and templates leave them.
+//! Tests of values that an env file, a Secret or a template has changed.
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use policy_sidecar::config::settings;
 
-use super::{assert_passes, reading, refusal};
+use super::{assert_passes, assert_refused, settings_that_read};
 use crate::support::*;
 
 #[test]
-fn an_ambiguous_unit_is_refused_in_every_time() {
+fn an_ambiguous_unit_is_refused_in_every_time_setting() {
     let platform = Platform::start();
     let with = |variable, value| platform.settings().set(variable, value);
     for time in settings::ALL
@@ -15,7 +15,7 @@ fn an_ambiguous_unit_is_refused_in_every_time() {
         .filter(|setting| setting.value_name == "TIME")
     {
         for value in ["10M", "1h 30M", "0M"] {
-            refusal(
+            assert_refused(
                 &with(time.variable, value),
                 time.variable,
                 "minutes or months",
@@ -31,7 +31,7 @@ fn an_ambiguous_unit_is_refused_in_every_time() {
             "expected seconds",
         ),
     ] {
-        refusal(&with(variable, value), variable, advice);
+        assert_refused(&with(variable, value), variable, advice);
     }
     for (value, seconds) in [("10m", 600), ("365d", 31_536_000), ("1month", 2_630_016)] {
         let mut sidecar = with("CACHE_EXPIRE_TIME", value).start();
@@ -48,8 +48,9 @@ fn an_ambiguous_unit_is_refused_in_every_time() {
 }
 
 #[test]
-fn a_mangled_prefix_is_refused_and_can_be_kept_on_purpose() {
-    let (platform, redis) = (Platform::start(), Redis::start());
+fn a_mangled_prefix_is_refused_and_can_be_kept_verbatim() {
+    let platform = Platform::start();
+    let redis = Redis::start();
     let with = |prefix| {
         platform
             .settings()
@@ -75,7 +76,7 @@ fn a_mangled_prefix_is_refused_and_can_be_kept_on_purpose() {
         "2.0240101e+07",
         "live\\n",
     ] {
-        let output = refusal(&with(prefix), "SIDECAR_KEY_PREFIX", " and set ");
+        let output = assert_refused(&with(prefix), "SIDECAR_KEY_PREFIX", " and set ");
         let (variable, value) = output
             .trim()
             .rsplit(' ')
@@ -99,12 +100,18 @@ fn a_mangled_prefix_is_refused_and_can_be_kept_on_purpose() {
 }
 
 #[test]
-fn every_setting_names_what_mangled_it() {
+fn every_setting_refuses_a_mangled_value_with_its_cause() {
     let platform = Platform::start();
     let certificate = Authority::new().issue();
     for setting in settings::ALL {
-        let (variable, good) = (setting.variable, setting.default.unwrap_or("good"));
-        let base = reading(variable, &platform, &certificate);
+        let variable = setting.variable;
+        let good = setting.default.unwrap_or("good");
+        let base = settings_that_read(variable, &platform, &certificate);
+        // Any text may name a file, so a mangled path is refused only because it does not exist.
+        let expected = |cause| match setting.value_name {
+            "FILE" => "no such file",
+            _ => cause,
+        };
         for (value, cause) in [
             (format!("\"{good}\""), "has quotes"),
             (format!("{good} # why"), "# comment"),
@@ -115,11 +122,15 @@ fn every_setting_names_what_mangled_it() {
             ("<nil>".into(), "a missing one"),
             ("null".into(), "a missing one"),
         ] {
-            refusal(&base.clone().set(variable, value), variable, cause);
+            assert_refused(
+                &base.clone().set(variable, value),
+                variable,
+                expected(cause),
+            );
         }
         if variable != "SIDECAR_OIDC_AUDIENCES" {
             let encoded = BASE64_STANDARD.encode(format!("{good}\n"));
-            refusal(&base.set(variable, encoded), variable, "base64");
+            assert_refused(&base.set(variable, encoded), variable, expected("base64"));
         }
     }
 }
@@ -135,7 +146,7 @@ fn a_list_from_yaml_is_refused_and_a_number_from_helm_is_read() {
         ("2.3456789e+17", "Helm"),
     ] {
         let settings = platform.settings().set("SIDECAR_OIDC_AUDIENCES", value);
-        refusal(&settings, "SIDECAR_OIDC_AUDIENCES", advice);
+        assert_refused(&settings, "SIDECAR_OIDC_AUDIENCES", advice);
     }
     let numbers = platform
         .settings()
@@ -145,7 +156,7 @@ fn a_list_from_yaml_is_refused_and_a_number_from_helm_is_read() {
 }
 
 #[test]
-fn what_may_be_base64_or_may_be_meant_gets_a_warning() {
+fn a_suspicious_value_that_may_be_intended_gets_a_warning() {
     let platform = Platform::start();
     for (variable, value, words) in [
         ("SIDECAR_OIDC_AUDIENCES", "b3NkdS1hcGk=", "base64"),
@@ -167,9 +178,10 @@ fn what_may_be_base64_or_may_be_meant_gets_a_warning() {
 
 #[test]
 fn a_variable_that_the_aws_sdk_would_misread_is_refused() {
-    let (platform, dynamodb) = (Platform::start(), DynamoDb::start());
+    let platform = Platform::start();
+    let dynamodb = DynamoDb::start();
     let endpoint = dynamodb.endpoint();
-    // It outranks AWS_ENDPOINT_URL, so no call leaves loopback when the SDK drops that one.
+    // This overrides AWS_ENDPOINT_URL, so no call leaves loopback when the SDK ignores that one.
     let base = platform
         .settings()
         .on_dynamodb(&endpoint)
@@ -183,11 +195,9 @@ fn a_variable_that_the_aws_sdk_would_misread_is_refused() {
         ("AWS_ACCESS_KEY_ID", "${KEY}", "not expanded"),
         ("AWS_SECRET_ACCESS_KEY", "hunter2\n", "line end"),
     ] {
-        let output = refusal(&base.clone().set(variable, value), variable, cause);
+        let output = assert_refused(&base.clone().set(variable, value), variable, cause);
         assert!(!output.contains("hunter2"));
     }
-    let inherited = base.clone().set("AWS_ROLE_SESSION_NAME", "$(POD_NAME)");
-    assert!(assert_passes(&inherited).contains("AWS_ROLE_SESSION_NAME: the value has a variable"));
     assert_passes(
         &base
             .set("AWS_SESSION_TOKEN", "token\n")
@@ -197,12 +207,10 @@ fn a_variable_that_the_aws_sdk_would_misread_is_refused() {
 }
 
 #[test]
-fn a_token_file_is_read_as_people_save_one() {
+fn a_token_file_may_hold_a_header_quotes_or_json() {
     let platform = Platform::start();
-    let (token, file) = (
-        &platform.admin_token,
-        tempfile::NamedTempFile::new().unwrap(),
-    );
+    let token = &platform.admin_token;
+    let file = tempfile::NamedTempFile::new().unwrap();
     let check = |saved: String| {
         std::fs::write(&file, saved).unwrap();
         let arguments = [

@@ -1,4 +1,4 @@
-//! The command line and its settings.
+//! Tests of the command line and its settings, with the helpers that they share.
 
 mod check;
 mod dev;
@@ -10,9 +10,10 @@ mod tls_files;
 
 use crate::support::{Certificate, Platform, Settings};
 
-/// `check` reads the settings as `serve` does, and ends even where it takes a bad one.
+/// Asserts that `check` fails with a line that has both `variable` and `words`, and returns its
+/// output. `check` reads the settings as `serve` does, but exits even if it accepts a bad one.
 #[track_caller]
-fn refusal(settings: &Settings, variable: &str, words: &str) -> String {
+fn assert_refused(settings: &Settings, variable: &str, words: &str) -> String {
     let (code, output) = settings.run("check", &[]);
     let is_named = |line: &str| line.contains(variable) && line.contains(words);
     assert!(
@@ -29,8 +30,8 @@ fn assert_passes(settings: &Settings) -> String {
     output
 }
 
-/// With what makes `variable` be read.
-fn reading(variable: &str, platform: &Platform, certificate: &Certificate) -> Settings {
+/// Returns valid settings under which the sidecar reads `variable` instead of ignoring it.
+fn settings_that_read(variable: &str, platform: &Platform, certificate: &Certificate) -> Settings {
     let settings = platform
         .settings()
         .set("SIDECAR_UPSTREAM_URL", &platform.issuer.url);

@@ -1,17 +1,18 @@
-//! Secrets pasted where they do not belong.
+//! Tests that a secret which is pasted into the wrong setting is refused and never printed.
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use policy_sidecar::config::settings;
 
-use super::{reading, refusal};
+use super::{assert_refused, settings_that_read};
 use crate::support::*;
 
-/// Each way to paste a secret, with a part of it that must never be shown.
-fn pasted(platform: &Platform, certificate: &Certificate) -> Vec<(String, String)> {
+/// Returns each form in which a secret may be pasted, with a part of it that must never be shown.
+fn pasted_secrets(platform: &Platform, certificate: &Certificate) -> Vec<(String, String)> {
     let pem = std::fs::read_to_string(&certificate.key).unwrap();
     let body: String = pem.lines().filter(|line| !line.starts_with('-')).collect();
     let encoded = BASE64_STANDARD.encode(&pem);
-    let (token, url) = (&platform.admin_token, "redis://:hunter2@127.0.0.1:1");
+    let token = &platform.admin_token;
+    let url = "redis://:hunter2@127.0.0.1:1";
     [
         (&*pem, &body[48..60]),
         (&pem.replace('\n', " "), &body[48..60]),
@@ -26,31 +27,34 @@ fn pasted(platform: &Platform, certificate: &Certificate) -> Vec<(String, String
 }
 
 #[test]
-fn no_setting_takes_or_shows_a_secret() {
-    let (platform, certificate) = (Platform::start(), Authority::new().issue());
+fn no_setting_accepts_or_shows_a_secret() {
+    let platform = Platform::start();
+    let certificate = Authority::new().issue();
     for setting in settings::ALL {
         let variable = setting.variable;
-        let mut secrets = pasted(&platform, &certificate);
+        let mut secrets = pasted_secrets(&platform, &certificate);
         secrets.retain(|(value, _)| variable != "SIDECAR_STORE_URL" || !value.contains("://"));
-        // A password cannot be told from a name.
+        // In a free-text setting, a password is indistinguishable from a valid value.
         if !["TEXT", "LIST", "RULE"].contains(&setting.value_name) {
             secrets
                 .extend(["hunter2", "/Hunter2/K7MDENG"].map(|word| (word.into(), "unter2".into())));
         }
         for (value, part) in secrets {
-            let settings = reading(variable, &platform, &certificate).set(variable, value);
-            let output = refusal(&settings, variable, "");
+            let settings =
+                settings_that_read(variable, &platform, &certificate).set(variable, value);
+            let output = assert_refused(&settings, variable, "");
             assert!(!output.contains(&part), "{output}");
         }
     }
 }
 
 #[test]
-fn no_flag_or_stray_word_shows_a_secret() {
-    let (platform, certificate) = (Platform::start(), Authority::new().issue());
+fn no_flag_or_unexpected_argument_shows_a_secret() {
+    let platform = Platform::start();
+    let certificate = Authority::new().issue();
     let chain = certificate.chain.to_str().unwrap();
     let webhook = ["webhook", "--image", "a", "--tls-cert", chain, "--addr"];
-    for (value, part) in pasted(&platform, &certificate) {
+    for (value, part) in pasted_secrets(&platform, &certificate) {
         for words in [
             &[&webhook[..], &["127.0.0.1:0", "--tls-key"]].concat()[..],
             &webhook,
@@ -96,7 +100,7 @@ fn a_mistyped_path_is_still_shown() {
         (env!("CARGO_MANIFEST_DIR"), "is a folder"),
         (large.path().to_str().unwrap(), "larger than"),
     ] {
-        refusal(
+        assert_refused(
             &platform.settings().set("SIDECAR_CA_FILE", path),
             "SIDECAR_CA_FILE",
             words,

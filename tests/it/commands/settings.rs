@@ -1,3 +1,5 @@
+//! Tests of how settings are read, refused and documented.
+
 use std::fs;
 
 use policy_sidecar::config::settings;
@@ -7,7 +9,7 @@ use crate::support::*;
 #[test]
 fn a_bad_setting_stops_start_up_and_is_named() {
     let platform = Platform::start();
-    let taken = platform.issuer.url.replace("http://", "");
+    let used_address = platform.issuer.url.replace("http://", "");
     let not_pem = project_file("Cargo.toml").display().to_string();
     for (variable, value) in [
         ("ENABLE_USER_API_SUPPORT", "maybe"),
@@ -22,7 +24,7 @@ fn a_bad_setting_stops_start_up_and_is_named() {
         ("SIDECAR_UPSTREAM_URL", "http://127.0.0.1:1/api/policy"),
         ("SIDECAR_UPSTREAM_TIMEOUT", "0"),
         ("SIDECAR_LOCAL_ADDR", "0.0.0.0:0"),
-        ("SIDECAR_LOCAL_ADDR", &taken),
+        ("SIDECAR_LOCAL_ADDR", &used_address),
         ("SIDECAR_SERVICE_ADDR", "tcp://127.0.0.1:8191"),
         ("SIDECAR_OPS_ADDR", "8192"),
         ("SIDECAR_TLS_CERT", &not_pem),
@@ -84,7 +86,7 @@ fn an_error_never_repeats_a_secret() {
 }
 
 #[test]
-fn values_and_files_work_as_they_come_out_of_secrets() {
+fn extra_whitespace_and_windows_encodings_are_accepted() {
     let authority = Authority::new();
     let platform = Platform::start_with(Some(&authority.issue()));
     let redis = Redis::start_with(&["--requirepass", "pass word"]);
@@ -133,7 +135,7 @@ fn values_and_files_work_as_they_come_out_of_secrets() {
 }
 
 #[test]
-fn a_flag_outranks_its_variable() {
+fn a_flag_overrides_its_variable() {
     let platform = Platform::start();
     let mut command = platform
         .settings()

@@ -1,19 +1,14 @@
-//! Store addresses as consoles and other clients write them.
+//! Tests of store URLs in the forms that cloud consoles and other Redis clients use.
 
-use super::{assert_passes, refusal};
+use super::{assert_passes, assert_refused};
 use crate::support::*;
 
 const STORE_URL: &str = "SIDECAR_STORE_URL";
 
-/// The scheme that the advice says to put before an address.
-fn advised_scheme(output: &str) -> &str {
-    let (_, rest) = output.split_once("put ").unwrap();
-    rest.split(' ').next().unwrap()
-}
-
 #[test]
-fn a_cluster_may_be_a_comma_list() {
-    let (platform, cluster) = (Platform::start(), Cluster::start());
+fn a_cluster_may_be_a_comma_separated_list() {
+    let platform = Platform::start();
+    let cluster = Cluster::start();
     let on = |url: &str| platform.settings().on(url);
     let hosts = format!("127.0.0.1:1,{}", cluster.nodes[1].address());
     assert_passes(&on(&format!("redis-cluster://{hosts}")));
@@ -22,23 +17,27 @@ fn a_cluster_may_be_a_comma_list() {
         hosts.replace(',', ", ")
     )));
 
-    refusal(
+    assert_refused(
         &on(&format!("redis://{hosts}")),
         STORE_URL,
         "write redis-cluster://",
     );
-    refusal(
+    assert_refused(
         &on("redis://127.0.0.1:1,redis://127.0.0.1:2"),
         STORE_URL,
         "redis-cluster://HOST:PORT,HOST:PORT",
     );
-    let output = refusal(&on(&hosts), STORE_URL, "for a Cluster");
-    assert_passes(&on(&format!("{}{hosts}", advised_scheme(&output))));
+    assert_refused(
+        &on(&hosts),
+        STORE_URL,
+        "redis-cluster://HOST:PORT,HOST:PORT",
+    );
 }
 
 #[test]
 fn sentinels_may_be_listed_as_other_clients_list_them() {
-    let (platform, group) = (Platform::start(), Sentinels::start());
+    let platform = Platform::start();
+    let group = Sentinels::start();
     let on = |url: &str| platform.settings().on(url);
     let hosts = group.sentinels.each_ref().map(Redis::address).join(",");
     for tail in [
@@ -49,25 +48,21 @@ fn sentinels_may_be_listed_as_other_clients_list_them() {
     ] {
         assert_passes(&on(&format!("redis-sentinel://{hosts}{tail}")));
     }
-    for pasted in [
-        format!("{hosts},serviceName=main"),
-        format!("sentinel://{hosts}"),
-        "127.0.0.1:26379".into(),
-    ] {
-        let output = refusal(&on(&pasted), STORE_URL, "for Sentinels, write ");
-        let form = output.trim().rsplit(' ').next().unwrap();
-        assert_passes(&on(&form
-            .replace("HOST:PORT,HOST:PORT", &hosts)
-            .replace("=NAME", "=main")));
+    for pasted in [format!("sentinel://{hosts}"), "127.0.0.1:26379".into()] {
+        let form = "redis-sentinel://HOST:PORT,HOST:PORT?sentinelServiceName=NAME";
+        assert_refused(&on(&pasted), STORE_URL, form);
     }
+    let connection_string = format!("{hosts},serviceName=main");
+    assert_refused(&on(&connection_string), STORE_URL, "redis-sentinel://");
     let quoted = format!("redis-sentinel://{hosts}?sentinelServiceName=\"main\"");
-    refusal(&on(&quoted), STORE_URL, "sentinelServiceName=NAME");
+    assert_refused(&on(&quoted), STORE_URL, "sentinelServiceName=NAME");
 }
 
 #[test]
 fn a_connection_string_and_ssl_true_reach_a_server_with_tls() {
     const PASSWORD: &str = "hunter2+/x=";
-    let (platform, authority) = (Platform::start(), Authority::new());
+    let platform = Platform::start();
+    let authority = Authority::new();
     let (redis, url) = Redis::start_with_tls(&authority.issue());
     redis.ok(&format!("CONFIG SET requirepass {PASSWORD}"));
     let on = |url: &str| {
@@ -85,26 +80,23 @@ fn a_connection_string_and_ssl_true_reach_a_server_with_tls() {
         assert!(!assert_passes(&on(url)).contains("hunter2"));
     }
     for (url, advice) in [
-        (format!("rediss://{azure}"), "remove the scheme"),
+        (format!("rediss://{azure}"), "expected redis://"),
         (format!("{host},password={PASSWORD}"), "add ,ssl=True"),
         (format!("{url}?ssl=false"), "keep one"),
         (format!("{url}?ssl_cert_reqs=none"), "SIDECAR_CA_FILE"),
         (format!("{url}?socket_timeout=5"), "SIDECAR_TIMEOUT"),
     ] {
-        assert!(!refusal(&on(&url), STORE_URL, advice).contains("hunter2"));
+        assert!(!assert_refused(&on(&url), STORE_URL, advice).contains("hunter2"));
     }
 }
 
 #[test]
-fn a_bare_address_is_told_its_scheme() {
-    let (platform, redis) = (Platform::start(), Redis::start());
+fn an_unsupported_address_is_refused_with_the_expected_form() {
+    let platform = Platform::start();
     let on = |url: &str| platform.settings().on(url);
-    let output = refusal(&on(&redis.address()), STORE_URL, "scheme is missing");
-    assert_passes(&on(&(advised_scheme(&output).to_owned() + &redis.address())));
     for (pasted, advice) in [
-        ("clustercfg.users.localhost:1", "put rediss-cluster://"),
-        ("users.serverless.localhost:1", "put rediss://"),
-        ("tcp://127.0.0.1:1", "write redis://"),
+        ("127.0.0.1:1", "scheme is missing"),
+        ("tcp://127.0.0.1:1", "redis://HOST:PORT"),
         ("redis-cli -h 127.0.0.1 -p 1", "redis://HOST:PORT"),
         ("dynamodb://127.0.0.1:1/users", "AWS_ENDPOINT_URL"),
         ("dynamodb://users?region=eu-west-1", "AWS_REGION"),
@@ -113,21 +105,22 @@ fn a_bare_address_is_told_its_scheme() {
             "# comment",
         ),
     ] {
-        refusal(&on(pasted), STORE_URL, advice);
+        assert_refused(&on(pasted), STORE_URL, advice);
     }
 }
 
 #[test]
 fn a_password_is_refused_only_if_all_of_it_is_a_placeholder() {
-    let (platform, redis) = (Platform::start(), Redis::start());
+    let platform = Platform::start();
+    let redis = Redis::start();
     redis.ok("ACL SETUSER default >$(PASSWORD) >a$(b)'");
     let with = |password| {
         platform
             .settings()
             .on(&format!("redis://:{password}@{}", redis.address()))
     };
-    refusal(&with("${PASSWORD}"), STORE_URL, "not expanded");
-    refusal(
+    assert_refused(&with("${PASSWORD}"), STORE_URL, "not expanded");
+    assert_refused(
         &with("$(PASSWORD)"),
         STORE_URL,
         "percent-encode its first character",

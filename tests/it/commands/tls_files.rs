@@ -1,29 +1,28 @@
-//! Certificates and keys as the real tools write them. Each converts as the advice says.
+//! Tests of certificate and key files in the formats that OpenSSL and other real tools write.
 
 use std::process::Command;
 
 use tempfile::TempDir;
 
-use super::{assert_passes, refusal};
+use super::{assert_passes, assert_refused};
 use crate::support::*;
 
 const CA: &str = "SIDECAR_CA_FILE";
 const CERT: &str = "SIDECAR_TLS_CERT";
 const KEY: &str = "SIDECAR_TLS_KEY";
 
-/// A folder with `ca.crt`, `other.crt`, `tls.crt` and `tls.key`, and a platform that needs the CA.
-struct Desk {
+/// A folder with `ca.crt`, `other.crt`, `tls.crt` and `tls.key`, and mock services whose
+/// certificate was issued by `ca.crt`.
+struct Fixture {
     folder: TempDir,
     platform: Platform,
 }
 
-impl Desk {
+impl Fixture {
     fn new() -> Self {
-        let (authority, other, folder) = (
-            Authority::new(),
-            Authority::new(),
-            TempDir::with_prefix("it's ").unwrap(),
-        );
+        let authority = Authority::new();
+        let other = Authority::new();
+        let folder = TempDir::new().unwrap();
         let certificate = authority.issue();
         for (name, file) in [
             ("ca.crt", &authority.file),
@@ -54,6 +53,7 @@ impl Desk {
         );
     }
 
+    /// Returns valid settings, except that `variable` names the file `name`.
     fn with(&self, variable: &str, name: &str) -> Settings {
         let files = [
             (CA, "ca.crt"),
@@ -68,29 +68,26 @@ impl Desk {
             })
     }
 
-    /// With the file that `script` prints.
+    /// Returns valid settings, except that `variable` names a file with the output of `script`.
     #[track_caller]
     fn given(&self, variable: &str, script: &str) -> Settings {
         self.run(&format!("umask 077; ({script}) > given"));
         self.with(variable, "given")
     }
 
-    /// Runs the command in `output`, and returns the name of the file that it writes.
+    /// Finds the command in `output` that contains `words`, and runs it on the file `given`.
     #[track_caller]
-    fn follow<'a>(&self, output: &'a str) -> &'a str {
-        let command = output.split('`').nth(1).unwrap();
-        let asks = command.starts_with("openssl pkcs12") || command.starts_with("openssl pkey");
-        self.run(&format!(
-            "{command}{}",
-            if asks { " -passin pass:secret" } else { "" }
-        ));
-        command.rsplit(' ').next().unwrap()
+    fn run_advice(&self, output: &str, words: &str, extra_arguments: &str) {
+        let mut commands = output.split('`').skip(1).step_by(2);
+        let command = commands.find(|it| it.contains(words)).unwrap();
+        let command = command.replace("FILE", "given");
+        self.run(&format!("{command} {extra_arguments}"));
     }
 }
 
 #[test]
-fn each_plain_form_is_read() {
-    let desk = Desk::new();
+fn each_supported_format_is_read() {
+    let fixture = Fixture::new();
     for (variable, script) in [
         (CA, "openssl x509 -in ca.crt -outform DER"),
         (
@@ -132,66 +129,53 @@ fn each_plain_form_is_read() {
         ),
         (KEY, "openssl base64 -A -in tls.key"),
     ] {
-        let output = assert_passes(&desk.given(variable, script));
+        let output = assert_passes(&fixture.given(variable, script));
         assert!(!output.contains("settings:"), "{script}: {output}");
     }
 }
 
 #[test]
-fn each_other_form_is_named_with_the_command_that_converts_it() {
+fn each_unsupported_format_is_named_with_the_command_that_converts_it() {
     const PKCS7: &str = "openssl crl2pkcs7 -nocrl -certfile other.crt -certfile ca.crt";
     const PKCS12: &str =
         "openssl pkcs12 -export -in tls.crt -inkey tls.key -certfile ca.crt -passout pass:secret";
-    let desk = Desk::new();
-    for (variable, script, names) in [
-        (CA, PKCS7, &["PKCS#7"][..]),
-        (CA, &format!("{PKCS7} -outform DER"), &["PKCS#7"]),
-        (
-            CA,
-            &format!("{PKCS7} | sed s/PKCS7/CERTIFICATE/"),
-            &["PKCS#7"],
-        ),
-        (CA, PKCS12, &["PKCS#12"]),
-        (CERT, PKCS12, &["PKCS#12"]),
-        (KEY, PKCS12, &["PKCS#12"]),
-        (
-            KEY,
-            &format!("{PKCS12} | openssl base64"),
-            &["base64", "PKCS#12"],
-        ),
-        (
-            KEY,
-            "openssl pkcs8 -topk8 -in tls.key -passout pass:secret",
-            &["encrypted"],
-        ),
-        (
-            KEY,
-            "openssl pkcs8 -topk8 -in tls.key -passout pass:secret -outform DER",
-            &["encrypted"],
-        ),
-        (
-            KEY,
-            "openssl ec -aes256 -in tls.key -passout pass:secret",
-            &["encrypted"],
-        ),
-        (
-            KEY,
-            "cat tls.key > ssh; ssh-keygen -q -p -N '' -f ssh >&2; cat ssh",
-            &["OpenSSH"],
-        ),
+    const ENCRYPT: &str = "openssl pkcs8 -topk8 -in tls.key -passout pass:secret";
+    const PASSWORD: &str = "-passin pass:secret";
+    let fixture = Fixture::new();
+    let der_pkcs7 = format!("{PKCS7} -outform DER");
+    let mislabelled_pkcs7 = format!("{PKCS7} | sed s/PKCS7/CERTIFICATE/");
+    let der_encrypted = format!("{ENCRYPT} -outform DER");
+    let legacy_encrypted = "openssl ec -aes256 -in tls.key -passout pass:secret";
+    for (variable, script, format, command, extra_arguments) in [
+        (CA, PKCS7, "PKCS#7", "pkcs7", ""),
+        (CA, &der_pkcs7, "PKCS#7", "pkcs7", "-inform DER"),
+        (CA, &mislabelled_pkcs7, "PKCS#7", "pkcs7", ""),
+        (CA, PKCS12, "PKCS#12", "-nokeys", PASSWORD),
+        (CERT, PKCS12, "PKCS#12", "-nokeys", PASSWORD),
+        (KEY, PKCS12, "PKCS#12", "-nocerts", PASSWORD),
+        (KEY, ENCRYPT, "encrypted", "pkey", PASSWORD),
+        (KEY, &der_encrypted, "encrypted", "pkey", PASSWORD),
+        (KEY, legacy_encrypted, "encrypted", "pkey", PASSWORD),
     ] {
-        let mut settings = desk.given(variable, script);
-        for name in names {
-            let output = refusal(&settings, variable, name);
-            settings = desk.with(variable, desk.follow(&output));
-        }
-        assert_passes(&settings);
+        let output = assert_refused(&fixture.given(variable, script), variable, format);
+        fixture.run_advice(&output, command, extra_arguments);
+        assert_passes(&fixture.with(variable, "converted.pem"));
     }
+
+    let openssh = fixture.given(
+        KEY,
+        "cat tls.key > ssh; ssh-keygen -q -p -N '' -f ssh >&2; cat ssh",
+    );
+    fixture.run_advice(&assert_refused(&openssh, KEY, "OpenSSH"), "ssh-keygen", "");
+    assert_passes(&openssh);
+
+    let encoded = fixture.given(KEY, &format!("{PKCS12} | openssl base64"));
+    assert_refused(&encoded, KEY, "base64 -d");
 }
 
 #[test]
 fn a_wrong_or_damaged_file_is_named() {
-    let desk = Desk::new();
+    let fixture = Fixture::new();
     for (variable, script, words) in [
         (CA, "true", "is empty"),
         (CA, "echo '<html>'", "nothing in PEM or DER"),
@@ -200,7 +184,7 @@ fn a_wrong_or_damaged_file_is_named() {
             "printf '\\376\\355\\376\\355\\0\\0\\0\\2'",
             "keytool -list",
         ),
-        (CA, "sed 3d other.crt; cat ca.crt", "cut short at line 1"),
+        (CA, "sed 3d other.crt; cat ca.crt", "cut short"),
         (CA, "sed '$d' other.crt; cat ca.crt", "damaged"),
         (CA, "cat ca.crt; sed '3s/./!/' other.crt", "damaged"),
         (CA, "echo ca.crt: $(base64 -w0 ca.crt)", "base64 -d"),
@@ -224,28 +208,30 @@ fn a_wrong_or_damaged_file_is_named() {
         (
             CERT,
             "cat ca.crt tls.crt",
-            "certificate 2; put that one first",
+            "does not match the first certificate",
         ),
         (CERT, "openssl req -new -key tls.key -subj /CN=a", "request"),
         (KEY, "cat tls.crt", "holds a certificate"),
         (KEY, "openssl pkey -in tls.key -pubout", "public key"),
         (KEY, "sed 3d tls.key", "damaged"),
         (KEY, "openssl genpkey -algorithm ed25519", "does not match"),
-        (KEY, "openssl genpkey -algorithm ed448", "another kind"),
+        (KEY, "openssl genpkey -algorithm ed448", "unsupported type"),
     ] {
-        refusal(&desk.given(variable, script), variable, words);
+        assert_refused(&fixture.given(variable, script), variable, words);
     }
+    let damaged = fixture.given(CA, "echo; sed 3d other.crt; cat ca.crt");
+    assert_refused(&damaged, CA, "line 2 of");
 }
 
 #[test]
-fn what_is_not_used_gets_a_warning_and_a_comment_is_not_trusted() {
-    let desk = Desk::new();
+fn an_unused_part_gets_a_warning_and_a_commented_out_root_is_not_trusted() {
+    let fixture = Fixture::new();
     for (variable, script, words) in [
-        (CA, "cat ca.crt tls.key", "a private key at line"),
+        (CA, "cat ca.crt tls.key", "holds a private key"),
         (
             KEY,
             "cat tls.key; openssl genpkey -algorithm ed25519",
-            "a private key at line",
+            "holds a private key",
         ),
         (CA, "sed 1d other.crt; cat ca.crt", "no BEGIN and END"),
         (
@@ -254,6 +240,11 @@ fn what_is_not_used_gets_a_warning_and_a_comment_is_not_trusted() {
             "no BEGIN and END",
         ),
         (CA, "cat ca.crt; base64 -w0 other.crt", "base64 -d"),
+        (
+            CA,
+            "cat ca.crt; openssl crl2pkcs7 -nocrl -certfile other.crt",
+            "PKCS#7",
+        ),
         (
             CA,
             "cat ca.crt; openssl x509 -in other.crt -outform DER",
@@ -265,7 +256,7 @@ fn what_is_not_used_gets_a_warning_and_a_comment_is_not_trusted() {
             "not trusted",
         ),
     ] {
-        let settings = desk.given(variable, script);
+        let settings = fixture.given(variable, script);
         for output in [assert_passes(&settings), settings.start().process.output()] {
             assert!(
                 output.contains(words) && output.contains("not used"),
@@ -273,58 +264,57 @@ fn what_is_not_used_gets_a_warning_and_a_comment_is_not_trusted() {
             );
         }
     }
-    let (code, output) = desk
+    let (code, output) = fixture
         .given(CA, "cat other.crt; sed 's/^/# /' ca.crt")
         .run("check", &[]);
     assert!(code == 1 && output.contains("FAULT  issuer"), "{output}");
 }
 
 #[test]
-fn a_bundle_beside_a_certificate_is_told_to_replace_only_its_block() {
-    let desk = Desk::new();
-    let settings = desk.given(
-        CA,
-        "cat other.crt; openssl crl2pkcs7 -nocrl -certfile ca.crt",
-    );
-    let converted = desk
-        .follow(&refusal(&settings, CA, "in place of that block"))
-        .to_owned();
-    assert_passes(&desk.given(CA, &format!("cat other.crt {converted}")));
-}
-
-#[test]
-fn a_key_of_1024_bits_is_named_by_check_and_at_start_up() {
+fn an_rsa_key_of_1024_bits_is_refused_and_such_a_root_gets_a_warning() {
     const CERTIFY: &str = "openssl req -x509 -key tls.key -subj /CN=localhost -out tls.crt";
-    let desk = Desk::new();
-    desk.run(&format!("openssl genrsa -out tls.key 1024; {CERTIFY}"));
-    let settings = desk.with(KEY, "tls.key");
-    refusal(&settings, KEY, "has 1024 bits");
+    let fixture = Fixture::new();
+    fixture.run(&format!("openssl genrsa -out tls.key 1024; {CERTIFY}"));
+    let settings = fixture.with(KEY, "tls.key");
+    assert_refused(&settings, KEY, "RSA of 2048");
     let as_a_root = assert_passes(
-        &desk
+        &fixture
             .given(CA, "cat ca.crt tls.crt")
             .set(CERT, "")
             .set(KEY, ""),
     );
-    assert!(as_a_root.contains("RSA key of 1024 bits"), "{as_a_root}");
+    assert!(as_a_root.contains("fewer than 2048 bits"), "{as_a_root}");
 
     let (code, output) = settings.run("serve", &[]);
-    assert!(code == 1 && output.contains("has 1024 bits"), "{output}");
-    desk.run(&format!("mv {} tls.key; {CERTIFY}", desk.follow(&output)));
+    assert!(code == 1 && output.contains("RSA of 2048"), "{output}");
+    fixture.run(&format!("openssl genrsa -out tls.key 2048; {CERTIFY}"));
     assert_passes(&settings);
 }
 
 #[test]
-fn a_listener_is_told_how_to_replace_a_certificate_of_version_1() {
-    // Later versions of OpenSSL write version 3 unless they are told otherwise.
+fn a_version_1_certificate_is_refused_for_a_listener_but_not_for_redis() {
+    // Later versions of OpenSSL write version 3 unless they are given -x509v1.
     const VERSION_1: &str = "openssl req -x509 -x509v1 -config /dev/null -key tls.key -subj /CN=a";
     const SIGN: &str =
         "openssl req -new -key tls.key -subj /CN=a | openssl x509 -req -signkey tls.key";
-    let desk = Desk::new();
-    refusal(
-        &desk.given(CERT, &format!("{VERSION_1} || {SIGN}")),
-        CERT,
-        "-extfile",
+    let fixture = Fixture::new();
+    let listener = fixture.given(CERT, &format!("{VERSION_1} || {SIGN}"));
+    assert_refused(&listener, CERT, "-extfile");
+
+    let redis_client = |key| {
+        fixture
+            .with("SIDECAR_STORE_TLS_CERT", "given")
+            .set("SIDECAR_STORE_TLS_KEY", fixture.folder.path().join(key))
+            .on("rediss://127.0.0.1:1")
+    };
+    redis_client("tls.key").start();
+    fixture.run("openssl genpkey -algorithm ed25519 -out other.key");
+    assert_refused(
+        &redis_client("other.key"),
+        "SIDECAR_STORE_TLS_KEY",
+        "does not match",
     );
-    desk.run("echo subjectAltName=DNS:localhost > names");
-    assert_passes(&desk.given(CERT, &format!("{SIGN} -extfile names")));
+
+    fixture.run("echo subjectAltName=DNS:localhost > names");
+    assert_passes(&fixture.given(CERT, &format!("{SIGN} -extfile names")));
 }

@@ -1,28 +1,29 @@
-//! The commands that `dev` prints. All of its output can be pasted into a shell.
+//! Builds the example commands that `dev` prints. The whole text can be pasted into a shell.
 
 use std::{
     env, io,
     net::{Ipv4Addr, SocketAddr, TcpListener},
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
 
 use http::Uri;
 
-use super::stand_ins::{Tokens, USER, policies};
-use crate::{app::App, text::shell_word};
+use super::mocks::{DevTokens, USER, policies};
+use crate::app::App;
 
-pub fn commands(app: &App, tokens: &Tokens, opa_address: SocketAddr, stand_ins: &str) -> String {
-    let (sidecar, ops) = (app.listeners.local.address, app.listeners.ops.address);
-    let Tokens { admin, user } = tokens;
+pub fn commands(app: &App, tokens: &DevTokens, opa_address: SocketAddr, mocks: &str) -> String {
+    let sidecar = app.listeners.local.address;
+    let ops = app.listeners.ops.address;
+    let DevTokens { admin, user } = tokens;
     let (opa, opa_note) = match find_opa() {
-        Some(path) => (shell_word(&path), ""),
+        Some(path) => (shell_quote(&path), ""),
         None => (
             "opa".into(),
             "\n# There is no opa on the PATH. Install it first: https://www.openpolicyagent.org/docs",
         ),
     };
     let program =
-        env::current_exe().map_or_else(|_| "policy-sidecar".into(), |path| shell_word(&path));
+        env::current_exe().map_or_else(|_| "policy-sidecar".into(), |path| shell_quote(&path));
     let modules = policies().map(|(name, _)| name).join(",");
     let record = format!("'http://{sidecar}/api/policy/v1/user/{USER}'");
     let rules = format!("http://{opa_address}/v1/data/osdu/partition/osdu");
@@ -46,19 +47,19 @@ curl -sS -w '\n' 'http://{sidecar}/api/policy/v1/user' {as_user}
 # The same admin lists every record.
 echo "$ADMIN_TOKEN" | {program} users list --url 'http://{sidecar}' --partition osdu --token-file -
 
-# Start OPA with a rule that allows only the US, and ask it. The result is true.{opa_note}
+# Start OPA with a rule that allows only the US, and query it. The result is true.{opa_note}
 POLICIES=$(mktemp -d)
-curl -sS '{stand_ins}/rego/{{{modules}}}' -o "$POLICIES/#1.rego"
+curl -sS '{mocks}/rego/{{{modules}}}' -o "$POLICIES/#1.rego"
 POLICY_BASE_URL='http://{sidecar}' {opa} run --server --disable-telemetry --log-level error --addr {opa_address} "$POLICIES" &
 curl -s -w '\n' --retry 120 --retry-delay 1 --retry-connrefused {decision}
 
-# Ask as Storage does, and as Search does. No record has an error, and the filter is match_all.
+# Send the requests that Storage and Search would send. No record has an error, and the filter is match_all.
 as_storage() {{ curl -sS -w '\n' {rules}/dataauthz/records -d '{{"input": {{{caller}, {batch}}}}}'; }}
 as_search() {{ curl -sS -w '\n' 'http://{sidecar}/api/policy/v1/translate' {as_user} -d '{search}'; }}
 as_storage
 as_search
 
-# Delete the record, and ask again. The result is false, each record has an error, and the filter is match_none.
+# Delete the record, and repeat the requests. The result is false, each record has an error, and the filter is match_none.
 curl -sS -w '\n' -X DELETE {record} {as_admin}
 curl -sS -w '\n' {decision}
 as_storage
@@ -71,7 +72,17 @@ as_search
     )
 }
 
-/// Failing `$OPA` and the `PATH`, the checkout has a script that fetches the pinned version.
+fn shell_quote(path: &Path) -> String {
+    let path = path.to_string_lossy();
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "/._-".contains(c);
+    if path.chars().all(is_plain) {
+        path.into()
+    } else {
+        format!("'{}'", path.replace('\'', r"'\''"))
+    }
+}
+
+/// Tries `$OPA`, then the `PATH`, and then the checkout's script that fetches the pinned version.
 fn find_opa() -> Option<PathBuf> {
     let on_path = env::split_paths(&env::var_os("PATH").unwrap_or_default())
         .any(|folder| folder.join("opa").is_file());
@@ -85,7 +96,8 @@ fn find_opa() -> Option<PathBuf> {
         .or_else(|| in_checkout().filter(|script| script.is_file()))
 }
 
-/// For the OPA that the tour starts. Another OPA may have the wanted port, and must get no token.
+/// Picks an address for the OPA that the walkthrough starts. If the wanted port is in use, another
+/// is chosen, so that no token is sent to whichever process listens there.
 pub fn free_address(wanted: &Uri) -> io::Result<SocketAddr> {
     let bind = |port| TcpListener::bind((Ipv4Addr::LOCALHOST, port));
     let free = bind(wanted.port_u16().unwrap_or(0)).or_else(|_| bind(0));

@@ -1,4 +1,4 @@
-//! An issuer, Entitlements and a Policy Service, on one loopback port.
+//! Mocks of a token issuer, Entitlements and the Policy Service, which `dev` serves on one port.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -22,25 +22,25 @@ pub const USER: &str = "user@example.com";
 const PARTITION: &str = "osdu";
 const ADMIN: &str = "admin@example.com";
 
-/// The key is new at each start, so the tokens end with the process in any case.
-const TOKEN_LIFE: Duration = Duration::from_secs(30 * 86_400);
+/// A long TTL is safe, because each run of `dev` generates a new signing key.
+const TOKEN_TTL: Duration = Duration::from_secs(30 * 86_400);
 
 #[derive(Clone)]
-pub struct Tokens {
+pub struct DevTokens {
     pub admin: String,
     pub user: String,
 }
 
-pub struct StandIns {
+pub struct MockServices {
     url: String,
     key_set: Value,
-    pub tokens: Tokens,
+    pub tokens: DevTokens,
 }
 
-impl StandIns {
+impl MockServices {
     pub fn new(url: String) -> anyhow::Result<Self> {
         let key = Ed25519KeyPair::generate()?;
-        let expiry = (SystemTime::now() + TOKEN_LIFE)
+        let expiry = (SystemTime::now() + TOKEN_TTL)
             .duration_since(UNIX_EPOCH)?
             .as_secs();
         let token = |email| {
@@ -52,7 +52,7 @@ impl StandIns {
         };
         Ok(Self {
             key_set: json!({"keys": [{"kty": "OKP", "crv": "Ed25519", "kid": "dev", "x": BASE64.encode(key.public_key())}]}),
-            tokens: Tokens {
+            tokens: DevTokens {
                 admin: token(ADMIN),
                 user: token(USER),
             },
@@ -61,13 +61,8 @@ impl StandIns {
     }
 
     fn groups(&self, request: &Request<Incoming>) -> Option<Value> {
-        let (email, group) = match request
-            .headers()
-            .get(AUTHORIZATION)?
-            .to_str()
-            .ok()?
-            .strip_prefix("Bearer ")?
-        {
+        let header = request.headers().get(AUTHORIZATION)?.to_str().ok()?;
+        let (email, group) = match header.strip_prefix("Bearer ")? {
             token if token == self.tokens.admin => (ADMIN, "service.policy.admin"),
             token if token == self.tokens.user => (USER, "users"),
             _ => return None,
@@ -76,7 +71,8 @@ impl StandIns {
     }
 }
 
-/// Served, since an installed binary has no checkout, and the image has nowhere to write.
+/// Returns the name and source of each Rego module that the walkthrough loads. They are served over
+/// HTTP, because an installed binary has no checkout and the image has no writable folder.
 pub fn policies() -> [(&'static str, &'static str); 5] {
     [
         ("userattributes", Module::UserAttributes.source()),
@@ -90,7 +86,7 @@ pub fn policies() -> [(&'static str, &'static str); 5] {
     ]
 }
 
-impl Handler for StandIns {
+impl Handler for MockServices {
     async fn handle(&self, request: Request<Incoming>, _: Peer) -> Reply {
         let module = request.uri().path().strip_prefix("/rego/");
         if let Some((_, source)) = policies()
@@ -103,7 +99,7 @@ impl Handler for StandIns {
                 source,
             );
         }
-        let answer = match request.uri().path() {
+        let body = match request.uri().path() {
             "/.well-known/openid-configuration" => {
                 json!({"issuer": self.url, "jwks_uri": format!("{}/keys", self.url)})
             }
@@ -119,7 +115,7 @@ impl Handler for StandIns {
                 _ => {
                     return reply::detail(
                         StatusCode::FORBIDDEN,
-                        "the stand-in has only the partition osdu",
+                        "the mock Policy Service has only the partition osdu",
                     );
                 }
             },
@@ -129,6 +125,6 @@ impl Handler for StandIns {
                 "target": request.uri().to_string(),
             }),
         };
-        reply::json(StatusCode::OK, answer.to_string())
+        reply::json(StatusCode::OK, body.to_string())
     }
 }
