@@ -1,9 +1,6 @@
 //! The store's calls.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant, SystemTime},
-};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::ensure;
 use async_trait::async_trait;
@@ -22,7 +19,6 @@ use super::{
     failure::outage,
     item::{self, Item},
     scan::TableScan,
-    shortcut::Shortcut,
     throttle::patiently,
     transport,
 };
@@ -39,7 +35,6 @@ use crate::{
 
 pub struct DynamoDb {
     pub client: Client,
-    shortcut: Arc<Shortcut>,
     table: String,
     /// With throttling, in one step of a batch or a list.
     patience: Duration,
@@ -54,13 +49,8 @@ impl DynamoDb {
         let retries = RetryConfig::standard()
             .with_max_attempts(2)
             .with_initial_backoff(Duration::from_millis(25));
-        let shortcut = Arc::new(Shortcut::default());
-        let follower = shortcut.clone();
-        let http = transport::client(outbound, longest_call, move |read, transport| {
-            follower.follow(read, transport)
-        });
         let aws = aws_config::from_env()
-            .http_client(http)
+            .http_client(transport::http_client(outbound, longest_call))
             .timeout_config(sdk_timeouts.build())
             .retry_config(retries)
             // Our transport takes a body whole, which that guard would take for a stalled upload.
@@ -71,12 +61,8 @@ impl DynamoDb {
             aws.region().is_some(),
             "AWS_REGION: not set, and DynamoDB needs a region"
         );
-        let mut config = aws_sdk_dynamodb::config::Builder::from(&aws);
-        let source = aws.credentials_provider();
-        config.set_credentials_provider(source.map(|source| shortcut.credentials.of(source)));
         Ok(Self {
-            client: Client::from_conf(config.build()),
-            shortcut,
+            client: Client::new(&aws),
             table: table.into(),
             patience: timeouts::dynamodb_throttling(outbound.timeout),
         })
@@ -88,22 +74,14 @@ impl DynamoDb {
     }
 
     async fn get_item(&self, key: &Key) -> Result<Option<Item>, Outage> {
-        let found = match self.shortcut.get_item(&self.table, key).await {
-            Some(found) => found.item(),
-            // Boxed, so that the common case keeps a small future.
-            None => Box::pin(self.get_item_by_sdk(key)).await?,
-        };
+        let get = self.client.get_item().table_name(&self.table);
+        let get = get.set_key(Some(item::key(key))).consistent_read(true);
+        let found = get.send().await.map_err(|e| outage("GetItem", e))?.item;
         if found.as_ref().is_some_and(|item| !item::is_of(item, key)) {
             let detail = "GetItem: the answer, another key's item, was not DynamoDB's";
             return Err(Outage::new(Cause::Unreachable, detail));
         }
         Ok(found)
-    }
-
-    async fn get_item_by_sdk(&self, key: &Key) -> Result<Option<Item>, Outage> {
-        let get = self.client.get_item().table_name(&self.table);
-        let get = get.set_key(Some(item::key(key))).consistent_read(true);
-        Ok(get.send().await.map_err(|e| outage("GetItem", e))?.item)
     }
 
     /// `None` if the condition did not hold.

@@ -2,12 +2,9 @@
 
 mod client;
 mod condition;
-mod credentials;
 mod failure;
 mod item;
-mod precedent;
 mod scan;
-mod shortcut;
 mod throttle;
 mod transport;
 

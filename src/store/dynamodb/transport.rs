@@ -1,5 +1,8 @@
-//! Carries the AWS SDK's calls, to DynamoDB and for credentials, over the sidecar's own
-//! connections. So they trust, tunnel and recover as every other call does.
+//! The HTTP client that the AWS SDK uses, both for DynamoDB and for fetching credentials.
+//!
+//! It is built on the sidecar's own connection pool, so these requests get the same trusted roots,
+//! HTTPS proxy and recovery from dead connections as all others. The SDK's default client is not
+//! compiled in.
 
 use std::{collections::HashMap, fmt, sync::Arc, time::Duration};
 
@@ -18,32 +21,27 @@ use serde::de::IgnoredAny;
 
 use crate::outbound::{Outbound, Pool, SendError, Unreachable, describe_error};
 
-/// The first decision after a lull then needs no handshake.
+/// This is long, so that the first lookup after a quiet period needs no TLS handshake.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(90);
-/// A page of a scan is at most 1.4 MB, which escapes can make six times as long.
-const MAX_REPLY_BYTES: usize = 9 << 20;
+/// A page of a scan is at most 1.4 MB, which JSON escapes can make six times as long.
+const MAX_RESPONSE_BYTES: usize = 9 << 20;
+/// The operations that are safe to send twice.
 const READS: [&str; 3] = ["GetItem", "Scan", "DescribeTimeToLive"];
 
-/// `on_read` is shown each `GetItem` that succeeds, with the way that it went.
-pub(super) fn client(
-    outbound: &Outbound,
-    stall_timeout: Duration,
-    on_read: impl Fn(&Request<()>, &Transport) + Send + Sync + 'static,
-) -> SharedHttpClient {
-    let on_read: OnRead = Arc::new(on_read);
-    let (connector, call_timeout) = (outbound.connector(stall_timeout), outbound.timeout);
-    // Each source of credentials has timeouts of its own.
+pub(super) fn http_client(outbound: &Outbound, stall_timeout: Duration) -> SharedHttpClient {
+    let connector = outbound.connector(stall_timeout);
+    let call_timeout = outbound.timeout;
+    // Each source of credentials asks for its own timeouts, so there is one pool for each pair.
     let transports = Mutex::new(HashMap::new());
     http_client_fn(move |settings, _| {
         let (connect_timeout, read_timeout) = (settings.connect_timeout(), settings.read_timeout());
         let new = || {
             let connect_timeout = connect_timeout.unwrap_or(call_timeout);
             let connector = connector.clone().within(connect_timeout);
-            let transport = Transport {
+            SharedHttpConnector::new(SdkTransport {
                 pool: Arc::new(Pool::new(connector, call_timeout, IDLE_TIMEOUT)),
-                timeout: read_timeout.unwrap_or(Duration::MAX),
-            };
-            SharedHttpConnector::new(ForSdk(transport, on_read.clone()))
+                read_timeout: read_timeout.unwrap_or(Duration::MAX),
+            })
         };
         let mut transports = transports.lock();
         let transport = transports.entry((connect_timeout, read_timeout));
@@ -51,50 +49,37 @@ pub(super) fn client(
     })
 }
 
-type OnRead = Arc<dyn Fn(&Request<()>, &Transport) + Send + Sync>;
-
 #[derive(Clone)]
-struct ForSdk(Transport, OnRead);
+struct SdkTransport {
+    pool: Arc<Pool<Full<Bytes>>>,
+    read_timeout: Duration,
+}
 
-impl fmt::Debug for ForSdk {
+impl fmt::Debug for SdkTransport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Transport")
+        f.write_str("SdkTransport")
     }
 }
 
-impl HttpConnector for ForSdk {
+impl HttpConnector for SdkTransport {
     fn call(&self, request: HttpRequest) -> HttpConnectorFuture {
-        let Self(transport, on_read) = self.clone();
+        let transport = self.clone();
         HttpConnectorFuture::new(async move {
-            let request = request.try_into_http1x();
-            let request = request.map_err(|error| ConnectorError::user(error.into()))?;
-            // No call that the sidecar makes streams its body.
-            let request =
-                request.map(|body| Bytes::copy_from_slice(body.bytes().unwrap_or_default()));
-            let is_get = dynamodb_operation(&request) == Some("GetItem");
-            let read = is_get.then(|| request.clone().map(drop));
-            let reply = transport.exchange(request.map(Full::new)).await?;
-            if let Some(read) = read.filter(|_| reply.status().is_success()) {
-                on_read(&read, &transport);
-            }
-            HttpResponse::try_from(reply.map(Into::into))
+            let request = request
+                .try_into_http1x()
+                .map_err(|error| ConnectorError::user(error.into()))?
+                // None of the operations that the sidecar uses has a streaming body.
+                .map(|body| Full::new(Bytes::copy_from_slice(body.bytes().unwrap_or_default())));
+            let response = transport.send(request).await?;
+            HttpResponse::try_from(response.map(Into::into))
                 .map_err(|error| ConnectorError::other(error.into(), None))
         })
     }
 }
 
-#[derive(Clone)]
-pub(super) struct Transport {
-    pool: Arc<Pool<Full<Bytes>>>,
-    timeout: Duration,
-}
-
-impl Transport {
-    /// The SDK tries a read again after an `io` or `timeout` error, and not after an `other`.
-    pub async fn exchange(
-        &self,
-        request: Request<Full<Bytes>>,
-    ) -> Result<Response<Bytes>, ConnectorError> {
+impl SdkTransport {
+    /// The kind of error matters: the SDK retries a read after `io` or `timeout`, but not `other`.
+    async fn send(&self, request: Request<Full<Bytes>>) -> Result<Response<Bytes>, ConnectorError> {
         let server = request.uri().host().unwrap_or_default().to_owned();
         let failure = |text: &dyn fmt::Display| Box::new(Unreachable(format!("{server}: {text}")));
         let operation = dynamodb_operation(&request);
@@ -102,24 +87,24 @@ impl Transport {
         let is_read = operation.is_some_and(|operation| READS.contains(&operation));
 
         let sent = self.pool.send_to_url(request, is_read);
-        let (head, body) = match tokio::time::timeout(self.timeout, sent).await {
-            Ok(Ok(reply)) => reply.into_parts(),
-            // The pool has tried it twice already.
+        let (head, body) = match tokio::time::timeout(self.read_timeout, sent).await {
+            Ok(Ok(response)) => response.into_parts(),
+            // The pool has already sent this read twice.
             Ok(Err(error @ SendError::Exchange(_))) if is_read => {
                 return Err(ConnectorError::other(failure(&error), None));
             }
             Ok(Err(error)) => return Err(ConnectorError::io(failure(&error))),
-            Err(_) => return Err(ConnectorError::timeout(failure(&"no answer in time"))),
+            Err(_) => return Err(ConnectorError::timeout(failure(&"no response in time"))),
         };
-        let body = Limited::new(body, MAX_REPLY_BYTES).collect().await;
+        let body = Limited::new(body, MAX_RESPONSE_BYTES).collect().await;
         let body = body.map_err(|error| ConnectorError::io(failure(&describe_error(&*error))))?;
-        let reply = Response::from_parts(head, body.to_bytes());
-        if is_to_dynamodb && reply.status().is_success() && !is_from_dynamodb(&reply) {
-            let status = reply.status().as_u16();
+        let response = Response::from_parts(head, body.to_bytes());
+        if is_to_dynamodb && response.status().is_success() && !is_from_dynamodb(&response) {
+            let status = response.status().as_u16();
             let text = format!("the answer (HTTP {status}) was not DynamoDB's");
             return Err(ConnectorError::other(failure(&text), None));
         }
-        Ok(reply)
+        Ok(response)
     }
 }
 
@@ -128,16 +113,20 @@ fn dynamodb_operation<B>(request: &Request<B>) -> Option<&str> {
     target.strip_prefix("DynamoDB_20120810.")
 }
 
-/// Every field of DynamoDB's answers is optional, so the SDK takes any 2xx for "stored" or "no
-/// such item". Servers that imitate DynamoDB send at least one of these two headers.
-fn is_from_dynamodb(reply: &Response<Bytes>) -> bool {
-    let headers = reply.headers();
-    let kind = headers.get(CONTENT_TYPE).map(|kind| kind.as_bytes());
-    let is_marked = headers.contains_key("x-amz-crc32")
-        || kind.is_some_and(|kind| kind.starts_with(b"application/x-amz-json-1.0"));
-    // AWS may add fields. `TableName` is the request's, sent back by an echo server.
-    let is_dynamodbs =
+/// Every field of a DynamoDB response is optional, so the SDK would read any server's 2xx as
+/// "stored" or "no such item".
+fn is_from_dynamodb(response: &Response<Bytes>) -> bool {
+    // DynamoDB and its emulators all send at least one of these two headers.
+    let headers = response.headers();
+    let content_type = headers.get(CONTENT_TYPE).map(|value| value.as_bytes());
+    let has_header = headers.contains_key("x-amz-crc32")
+        || content_type.is_some_and(|value| value.starts_with(b"application/x-amz-json-1.0"));
+    // AWS may add fields, so any capitalised name passes. `TableName` belongs to the request, and
+    // reveals a server that echoes it.
+    let is_response_field =
         |name: &String| name.starts_with(|c: char| c.is_ascii_uppercase()) && name != "TableName";
-    let fields = serde_json::from_slice::<HashMap<String, IgnoredAny>>(reply.body());
-    reply.status() == 200 && is_marked && fields.is_ok_and(|fields| fields.keys().all(is_dynamodbs))
+    let fields = serde_json::from_slice::<HashMap<String, IgnoredAny>>(response.body());
+    response.status() == 200
+        && has_header
+        && fields.is_ok_and(|fields| fields.keys().all(is_response_field))
 }

@@ -1,5 +1,13 @@
 //! What the sidecar asks of DynamoDB, and how it takes a refusal.
 
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    time::Duration,
+};
+
 use http::Response;
 use serde_json::{Value, json};
 
@@ -140,6 +148,52 @@ fn another_keys_item_is_never_served() {
     let (platform, server) = (Platform::start(), replying(200, AWS_JSON, ITEM));
     let sidecar = platform.settings().on_dynamodb(&server.url).start();
     sidecar.get(USER).expect(503);
+}
+
+#[test]
+fn an_item_with_an_unknown_attribute_is_served() {
+    let item = json!({
+        "id": {"S": stored_key(USER)},
+        "v": {"N": "1"},
+        "user_detail": {"S": "{}"},
+        "expires_at_ms": {"N": "99999999999999"},
+        "reviewed": {"BOOL": true},
+    });
+    let platform = Platform::start();
+    let mock = Mock::start(None, move |_| dynamodb_response(&json!({"Item": item})));
+    let sidecar = platform.settings().on_dynamodb(&mock.url).start();
+    sidecar.get(USER).expect(200);
+}
+
+#[test]
+fn a_hung_read_does_not_stall_an_idle_pods_recovery() {
+    let platform = Platform::start();
+    let hangs = Arc::new(AtomicBool::new(false));
+    let is_hanging = hangs.clone();
+    let mock = Mock::start(None, move |_| {
+        if is_hanging.load(SeqCst) {
+            std::thread::sleep(WAIT_LIMIT * 2);
+        }
+        dynamodb_response(&json!({}))
+    });
+    let sidecar = platform
+        .settings()
+        .on_dynamodb(&mock.url)
+        .set("SIDECAR_MAX_STALENESS", "0")
+        .set("SIDECAR_TIMEOUT", "1s")
+        .start();
+    wait_for_status(&sidecar, 404);
+    sidecar.wait_for_dependency("store", "up");
+
+    let probes = || mock.asked().len() - calls(&mock, "GetItem").len();
+    let before = probes();
+    hangs.store(true, SeqCst);
+    sidecar.get(USER).expect(503);
+    eventually("a health probe has been sent", || probes() > before);
+    // A probe on a pooled connection is soon retried on a new one. That retry must hang too.
+    std::thread::sleep(Duration::from_secs(2));
+    hangs.store(false, SeqCst);
+    sidecar.wait_for_dependency("store", "up");
 }
 
 #[test]

@@ -1,9 +1,9 @@
 //! Each store behind the real binary, and the near cache before it.
 
+mod aws_credentials;
 mod check;
 mod conformance;
 mod dynamodb;
-mod dynamodb_reads;
 mod format;
 pub mod logins;
 mod names;
