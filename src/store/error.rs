@@ -1,20 +1,23 @@
+//! Why a store operation failed, and how much of that an API client is told.
+
 use std::fmt::Display;
 
-use crate::record::stored::Unreadable;
+use crate::{outbound::is_certificate_error, record::stored::Unreadable};
 
+/// The text of this error is sent to API clients.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
     #[error(
-        "the stored record cannot be used, as {0}; a PUT or DELETE replaces it, if it has no condition"
+        "the stored record cannot be used, because {0}; replace it with a PUT or DELETE that has no If-Match or If-None-Match"
     )]
     Unreadable(#[from] Unreadable),
-    #[error("{}", .0.for_callers())]
+    #[error("{}", .0.public_message())]
     Unavailable(#[from] Outage),
-    #[error("other writes to this record kept coming first; nothing was changed")]
+    #[error("too many concurrent writes to this record; nothing was changed, so try again")]
     Contended,
 }
 
-/// Why a store gave no answer. The text is for operators, and holds no secret.
+/// A failure of the store itself. The text is for operators, and holds no secret.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{detail}")]
 pub struct Outage {
@@ -22,33 +25,36 @@ pub struct Outage {
     detail: String,
 }
 
-/// The kinds of outage that have different remedies.
+/// The kinds of outage. The `check` command has different advice for each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
     Unreachable,
+    /// The server's TLS certificate failed verification.
     Untrusted,
     Login,
     ClientCertificate,
+    /// The account lacks one of the minimum permissions.
     Permission,
-    /// One beyond the least rights, which only some calls need.
+    /// The account lacks this permission, which only an optional feature needs.
     MissingRight(&'static str),
     NotPrimary,
-    /// The store works, but a list cannot be shown to be whole.
+    /// The store works, but a list was aborted because it might have missed records.
     ListCut,
-    /// The URL says single server, Cluster or Sentinel, and the server is another of them.
+    /// The URL's scheme (single server, Cluster or Sentinel) does not match the server.
     WrongLayout,
     MissingTable,
     Throttled,
     Full,
-    /// It has as many clients as it takes.
-    Crowded,
+    TooManyClients,
+    /// Redis cannot save to its disk.
     CannotSave,
+    /// Too few replicas are connected, or acknowledged a write.
     Unreplicated,
     ClusterDown,
-    /// The store itself is in trouble, or is not ready yet.
+    /// The store is starting, is busy or has an internal error.
     Failing,
-    /// Any other error reply.
-    Refused,
+    /// The store sent an error that fits no other cause.
+    Other,
 }
 
 impl Outage {
@@ -59,60 +65,56 @@ impl Outage {
         }
     }
 
-    pub(super) fn late() -> Self {
-        Self::new(Cause::Unreachable, "no answer within SIDECAR_TIMEOUT")
+    pub(super) fn timed_out() -> Self {
+        Self::new(Cause::Unreachable, "no response within SIDECAR_TIMEOUT")
     }
 
-    /// The clients keep only the text of a TLS error.
-    pub(super) fn in_transport(detail: impl Display) -> Self {
+    /// Classifies a network error by its text, which is all that is left of a TLS error.
+    pub(super) fn from_transport(detail: impl Display) -> Self {
         let detail = detail.to_string();
-        let untrusted = crate::outbound::is_certificate_error(&detail);
-        Self::new(
-            if untrusted {
-                Cause::Untrusted
-            } else {
-                Cause::Unreachable
-            },
-            detail,
-        )
+        if is_certificate_error(&detail) {
+            Self::new(Cause::Untrusted, detail)
+        } else {
+            Self::new(Cause::Unreachable, detail)
+        }
     }
 
-    /// Whether a store that says this to a write may still answer reads.
-    pub(super) fn may_spare_reads(&self) -> bool {
+    /// Whether a store that fails a write or a list in this way may still serve reads.
+    pub(super) fn reads_may_still_work(&self) -> bool {
         use Cause::*;
         matches!(
             self.cause,
-            Permission | Throttled | Full | Crowded | CannotSave | Unreplicated | Refused
+            Permission | Throttled | Full | TooManyClients | CannotSave | Unreplicated | Other
         )
     }
 
-    /// Names no server, as anyone with a token may see it.
-    fn for_callers(&self) -> String {
+    /// Names no server, because anyone with a token may see it.
+    fn public_message(&self) -> String {
         match self.cause {
             Cause::MissingRight(right) => {
-                format!("the sidecar's store account lacks the right {right}")
+                format!("the sidecar's store account lacks the permission {right}")
             }
             Cause::Unreplicated => {
-                "too few of the store's replicas took the write; send it again".into()
+                "too few of the store's replicas acknowledged the write; send it again".into()
             }
-            Cause::Throttled => "the store is unavailable, as it is throttling calls".into(),
+            Cause::Throttled => "the store is unavailable, because requests are throttled".into(),
             Cause::ListCut => self.detail.clone(),
             _ => "the store is unavailable".into(),
         }
     }
 
-    /// For the refusal of a command beyond the least rights.
-    pub(super) fn needing(self, right: &'static str) -> Self {
-        match self.cause {
-            Cause::Permission => Self::new(Cause::MissingRight(right), self),
-            Cause::Refused if self.detail.contains("unknown command") => {
-                Self::new(Cause::MissingRight(right), self)
-            }
-            _ => self,
+    /// If an optional command was denied or is disabled, names the permission that it needs.
+    pub(super) fn or_missing_right(self, right: &'static str) -> Self {
+        let is_disabled = self.cause == Cause::Other && self.detail.contains("unknown command");
+        if self.cause == Cause::Permission || is_disabled {
+            Self::new(Cause::MissingRight(right), self)
+        } else {
+            self
         }
     }
 
-    pub(super) fn at(self, place: impl Display) -> Self {
-        Self::new(self.cause, format_args!("{place}: {}", self.detail))
+    /// Prefixes the text, usually with the address or the operation that failed.
+    pub(super) fn context(self, prefix: impl Display) -> Self {
+        Self::new(self.cause, format_args!("{prefix}: {}", self.detail))
     }
 }

@@ -1,4 +1,4 @@
-//! Tells `/status` how calls to the store go, and notices the end of an outage with no request.
+//! Tracks whether the store is up, for `/status` and the metrics.
 
 use std::{
     sync::Arc,
@@ -8,7 +8,7 @@ use std::{
 use tokio::time::{timeout, timeout_at};
 
 use super::{
-    backend::{Store, TIME_TO_LOG_IN},
+    backend::{Backend, LOGIN_TIMEOUT},
     error::{Cause, Error, Outage},
 };
 use crate::{
@@ -17,17 +17,16 @@ use crate::{
     task::Backoff,
 };
 
+/// Reads and writes are reported separately, because a full store still serves reads.
 #[derive(Clone)]
 pub(super) struct Health {
     pub reads: Arc<Dependency>,
-    /// Apart, since a full store that refuses every write still answers reads.
     pub writes: Arc<Dependency>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Call {
+pub(super) enum CallKind {
     Read,
-    /// The store may refuse these while it is read.
     Write,
     List,
 }
@@ -40,38 +39,42 @@ impl Health {
         }
     }
 
-    /// Holds a call to its deadline, and records how it went.
-    pub async fn watch<T, E: Into<Error>>(
+    /// Runs a call to the store until `deadline`, and records its outcome.
+    pub async fn observe<T, E: Into<Error>>(
         &self,
-        kind: Call,
+        kind: CallKind,
         deadline: Instant,
         call: impl Future<Output = Result<T, E>>,
     ) -> Result<T, Error> {
         let span = Span::for_dependency("store");
         let result = match timeout_at(deadline.into(), call).await {
             Ok(result) => result.map_err(Into::into),
-            Err(_) => Err(Outage::late().into()),
+            Err(_) => Err(Outage::timed_out().into()),
         };
         span.end(result.is_ok());
         match &result {
             Ok(_) | Err(Error::Unreadable(_) | Error::Contended) => self.reads.call_succeeded(),
-            Err(Error::Unavailable(outage)) => match outage.cause {
-                Cause::MissingRight(_) | Cause::ListCut => {}
-                _ if kind == Call::List && outage.may_spare_reads() => {}
-                _ if kind == Call::Write && outage.may_spare_reads() => {
-                    self.writes.call_failed(outage)
-                }
-                _ => self.reads.call_failed(outage),
-            },
+            Err(Error::Unavailable(outage)) => self.record_outage(kind, outage),
         }
         result
     }
+
+    fn record_outage(&self, kind: CallKind, outage: &Outage) {
+        if matches!(outage.cause, Cause::MissingRight(_) | Cause::ListCut) {
+            return;
+        }
+        if kind == CallKind::Read || !outage.reads_may_still_work() {
+            self.reads.call_failed(outage);
+        } else if kind == CallKind::Write {
+            self.writes.call_failed(outage);
+        }
+    }
 }
 
-/// Tries the store at start-up, which also gets credentials and a connection before the first
-/// decision needs them, and then only while it is down: an idle pod must notice the end too.
-pub(super) async fn keep_probing(
-    store: Arc<dyn Store>,
+/// Probes the store at start-up, so that the first lookup finds credentials and a connection ready.
+/// After that it probes only while the store is down, so that an idle pod notices the recovery.
+pub(super) async fn probe_while_down(
+    backend: Arc<dyn Backend>,
     key: Key,
     health: Arc<Dependency>,
     call_timeout: Duration,
@@ -79,13 +82,13 @@ pub(super) async fn keep_probing(
     let mut backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(5));
     let mut is_first = true;
     loop {
-        // Later than a store's own timeouts, whose errors say more.
-        let probe = timeout(TIME_TO_LOG_IN + call_timeout, store.probe(&key)).await;
-        match probe.unwrap_or_else(|_| Err(Outage::late().into())) {
-            // A probe can outlast the outage that it fell into, and must not start another.
+        // The backend's own timeouts are shorter than this one, and give better error messages.
+        let probe = timeout(LOGIN_TIMEOUT + call_timeout, backend.probe(&key)).await;
+        match probe.unwrap_or_else(|_| Err(Outage::timed_out().into())) {
             Err(Error::Unavailable(outage)) if is_first || health.is_down() => {
                 health.set_down(&outage);
             }
+            // The store has recovered since this probe was sent, so the failure is out of date.
             Err(Error::Unavailable(_)) => {}
             Ok(()) | Err(_) => health.set_up(),
         }

@@ -1,4 +1,4 @@
-//! A store inside the process, for `dev` and trials. No other pod sees it.
+//! A store in the memory of this process, for `dev` and for experiments. No other pod sees it.
 
 use std::{collections::HashMap, time::Instant};
 
@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 
 use super::{
-    backend::{Attempt, Change, Decide, Listed, Read, Scan, Store, Write, on_the_wall_clock},
+    backend::{Attempt, Backend, Change, Decide, Listed, Read, Scan, Write, to_system_time},
     error::{Cause, Error, Outage},
 };
 use crate::record::{Key, Record};
@@ -21,7 +21,7 @@ pub(super) struct Memory(Mutex<Table>);
 #[derive(Default)]
 struct Table {
     records: HashMap<Key, Record>,
-    /// Counts replaced and deleted records too, until the next sweep.
+    /// Includes replaced and deleted records, until the limit is reached and it is recomputed.
     bytes: usize,
 }
 
@@ -30,15 +30,16 @@ fn size(key: &Key, record: &Record) -> usize {
 }
 
 impl Table {
-    fn live(&self, key: &Key) -> Option<&Record> {
+    fn unexpired(&self, key: &Key) -> Option<&Record> {
         self.records
             .get(key)
             .filter(|record| record.is_live(Instant::now()))
     }
 
     fn insert(&mut self, key: &Key, record: Record) -> Result<(), Outage> {
-        let (needed, now) = (size(key, &record), Instant::now());
+        let needed = size(key, &record);
         if self.bytes + needed > MAX_BYTES {
+            let now = Instant::now();
             self.records.retain(|_, record| record.is_live(now));
             self.bytes = self
                 .records
@@ -46,7 +47,7 @@ impl Table {
                 .map(|(key, record)| size(key, record))
                 .sum();
         }
-        // Evicting would lose a write that was acknowledged.
+        // The write is rejected, because evicting a record would lose an acknowledged write.
         if self.bytes + needed > MAX_BYTES {
             return Err(Outage::new(Cause::Full, "the memory store is full"));
         }
@@ -57,16 +58,16 @@ impl Table {
 }
 
 #[async_trait]
-impl Store for Memory {
+impl Backend for Memory {
     async fn get(&self, key: &Key) -> Result<Read, Error> {
-        let record = self.0.lock().live(key).cloned();
+        let record = self.0.lock().unexpired(key).cloned();
         Ok(Read {
             record,
             lease: None,
         })
     }
 
-    fn step(&self) -> usize {
+    fn max_batch_size(&self) -> usize {
         100
     }
 
@@ -82,21 +83,23 @@ impl Store for Memory {
     }
 
     async fn delete_all(&self, keys: &[Key]) -> Result<Vec<bool>, Outage> {
-        let (mut table, now) = (self.0.lock(), Instant::now());
+        let mut table = self.0.lock();
+        let now = Instant::now();
         let removed = keys.iter().map(|key| table.records.remove(key));
         Ok(removed
-            .map(|it| it.is_some_and(|record| record.is_live(now)))
+            .map(|old| old.is_some_and(|record| record.is_live(now)))
             .collect())
     }
 
     async fn try_change(&self, key: &Key, decide: Decide<'_>) -> Result<Attempt, Error> {
-        let (mut table, now) = (self.0.lock(), Instant::now());
-        let old = table.live(key);
+        let mut table = self.0.lock();
+        let now = Instant::now();
+        let old = table.unexpired(key);
         Ok(match decide(old) {
             None => Attempt::Declined,
             Some(Change::Delete) => {
                 table.records.remove(key);
-                Attempt::Made(None)
+                Attempt::Applied(None)
             }
             Some(Change::Write(attributes, ttl)) => {
                 let expires = ttl
@@ -107,21 +110,22 @@ impl Store for Memory {
                     expires: expires.unwrap_or(now),
                 };
                 table.insert(key, record.clone())?;
-                Attempt::Made(Some(record))
+                Attempt::Applied(Some(record))
             }
         })
     }
 
-    async fn scan(&self, start: &str) -> Result<Box<dyn Scan>, Outage> {
-        let (table, now) = (self.0.lock(), Instant::now());
-        let live = table
+    async fn scan(&self, prefix: &str) -> Result<Box<dyn Scan>, Outage> {
+        let table = self.0.lock();
+        let now = Instant::now();
+        let unexpired = table
             .records
             .iter()
             .filter(|(_, record)| record.is_live(now));
-        let listed = live.filter_map(|(key, record)| {
+        let listed = unexpired.filter_map(|(key, record)| {
             Some(Listed {
-                user: key.as_str().strip_prefix(start)?.into(),
-                record: Ok((record.attributes.clone(), on_the_wall_clock(record.expires))),
+                user: key.as_str().strip_prefix(prefix)?.into(),
+                record: Ok((record.attributes.clone(), to_system_time(record.expires))),
             })
         });
         Ok(Box::new(Snapshot(listed.collect())))

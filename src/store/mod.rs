@@ -1,11 +1,13 @@
-//! Where records live: one trait, three stores, and the near cache around any of them.
+//! Storage of user records in Redis, DynamoDB or memory, with an in-process cache in front.
+//!
+//! The rest of the crate reads through [`Records`] and writes through [`Writes`]. They add
+//! deadlines, `health` reporting and the `near` cache to the trait in `backend`, which `redis`,
+//! `dynamodb` and `memory` implement.
 
 mod backend;
 pub mod dynamodb;
 mod error;
 mod health;
-mod lease;
-mod listing;
 mod memory;
 mod near;
 mod records;
@@ -15,6 +17,5 @@ mod writes;
 
 pub use backend::{Change, Listed, Write};
 pub use error::{Cause, Error, Outage};
-pub use listing::Listing;
-pub use records::Records;
+pub use records::{Listing, Records};
 pub use writes::Writes;

@@ -1,4 +1,7 @@
-//! The near cache: which reads may be answered from memory, and when they stop being good.
+//! The near cache: this pod's in-memory copy of recently read records, and of their absence.
+//!
+//! An entry is valid for `SIDECAR_MAX_STALENESS`. If Redis promises to invalidate it (client-side
+//! caching, or "tracking"), it stays valid for longer, while the lease on that promise lasts.
 
 use std::{
     sync::Arc,
@@ -10,7 +13,7 @@ use prometheus_client::metrics::counter::Counter;
 use super::{
     backend::Read,
     error::{Cause, Error, Outage},
-    safeguard::{Safeguard, or_shortened},
+    safeguard::{Safeguard, tracked_age_or},
 };
 use crate::{
     cache::{self, Cache},
@@ -19,19 +22,20 @@ use crate::{
     task::{Refresher, SingleFlight, Validity},
 };
 
-/// Limits the harm of a change that Redis never announces, such as `SWAPDB`.
+/// Limits staleness after a change for which Redis sends no invalidation, such as `SWAPDB`.
 const MAX_TRACKED_AGE: Duration = Duration::from_secs(60);
 const MAX_READS_IN_FLIGHT: usize = 8192;
-/// With this many reads in flight, no renewal is sent: the callers who wait come first.
-const BUSY_FROM: usize = 64;
-const MAX_RENEWALS_BOOKED: usize = 2048;
+/// Background refreshes pause while this many reads are in flight, so that requests have priority.
+const BUSY_READS_IN_FLIGHT: usize = 64;
+const MAX_SCHEDULED_REFRESHES: usize = 2048;
 
 pub(super) struct NearCache {
-    pub bound: Duration,
+    pub max_staleness: Duration,
     tracked_age: Duration,
-    entries: Arc<Cache<Key, Entry>>,
-    /// An invalidation can overtake the reply that it outdates. So a read is listed here before
-    /// it is sent, an invalidation strikes it off, and only a read still listed fills the cache.
+    entries: Arc<Cache<Key, CachedRead>>,
+    /// An invalidation can arrive before the reply that it makes stale. So each read is registered
+    /// here before it is sent, an invalidation removes it, and only a read that is still registered
+    /// fills the cache.
     reads: SingleFlight<Key, Result<Read, Error>>,
     refresher: Arc<Refresher<Key>>,
     hits: Counter,
@@ -39,31 +43,30 @@ pub(super) struct NearCache {
 }
 
 pub(super) struct Hit {
-    /// `None` is a record known to be absent.
+    /// `None` means that the record is known not to exist.
     pub record: Option<Record>,
     pub validity: Validity,
 }
 
 #[derive(Clone)]
-struct Entry {
+struct CachedRead {
     read: Read,
-    /// No later than when the read was sent.
-    asked: Instant,
+    /// Taken just before the read was sent, so that the entry's age is never underestimated.
+    sent: Instant,
 }
 
 impl NearCache {
-    pub fn new(bound: Duration, bytes: u64, counts: CacheCounts) -> Self {
-        let heap_bytes = |key: &Key, entry: &Entry| {
+    pub fn new(max_staleness: Duration, bytes: u64, counts: CacheCounts) -> Self {
+        let heap_bytes = |key: &Key, entry: &CachedRead| {
             let record = entry.read.record.as_ref();
             key.as_str().len() + record.map_or(0, |record| record.attributes.as_json().len())
         };
-        let entries = Arc::new(cache::bounded(bytes, heap_bytes));
         Self {
-            bound,
-            tracked_age: or_shortened(MAX_TRACKED_AGE),
-            entries,
-            reads: SingleFlight::new(bound, MAX_READS_IN_FLIGHT),
-            refresher: Refresher::new(MAX_RENEWALS_BOOKED, counts.refreshes),
+            max_staleness,
+            tracked_age: tracked_age_or(MAX_TRACKED_AGE),
+            entries: Arc::new(cache::bounded(bytes, heap_bytes)),
+            reads: SingleFlight::new(max_staleness, MAX_READS_IN_FLIGHT),
+            refresher: Refresher::new(MAX_SCHEDULED_REFRESHES, counts.refreshes),
             hits: counts.hits,
             misses: counts.misses,
         }
@@ -71,7 +74,8 @@ impl NearCache {
 
     pub fn get(&self, key: &Key, now: Instant) -> Option<Hit> {
         let hit = self.entries.get(key).and_then(|entry| {
-            let (validity, record) = (self.validity(&entry, now), entry.read.record);
+            let validity = self.validity(&entry, now);
+            let record = entry.read.record;
             let is_live = record.as_ref().is_none_or(|record| record.is_live(now));
             (is_live && validity.is_valid(now)).then_some(Hit { record, validity })
         });
@@ -82,20 +86,20 @@ impl NearCache {
         hit
     }
 
-    fn validity(&self, entry: &Entry, now: Instant) -> Validity {
+    fn validity(&self, entry: &CachedRead, now: Instant) -> Validity {
         let ttl = match &entry.read.lease {
-            Some(lease) if lease.holds(now) || !Safeguard::Lease.is_on() => self.tracked_age,
-            Some(_) => self.bound.min(self.tracked_age),
-            None => self.bound,
+            Some(lease) if lease.is_valid(now) || !Safeguard::Lease.is_on() => self.tracked_age,
+            Some(_) => self.max_staleness.min(self.tracked_age),
+            None => self.max_staleness,
         };
         Validity {
-            began: entry.asked,
+            began: entry.sent,
             ttl,
         }
     }
 
-    /// Fills the entry anew in the background, as for a miss. The old one ends when it would have.
-    pub fn renew<F>(
+    /// Schedules a background read that replaces the entry. The old entry keeps its expiry.
+    pub fn schedule_refresh<F>(
         self: &Arc<Self>,
         key: &Key,
         validity: Validity,
@@ -105,39 +109,40 @@ impl NearCache {
         F: Future<Output = Result<Read, Error>> + Send + 'static,
     {
         self.refresher.schedule(key, validity, || {
-            if !Safeguard::FixedLife.is_on()
+            if !Safeguard::FixedExpiry.is_on()
                 && let Some(entry) = self.entries.get(key)
             {
-                let asked = Instant::now();
-                self.entries.insert(key.clone(), Entry { asked, ..entry });
+                let sent = Instant::now();
+                self.entries
+                    .insert(key.clone(), CachedRead { sent, ..entry });
             }
             let (cache, health) = (self.clone(), health.clone());
-            let can_spare = move || cache.reads.in_flight() < BUSY_FROM && !health.is_down();
-            let (cache, key, read) = (self.clone(), key.clone(), read());
-            let renew = async move {
+            let has_capacity =
+                move || cache.reads.in_flight() < BUSY_READS_IN_FLIGHT && !health.is_down();
+            let (cache, key) = (self.clone(), key.clone());
+            let read = read();
+            let refresh = async move {
                 let filled = Box::pin(cache.fill(&key, read)).await;
                 !matches!(filled, Err(Error::Unavailable(_)))
             };
-            (can_spare, renew)
+            (has_capacity, refresh)
         });
     }
 
-    /// Runs `read` and keeps its result, unless a read of the same key can be joined.
+    /// Runs `read` and caches its result, or waits for a read of the same key that is in flight.
     pub async fn fill(
         &self,
         key: &Key,
         read: impl Future<Output = Result<Read, Error>> + Send + 'static,
     ) -> Result<Read, Error> {
-        let (entries, asked) = (self.entries.clone(), Instant::now());
+        let entries = self.entries.clone();
+        let sent = Instant::now();
         let keep = move |key, result: &Result<Read, Error>| match result {
-            Ok(read) => entries.insert(
-                key,
-                Entry {
-                    read: read.clone(),
-                    asked,
-                },
-            ),
-            // An entry that was being renewed is as good as before.
+            Ok(read) => {
+                let read = read.clone();
+                entries.insert(key, CachedRead { read, sent });
+            }
+            // A failed refresh leaves the old entry valid until its expiry.
             Err(Error::Unavailable(_)) => {}
             Err(_) => drop(entries.remove(&key)),
         };
@@ -146,7 +151,7 @@ impl NearCache {
     }
 
     pub fn invalidate(&self, key: &str) {
-        if Safeguard::OvertakingGuard.is_on() {
+        if Safeguard::InFlightInvalidation.is_on() {
             self.reads.forget(key);
         }
         self.entries.remove(key);
@@ -157,7 +162,7 @@ impl NearCache {
         self.entries.clear();
     }
 
-    /// Entries, and their bytes.
+    /// Returns the number of entries, and their size in bytes.
     pub fn size(&self) -> (usize, u64) {
         (self.entries.len(), self.entries.weight())
     }
@@ -169,13 +174,16 @@ mod tests {
     use tokio::sync::oneshot;
 
     use super::*;
-    use crate::{record::KeyPrefix, store::lease::Lease};
+    use crate::{record::KeyPrefix, store::backend::Lease};
 
-    const BOUND: Duration = Duration::from_secs(10);
+    const MAX_STALENESS: Duration = Duration::from_secs(10);
 
     fn setup() -> (NearCache, Key) {
         let key = "test".parse::<KeyPrefix>().unwrap().probe_key();
-        (NearCache::new(BOUND, 1 << 20, Default::default()), key)
+        (
+            NearCache::new(MAX_STALENESS, 1 << 20, Default::default()),
+            key,
+        )
     }
 
     async fn absent(lease: Option<Arc<Lease>>) -> Result<Read, Error> {
@@ -186,16 +194,16 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn an_untracked_entry_lasts_for_the_bound() {
+    async fn an_untracked_entry_lasts_for_the_max_staleness() {
         let (cache, key) = setup();
         let before = Instant::now();
         cache.fill(&key, absent(None)).await.unwrap();
         assert!(
             cache
-                .get(&key, before + BOUND - Duration::from_millis(1))
+                .get(&key, before + MAX_STALENESS - Duration::from_millis(1))
                 .is_some()
         );
-        assert!(cache.get(&key, Instant::now() + BOUND).is_none());
+        assert!(cache.get(&key, Instant::now() + MAX_STALENESS).is_none());
     }
 
     #[tokio::test]
@@ -204,26 +212,26 @@ mod tests {
         let lease = Arc::new(Lease::new());
         cache.fill(&key, absent(Some(lease.clone()))).await.unwrap();
         let after = |seconds| Instant::now() + Duration::from_secs(seconds);
-        lease.renew(after(30));
+        lease.extend(after(30));
         assert!(cache.get(&key, after(20)).is_some());
         assert!(cache.get(&key, after(30)).is_none());
-        lease.renew(after(90));
+        lease.extend(after(90));
         assert!(cache.get(&key, after(50)).is_some());
         assert!(cache.get(&key, after(60)).is_none());
     }
 
     #[tokio::test]
-    async fn a_read_that_was_overtaken_is_neither_joined_nor_kept() {
+    async fn a_read_that_is_invalidated_in_flight_is_neither_shared_nor_cached() {
         let (cache, key) = setup();
         let (reply, replied) = oneshot::channel::<()>();
-        let mut overtaken = Box::pin(cache.fill(&key, replied.then(|_| absent(None))));
-        assert!((&mut overtaken).now_or_never().is_none());
+        let mut invalidated = Box::pin(cache.fill(&key, replied.then(|_| absent(None))));
+        assert!((&mut invalidated).now_or_never().is_none());
         cache.invalidate(key.as_str());
 
-        let later = cache.fill(&key, async { Err(Outage::late().into()) });
+        let later = cache.fill(&key, async { Err(Outage::timed_out().into()) });
         reply.send(()).unwrap();
         assert!(later.await.is_err());
-        assert!(overtaken.await.is_ok());
+        assert!(invalidated.await.is_ok());
         assert!(cache.get(&key, Instant::now()).is_none());
     }
 }

@@ -1,4 +1,4 @@
-//! The store as the API sees it: cached, held to deadlines, and watched.
+//! Opens the configured store, and reads records from it through the near cache.
 
 use std::{
     sync::Arc,
@@ -8,11 +8,10 @@ use std::{
 use tokio::time::timeout_at;
 
 use super::{
-    backend::{Read, Store},
+    backend::{Backend, Listed, Read, Scan},
     dynamodb::DynamoDb,
     error::{Error, Outage},
-    health::{Call, Health, keep_probing},
-    listing::Listing,
+    health::{CallKind, Health, probe_while_down},
     memory::Memory,
     near::NearCache,
     redis::Redis,
@@ -27,7 +26,7 @@ use crate::{
 };
 
 pub struct Records {
-    store: Arc<dyn Store>,
+    backend: Arc<dyn Backend>,
     cache: Option<Arc<NearCache>>,
     health: Health,
     pub writes: Writes,
@@ -36,7 +35,7 @@ pub struct Records {
 }
 
 impl Records {
-    /// Succeeds with the store down. Connections are kept up by tasks on the current runtime.
+    /// Succeeds even if the store is down. Tasks on the current runtime maintain the connections.
     pub async fn open(
         config: &config::Store,
         outbound: &Outbound,
@@ -50,7 +49,7 @@ impl Records {
                 metrics.near_cache(),
             ))
         });
-        let store: Arc<dyn Store> = match &config.url {
+        let backend: Arc<dyn Backend> = match &config.url {
             StoreUrl::Memory => {
                 health.reads.set_up();
                 Arc::new(Memory::default())
@@ -64,15 +63,15 @@ impl Records {
             )),
             StoreUrl::DynamoDb { table } => Arc::new(DynamoDb::open(table, outbound).await?),
         };
-        let probes = keep_probing(
-            store.clone(),
+        let probes = probe_while_down(
+            backend.clone(),
             config.prefix.probe_key(),
             health.reads.clone(),
             outbound.timeout,
         );
         Ok(Self {
-            writes: Writes::new(store.clone(), cache.clone(), health.clone()),
-            store,
+            writes: Writes::new(backend.clone(), cache.clone(), health.clone()),
+            backend,
             cache,
             health,
             timeout: outbound.timeout,
@@ -80,29 +79,32 @@ impl Records {
         })
     }
 
-    /// The record, if it is live, and the instant at which that was so.
+    /// Returns the record unless it is absent or expired, and the time at which that was checked.
     pub async fn get(
         &self,
         key: &Key,
         deadline: Instant,
     ) -> Result<(Option<Record>, Instant), Error> {
         let now = Instant::now();
-        let cache = self.cache.as_ref().filter(|_| self.store.is_current(now));
+        let cache = self
+            .cache
+            .as_ref()
+            .filter(|_| self.backend.is_primary_confirmed(now));
         let Some((cache, hit)) = cache.and_then(|cache| Some((cache, cache.get(key, now)?))) else {
-            // Boxed, so that the common case keeps a small future.
-            return Box::pin(self.read_live(key, cache.map(Arc::as_ref), deadline)).await;
+            // The slow path is boxed, so that the future of a cache hit stays small.
+            return Box::pin(self.read_unexpired(key, cache.map(Arc::as_ref), deadline)).await;
         };
         if hit.validity.is_due_for_refresh(now) {
-            cache.renew(key, hit.validity, &self.health.reads, || {
+            cache.schedule_refresh(key, hit.validity, &self.health.reads, || {
                 self.shared_read(key)
             });
         }
         Ok((hit.record, now))
     }
 
-    /// An expiry is counted from when its read was sent, so it comes early by the time in
-    /// transit. A record that seems to have expired on the way may be live, and is read again.
-    async fn read_live(
+    /// A TTL is counted from when the read was sent, so the expiry is early by the network delay.
+    /// A record that seems to have expired on its way here may still exist, and is read again.
+    async fn read_unexpired(
         &self,
         key: &Key,
         cache: Option<&NearCache>,
@@ -115,7 +117,7 @@ impl Records {
                 return Ok((record, now));
             }
             if now >= deadline {
-                return Err(Outage::late().into());
+                return Err(Outage::timed_out().into());
             }
         }
     }
@@ -127,37 +129,37 @@ impl Records {
         deadline: Instant,
     ) -> Result<Read, Error> {
         let Some(cache) = cache else {
-            return self
-                .health
-                .watch(Call::Read, deadline, self.store.get(key))
-                .await;
+            let read = self.backend.get(key);
+            return self.health.observe(CallKind::Read, deadline, read).await;
         };
         let span = Span::for_dependency("store");
         let shared = timeout_at(deadline.into(), cache.fill(key, self.shared_read(key))).await;
         span.end(matches!(shared, Ok(Ok(_))));
         shared.map_err(|_| {
-            self.health.reads.set_down(&Outage::late());
-            Outage::late()
+            self.health.reads.set_down(&Outage::timed_out());
+            Outage::timed_out()
         })?
     }
 
-    /// Others may join this read, so it has a whole timeout of its own.
+    /// Later requests may wait for this read too, so it gets a full timeout of its own.
     fn shared_read(&self, key: &Key) -> impl Future<Output = Result<Read, Error>> + use<> {
-        let (store, health) = (self.store.clone(), self.health.clone());
-        let (key, timeout) = (key.clone(), self.timeout);
+        let (backend, health) = (self.backend.clone(), self.health.clone());
+        let key = key.clone();
+        let timeout = self.timeout;
         async move {
             let deadline = Instant::now() + timeout;
-            // Boxed, so that it is small while it waits as a renewal.
-            Box::pin(health.watch(Call::Read, deadline, store.get(&key))).await
+            // The box keeps this future small while it waits as a scheduled refresh.
+            Box::pin(health.observe(CallKind::Read, deadline, backend.get(&key))).await
         }
     }
 
-    /// The records whose keys start with `start`, from the store itself.
-    pub async fn list(&self, start: &str, deadline: Instant) -> Result<Listing, Error> {
-        let scan = self
-            .health
-            .watch(Call::List, deadline, self.store.scan(start));
-        Ok(Listing::new(scan.await?, self.health.clone()))
+    /// Lists the records whose keys start with `prefix`, bypassing the cache.
+    pub async fn list(&self, prefix: &str, deadline: Instant) -> Result<Listing, Error> {
+        let scan = self.backend.scan(prefix);
+        Ok(Listing {
+            scan: self.health.observe(CallKind::List, deadline, scan).await?,
+            health: self.health.clone(),
+        })
     }
 
     pub fn cache_report(&self) -> CacheReport {
@@ -165,7 +167,7 @@ impl Records {
             return CacheReport::OFF;
         };
         let (entries, bytes) = cache.size();
-        let why_timed = self.store.tracking().err();
+        let why_timed = self.backend.tracking_status().err();
         let mode = if why_timed.is_some() {
             CacheMode::Timed
         } else {
@@ -177,5 +179,19 @@ impl Records {
             entries,
             bytes,
         }
+    }
+}
+
+/// A list in progress. After an error it is incomplete, and must not be continued.
+pub struct Listing {
+    scan: Box<dyn Scan>,
+    health: Health,
+}
+
+impl Listing {
+    /// Returns `None` after the last page. Any page may be empty.
+    pub async fn next_page(&mut self, deadline: Instant) -> Result<Option<Vec<Listed>>, Error> {
+        let page = self.scan.next_page();
+        self.health.observe(CallKind::List, deadline, page).await
     }
 }

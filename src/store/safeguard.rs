@@ -1,24 +1,27 @@
-//! Lets the fault test prove that it notices a missing safeguard. A release build has no switch.
+//! Debug-only switches that turn off a consistency safeguard, so that the fault tests can prove
+//! that they notice its absence. A release build ignores these variables.
 
 use std::time::Duration;
 
-/// The fault test cannot wait a minute for a tracked entry's renewal.
-pub(super) fn or_shortened(age: Duration) -> Duration {
+/// Lets tests shorten the maximum age of a cache entry, instead of waiting a minute for a refresh.
+pub(super) fn tracked_age_or(default: Duration) -> Duration {
     #[cfg(debug_assertions)]
-    if let Ok(shorter) = std::env::var("SIDECAR_DEBUG_TRACKED_AGE") {
-        return humantime::parse_duration(&shorter).unwrap_or(age);
+    if let Ok(age) = std::env::var("SIDECAR_DEBUG_TRACKED_AGE") {
+        return humantime::parse_duration(&age).unwrap_or(default);
     }
-    age
+    default
 }
 
 #[derive(Clone, Copy)]
 pub(super) enum Safeguard {
+    /// A cache entry outlasts `SIDECAR_MAX_STALENESS` only while heartbeats extend its lease.
     Lease,
-    OvertakingGuard,
-    /// That a change applies only to the record that it was decided on.
-    Condition,
-    /// That an entry ends on time while it is being renewed.
-    FixedLife,
+    /// A read is not cached if its key was invalidated while the read was in flight.
+    InFlightInvalidation,
+    /// A compare-and-set applies only if the record is unchanged since it was read.
+    CompareAndSet,
+    /// Scheduling a background refresh does not extend the old cache entry's expiry.
+    FixedExpiry,
 }
 
 impl Safeguard {
@@ -35,9 +38,9 @@ impl Safeguard {
             LazyLock::new(|| std::env::var("SIDECAR_DEBUG_SAFEGUARD_OFF").unwrap_or_default());
         *OFF != match self {
             Self::Lease => "lease",
-            Self::OvertakingGuard => "overtaking-guard",
-            Self::Condition => "condition",
-            Self::FixedLife => "fixed-life",
+            Self::InFlightInvalidation => "overtaking-guard",
+            Self::CompareAndSet => "condition",
+            Self::FixedExpiry => "fixed-life",
         }
     }
 }

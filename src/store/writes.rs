@@ -1,4 +1,4 @@
-//! Every change to the store. Each ends this pod's cached copy, however it goes.
+//! All writes to the store. Each one evicts its keys from this pod's cache, even if it fails.
 
 use std::{
     hash::{BuildHasher, RandomState},
@@ -9,9 +9,9 @@ use std::{
 use tokio::{sync::Mutex, time::timeout_at};
 
 use super::{
-    backend::{Attempt, Change, Store, Write},
+    backend::{Attempt, Backend, Change, Write},
     error::Error,
-    health::{Call, Health},
+    health::{CallKind, Health},
     near::NearCache,
 };
 use crate::{
@@ -23,22 +23,22 @@ use crate::{
 const LOCKS: usize = 256;
 
 pub struct Writes {
-    store: Arc<dyn Store>,
+    backend: Arc<dyn Backend>,
     cache: Option<Arc<NearCache>>,
     health: Health,
-    /// So that only one of this pod's changes to a key races those of other pods.
+    /// A compare-and-set holds the lock that its key hashes to, so it competes only with other pods.
     locks: [Mutex<()>; LOCKS],
     hasher: RandomState,
 }
 
 impl Writes {
     pub(super) fn new(
-        store: Arc<dyn Store>,
+        backend: Arc<dyn Backend>,
         cache: Option<Arc<NearCache>>,
         health: Health,
     ) -> Self {
         Self {
-            store,
+            backend,
             cache,
             health,
             locks: [const { Mutex::const_new(()) }; LOCKS],
@@ -46,80 +46,80 @@ impl Writes {
         }
     }
 
-    /// The most that [`Self::put`] and [`Self::delete`] take at once.
+    /// The most records that one call to [`Self::put`] or [`Self::delete`] may be given.
     pub fn step(&self) -> usize {
-        self.store.step()
+        self.backend.max_batch_size()
     }
 
     pub async fn put(&self, writes: &[Write], deadline: Instant) -> Result<(), Error> {
-        let _forget = self.forget_on_drop(writes.iter().map(|write| &write.key));
-        self.health
-            .watch(Call::Write, deadline, self.store.put_all(writes))
-            .await?;
-        // A delete proves less: a full store takes those.
+        let _guard = self.invalidate_on_drop(writes.iter().map(|write| &write.key));
+        let put = self.backend.put_all(writes);
+        self.health.observe(CallKind::Write, deadline, put).await?;
+        // Only a put shows that writes work again, because a full store still accepts deletes.
         self.health.writes.set_up();
         Ok(())
     }
 
-    /// For each key, whether there was a record.
+    /// Returns, for each key, whether it held a record.
     pub async fn delete(&self, keys: &[Key], deadline: Instant) -> Result<Vec<bool>, Error> {
-        let _forget = self.forget_on_drop(keys.iter());
-        self.health
-            .watch(Call::Write, deadline, self.store.delete_all(keys))
-            .await
+        let _guard = self.invalidate_on_drop(keys.iter());
+        let delete = self.backend.delete_all(keys);
+        self.health.observe(CallKind::Write, deadline, delete).await
     }
 
-    /// Atomic across pods: `decide` is asked again whenever another write came first. Returns the
-    /// record that is then there.
+    /// Reads, modifies and writes a record atomically across pods, and returns the new record.
+    /// `decide` is called again whenever another write came first. Its error aborts the change.
     pub async fn change<E: From<Error> + Send>(
         &self,
         key: &Key,
         deadline: Instant,
         mut decide: impl FnMut(Option<&Record>) -> Result<Change, E> + Send,
     ) -> Result<Option<Record>, E> {
-        let last_try = timeouts::last_compare_and_set(deadline);
+        let last_attempt = timeouts::last_compare_and_set(deadline);
         let lock = self.locks[self.hasher.hash_one(key) as usize % LOCKS].lock();
-        let _turn = timeout_at(last_try.into(), lock)
+        let _lock = timeout_at(last_attempt.into(), lock)
             .await
             .map_err(|_| Error::Contended)?;
-        let _forget = self.forget_on_drop(std::iter::once(key));
+        let _guard = self.invalidate_on_drop(std::iter::once(key));
         let mut backoff = Backoff::new(Duration::from_millis(1), Duration::from_millis(16));
-        while Instant::now() < last_try {
-            let mut objection = None;
-            let mut ask =
-                |record: Option<&Record>| decide(record).map_err(|it| objection = Some(it)).ok();
-            let attempt = self.store.try_change(key, &mut ask);
-            match (
-                self.health.watch(Call::Write, deadline, attempt).await?,
-                objection,
-            ) {
-                (_, Some(objection)) => return Err(objection),
-                (Attempt::Made(record), _) => {
-                    if record.is_some() {
-                        self.health.writes.set_up();
-                    }
-                    return Ok(record);
-                }
-                (Attempt::Raced | Attempt::Declined, _) => backoff.pause().await,
+        while Instant::now() < last_attempt {
+            let mut rejection = None;
+            let mut decide_once =
+                |record: Option<&Record>| decide(record).map_err(|e| rejection = Some(e)).ok();
+            let call = self.backend.try_change(key, &mut decide_once);
+            let attempt = self.health.observe(CallKind::Write, deadline, call).await?;
+            if let Some(error) = rejection {
+                return Err(error);
             }
+            if let Attempt::Applied(record) = attempt {
+                if record.is_some() {
+                    self.health.writes.set_up();
+                }
+                return Ok(record);
+            }
+            backoff.pause().await;
         }
         Err(Error::Contended.into())
     }
 
-    /// A write that failed or was dropped may still have applied.
-    fn forget_on_drop<'a, K: Iterator<Item = &'a Key>>(&'a self, keys: K) -> Forget<'a, K> {
-        Forget(self.cache.as_deref(), keys)
+    /// Invalidation happens on drop, because a write that failed or was cancelled may have applied.
+    fn invalidate_on_drop<'a, K: Iterator<Item = &'a Key>>(&'a self, keys: K) -> KeyGuard<'a, K> {
+        let cache = self.cache.as_deref();
+        KeyGuard { cache, keys }
     }
 }
 
-struct Forget<'a, K: Iterator<Item = &'a Key>>(Option<&'a NearCache>, K);
+struct KeyGuard<'a, K: Iterator<Item = &'a Key>> {
+    cache: Option<&'a NearCache>,
+    keys: K,
+}
 
-impl<'a, K: Iterator<Item = &'a Key>> Drop for Forget<'a, K> {
+impl<'a, K: Iterator<Item = &'a Key>> Drop for KeyGuard<'a, K> {
     fn drop(&mut self) {
-        if let Some(cache) = self.0 {
-            self.1
-                .by_ref()
-                .for_each(|key| cache.invalidate(key.as_str()));
+        if let Some(cache) = self.cache {
+            for key in &mut self.keys {
+                cache.invalidate(key.as_str());
+            }
         }
     }
 }

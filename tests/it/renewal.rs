@@ -1,4 +1,5 @@
-//! Entries in use are read again before they end. `task::renewals` tests its timing, with time paused.
+//! Background refresh: a cached record or Entitlements response that is in use is fetched again
+//! before it expires, so that an active user sees no cache miss.
 
 use std::{
     sync::{
@@ -13,11 +14,12 @@ use serde_json::json;
 
 use crate::support::*;
 
-const LIFE: Duration = Duration::from_secs(1);
+const TTL: Duration = Duration::from_secs(1);
 const USER: &str = "ana";
 
-/// A sidecar that asks Entitlements about each reader, and keeps that and records for [`LIFE`].
-struct Scene {
+/// A sidecar that checks each reader's groups with Entitlements. It caches those and the records
+/// for [`TTL`]. Methods that return a pair give the store's figure first, then that of Entitlements.
+struct Fixture {
     sidecar: Sidecar,
     token: String,
     relay: Relay,
@@ -25,20 +27,22 @@ struct Scene {
     platform: Platform,
 }
 
-impl Scene {
+impl Fixture {
     fn start() -> Self {
-        Self::keeping_answers_for("1s")
+        Self::with_entitlements_ttl("1s")
     }
 
-    fn keeping_answers_for(life: &str) -> Self {
-        let (platform, redis) = (Platform::start(), Redis::start_without(&["HELLO"]));
-        let (relay, token) = (Relay::start(redis.port, None), platform.token(USER));
+    fn with_entitlements_ttl(ttl: &str) -> Self {
+        let platform = Platform::start();
+        let redis = Redis::start_without(&["HELLO"]);
+        let relay = Relay::start(redis.port, None);
+        let token = platform.token(USER);
         platform.enrol(&token, PARTITION, USER, &["users"]);
         let settings = platform.settings().on(&relay.url("redis"));
         let sidecar = settings
             .set("SIDECAR_READER_GROUPS", "users")
             .set("SIDECAR_MAX_STALENESS", "1s")
-            .set("SIDECAR_ENTITLEMENTS_CACHE_TIME", life)
+            .set("SIDECAR_ENTITLEMENTS_CACHE_TIME", ttl)
             .start();
         sidecar.put_country(USER, "US");
         Self {
@@ -58,7 +62,7 @@ impl Scene {
         self.sidecar.metric(series).unwrap()
     }
 
-    fn renewals(&self, outcome: &str) -> [f64; 2] {
+    fn refreshes(&self, outcome: &str) -> [f64; 2] {
         ["store", "entitlements"].map(|dependency| {
             self.count(&format!(
                 r#"renewals_total{{dependency="{dependency}",outcome="{outcome}"}}"#
@@ -66,7 +70,7 @@ impl Scene {
         })
     }
 
-    fn waits(&self) -> [f64; 2] {
+    fn misses(&self) -> [f64; 2] {
         ["cache", "entitlements"]
             .map(|cache| self.count(&format!(r#"{cache}_lookups_total{{result="miss"}}"#)))
     }
@@ -88,41 +92,45 @@ impl Scene {
 }
 
 #[test]
-fn an_active_user_stops_waiting_and_one_who_has_left_costs_nothing() {
-    let scene = Scene::start();
-    // On a machine that stalls, an entry rightly ends. With no renewal this would never pass.
-    eventually("three lives pass with no wait", || {
-        scene.keep_reading(Duration::from_millis(100));
-        let (waits, calls, began) = (scene.waits(), scene.calls(), Instant::now());
-        scene.keep_reading(LIFE * 3);
-        let made = [0, 1].map(|at| scene.calls()[at] - calls[at]);
-        let most = began.elapsed().div_duration_f64(LIFE) * 1.25 + 2.0;
+fn an_active_user_gets_no_misses_and_an_idle_one_causes_no_refreshes() {
+    let fixture = Fixture::start();
+    // This retries, because an entry correctly expires if the machine stalls. Without background
+    // refresh, it would never pass.
+    eventually("three TTLs pass with no miss", || {
+        fixture.keep_reading(Duration::from_millis(100));
+        let misses = fixture.misses();
+        let calls = fixture.calls();
+        let began = Instant::now();
+        fixture.keep_reading(TTL * 3);
+        let made = [0, 1].map(|at| fixture.calls()[at] - calls[at]);
+        // A refresh comes after four fifths of the TTL, so it adds at most a quarter to the calls.
+        let most = began.elapsed().div_duration_f64(TTL) * 1.25 + 2.0;
         assert!(made.iter().all(|&made| made as f64 <= most), "{made:?}");
-        scene.waits() == waits
+        fixture.misses() == misses
     });
-    let last_use = scene.renewals("ok");
-    sleep(LIFE * 3);
-    assert!((0..2).all(|at| scene.renewals("ok")[at] <= last_use[at] + 1.0));
-    let waits = scene.waits();
-    scene.read().expect(200);
-    assert_eq!(scene.waits(), waits.map(|count| count + 1.0));
+    let last_use = fixture.refreshes("ok");
+    sleep(TTL * 3);
+    assert!((0..2).all(|at| fixture.refreshes("ok")[at] <= last_use[at] + 1.0));
+    let misses = fixture.misses();
+    fixture.read().expect(200);
+    assert_eq!(fixture.misses(), misses.map(|count| count + 1.0));
 }
 
 #[test]
-fn a_renewal_that_gets_no_answer_lengthens_no_life() {
-    type Break = fn(&Scene);
-    let breaks: [Break; 2] = [
-        |scene| scene.relay.harm(Harm::BlackHole, Lane::All),
-        |scene| scene.platform.state.lock().entitlements_status = Some(503),
+fn a_refresh_that_fails_or_hangs_does_not_extend_the_expiry() {
+    type Outage = fn(&Fixture);
+    let outages: [Outage; 2] = [
+        |fixture| fixture.relay.harm(Harm::BlackHole, Lane::All),
+        |fixture| fixture.platform.state.lock().entitlements_status = Some(503),
     ];
-    for cut_off in breaks {
-        let scene = Scene::start();
-        scene.keep_reading(LIFE / 4);
-        cut_off(&scene);
-        let ends = Instant::now() + LIFE;
-        eventually("the entry ends", || {
+    for begin_outage in outages {
+        let fixture = Fixture::start();
+        fixture.keep_reading(TTL / 4);
+        begin_outage(&fixture);
+        let ends = Instant::now() + TTL;
+        eventually("the entry expires", || {
             let is_over = Instant::now() > ends;
-            let status = scene.read().status;
+            let status = fixture.read().status;
             assert!(status == 503 || (status == 200 && !is_over), "{status}");
             status == 503
         });
@@ -130,100 +138,102 @@ fn a_renewal_that_gets_no_answer_lengthens_no_life() {
 }
 
 #[test]
-fn a_failed_renewal_leaves_the_entry_and_is_not_tried_again_at_once() {
+fn a_failed_refresh_keeps_the_entry_and_is_not_retried_at_once() {
     let is_throttling = Arc::new(AtomicBool::new(false));
     let switch = is_throttling.clone();
-    let dynamodb = Mock::start(None, move |_| match switch.load(SeqCst) {
-        true => json_response(400, &json!({"__type": "ThrottlingException"})),
-        false => dynamodb_response(&json!({})),
+    let dynamodb = Mock::start(None, move |_| {
+        if switch.load(SeqCst) {
+            json_response(400, &json!({"__type": "ThrottlingException"}))
+        } else {
+            dynamodb_response(&json!({}))
+        }
     });
     let platform = Platform::start();
     let settings = platform.settings().on_dynamodb(&dynamodb.url);
-    let (sidecar, token) = (
-        settings.set("SIDECAR_MAX_STALENESS", "5s").start(),
-        platform.token(USER),
-    );
+    let sidecar = settings.set("SIDECAR_MAX_STALENESS", "5s").start();
+    let token = platform.token(USER);
     let failed = || sidecar.metric(r#"renewals_total{dependency="store",outcome="error"}"#);
-    eventually("a read is answered after its renewal failed", || {
+    eventually("a read succeeds after its refresh failed", || {
         is_throttling.store(false, SeqCst);
         sidecar.wait_for_dependency("store", "up");
         sidecar.read_own(&token).expect(404);
         let before = failed().unwrap();
         is_throttling.store(true, SeqCst);
-        let mut has_outlived_it = false;
+        let mut has_served_since = false;
         loop {
             let has_failed = failed() > Some(before);
             if sidecar.read_own(&token).status == 503 {
                 break;
             }
-            has_outlived_it |= has_failed;
+            has_served_since |= has_failed;
             sleep(Duration::from_millis(20));
         }
         assert!(failed() <= Some(before + 1.0));
-        has_outlived_it
+        has_served_since
     });
 }
 
 #[test]
-fn one_failure_of_entitlements_does_not_make_an_active_user_wait() {
-    let scene = Scene::keeping_answers_for("10s");
+fn one_failure_of_entitlements_causes_no_miss_for_an_active_user() {
+    let fixture = Fixture::with_entitlements_ttl("10s");
     let read_until = |outcome: &str| {
-        let (before, waits) = (scene.renewals(outcome)[1], scene.waits()[1]);
-        while scene.renewals(outcome)[1] == before && scene.waits()[1] == waits {
-            scene.read();
+        let before = fixture.refreshes(outcome)[1];
+        let misses = fixture.misses()[1];
+        while fixture.refreshes(outcome)[1] == before && fixture.misses()[1] == misses {
+            fixture.read();
             sleep(Duration::from_millis(20));
         }
-        scene.waits()[1] == waits
+        fixture.misses()[1] == misses
     };
-    eventually("a second renewal follows the first in time", || {
-        scene.read().expect(200);
-        scene.platform.state.lock().entitlements_status = Some(503);
+    eventually("a second refresh follows the first in time", || {
+        fixture.read().expect(200);
+        fixture.platform.state.lock().entitlements_status = Some(503);
         let has_failed = read_until("error");
-        scene.platform.state.lock().entitlements_status = None;
+        fixture.platform.state.lock().entitlements_status = None;
         has_failed && read_until("ok")
     });
 }
 
 #[test]
-fn a_renewal_that_is_refused_ends_the_answer() {
-    let scene = Scene::start();
+fn a_refresh_that_entitlements_denies_removes_the_cached_access() {
+    let fixture = Fixture::start();
     for status in [401, 403] {
-        scene.platform.state.lock().entitlements_status = None;
-        scene.read().expect(200);
-        let renewed = scene.renewals("ok")[1];
-        scene.platform.state.lock().entitlements_status = Some(status);
+        fixture.platform.state.lock().entitlements_status = None;
+        fixture.read().expect(200);
+        let refreshed = fixture.refreshes("ok")[1];
+        fixture.platform.state.lock().entitlements_status = Some(status);
         eventually("the caller is refused", || {
-            // The first may have been on its way before the change.
-            let has_heard = scene.renewals("ok")[1] > renewed + 1.0;
-            let answer = scene.read().status;
-            assert!(answer == status || !has_heard);
-            answer == status
+            // The first refresh may have been sent before the change, so only the second counts.
+            let has_seen_denial = fixture.refreshes("ok")[1] > refreshed + 1.0;
+            let actual = fixture.read().status;
+            assert!(actual == status || !has_seen_denial);
+            actual == status
         });
     }
 }
 
-/// Only a debug build can shorten the minute.
+/// Only a debug build can shorten a tracked entry's maximum age of one minute.
 #[cfg(debug_assertions)]
 #[test]
-fn a_tracked_entry_is_renewed_before_its_greatest_age() {
-    let (platform, redis) = (Platform::start(), Redis::start());
+fn a_tracked_entry_is_refreshed_before_its_maximum_age() {
+    let platform = Platform::start();
+    let redis = Redis::start();
     let settings = platform.settings().on(&redis.url());
     let sidecar = settings.set("SIDECAR_DEBUG_TRACKED_AGE", "2s").start();
     sidecar.wait_for_cache_mode("tracking");
-    let (token, count) = (platform.token(USER), |series| {
-        sidecar.metric(series).unwrap()
-    });
-    let [waits, renewals] = [
+    let token = platform.token(USER);
+    let count = |series| sidecar.metric(series).unwrap();
+    let [misses, refreshes] = [
         r#"cache_lookups_total{result="miss"}"#,
         r#"renewals_total{dependency="store",outcome="ok"}"#,
     ];
-    eventually("two renewals pass with no wait", || {
+    eventually("two refreshes happen with no miss", || {
         sidecar.read_own(&token).expect(404);
-        let before = [waits, renewals].map(count);
-        eventually("it is renewed twice", || {
+        let before = [misses, refreshes].map(count);
+        eventually("it is refreshed twice", || {
             sidecar.read_own(&token).expect(404);
-            count(renewals) >= before[1] + 2.0
+            count(refreshes) >= before[1] + 2.0
         });
-        count(waits) == before[0]
+        count(misses) == before[0]
     });
 }

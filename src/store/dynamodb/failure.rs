@@ -1,47 +1,78 @@
-//! The AWS SDK's errors as outages. Its own texts may quote an item or a token, so none is kept.
+//! Converts the AWS SDK's errors to outages, and retries throttled requests.
+//!
+//! The SDK's messages may quote an item or a token, so only error codes are passed on.
 
-use std::{error::Error, io};
+use std::{
+    error::Error,
+    io,
+    time::{Duration, Instant},
+};
 
 use aws_sdk_dynamodb::error::{ErrorMetadata, ProvideErrorMetadata, SdkError};
 
 use crate::{
     outbound::Unreachable,
     store::error::{Cause, Outage},
+    task::Backoff,
 };
 
-pub fn outage<E: ProvideErrorMetadata>(operation: &str, error: SdkError<E>) -> Outage {
+/// Retries for up to `timeout` while DynamoDB throttles. Otherwise a long job would fail part way,
+/// and each rerun would use up the table's capacity on the same first part. A throttled request did
+/// not apply, so even a write is safe to repeat.
+pub(super) async fn retry_throttled<T, F: Future<Output = Result<T, Outage>>>(
+    timeout: Duration,
+    call: impl Fn() -> F,
+) -> Result<T, Outage> {
+    let began = Instant::now();
+    let mut backoff = Backoff::new(timeout / 32, timeout / 4);
+    loop {
+        match call().await {
+            Err(outage) if outage.cause == Cause::Throttled && began.elapsed() < timeout => {
+                backoff.pause().await
+            }
+            result => return result,
+        }
+    }
+}
+
+pub fn to_outage<E: ProvideErrorMetadata>(operation: &str, error: SdkError<E>) -> Outage {
     let outage = match &error {
-        SdkError::ServiceError(reply) => refusal(reply.raw().status().as_u16(), reply.err().code()),
-        SdkError::ResponseError(reply) => refusal(reply.raw().status().as_u16(), None),
-        SdkError::TimeoutError(_) => Outage::late(),
+        SdkError::ServiceError(reply) => {
+            from_response(reply.raw().status().as_u16(), reply.err().code())
+        }
+        SdkError::ResponseError(reply) => from_response(reply.raw().status().as_u16(), None),
+        SdkError::TimeoutError(_) => Outage::timed_out(),
         SdkError::DispatchFailure(failure) => match failure.as_connector_error() {
-            Some(error) => unanswered(error),
+            Some(error) => from_dispatch_error(error),
             None => bad_endpoint(),
         },
         _ => bad_endpoint(),
     };
-    outage.at(operation)
+    outage.context(operation)
 }
 
-fn refusal(status: u16, code: Option<&str>) -> Outage {
-    let code = code.filter(|code| is_a_code(code));
+fn from_response(status: u16, code: Option<&str>) -> Outage {
+    let code = code.filter(|code| is_error_code(code));
     let cause = match (code.and_then(cause_of), status) {
         (Some(cause), _) => cause,
         (None, 408 | 500 | 502..=504) => Cause::Failing,
         (None, 429) => Cause::Throttled,
-        (None, 400) if code.is_some_and(|code| code.ends_with("Exception")) => Cause::Refused,
+        (None, 400) if code.is_some_and(|code| code.ends_with("Exception")) => Cause::Other,
         (None, _) => {
-            let text = format_args!("the answer (HTTP {status}) was not DynamoDB's");
+            let text = format_args!("the response (HTTP {status}) is not from DynamoDB");
             return Outage::new(Cause::Unreachable, text);
         }
     };
     match code {
-        Some(code) => Outage::new(cause, format_args!("answered {code} (HTTP {status})")),
-        None => Outage::new(cause, format_args!("answered HTTP {status}")),
+        Some(code) => Outage::new(
+            cause,
+            format_args!("DynamoDB returned {code} (HTTP {status})"),
+        ),
+        None => Outage::new(cause, format_args!("DynamoDB returned HTTP {status}")),
     }
 }
 
-fn is_a_code(text: &str) -> bool {
+fn is_error_code(text: &str) -> bool {
     (1..=64).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_alphanumeric())
 }
 
@@ -61,29 +92,31 @@ fn cause_of(code: &str) -> Option<Cause> {
         | "ServiceUnavailable"
         | "ReplicatedWriteConflict"
         | "TransactionConflict" => Cause::Failing,
-        // Another of AWS's services.
+        // The endpoint belongs to some other AWS service.
         "UnknownOperation" | "InvalidAction" => Cause::Unreachable,
         _ => return None,
     })
 }
 
-/// The call failed on its way, or for want of credentials before it was sent.
-fn unanswered(error: &(dyn Error + 'static)) -> Outage {
+/// Explains a request that got no response: the network failed, or there were no credentials.
+fn from_dispatch_error(error: &(dyn Error + 'static)) -> Outage {
     let causes = || std::iter::successors(Some(error), |&error| error.source());
     let transport = causes().find_map(|cause| cause.downcast_ref::<Unreachable>());
-    // The SDK does not export that error's type.
+    // The SDK does not export the type of its credentials error, so it is recognised by its text.
     let lacks_credentials = causes()
         .take_while(|cause| !cause.is::<Unreachable>())
         .map(ToString::to_string)
         .any(|text| text.contains("credential") || text.contains("identity"));
     match (transport, lacks_credentials) {
-        (Some(failure), false) => Outage::in_transport(failure),
-        (Some(failure), true) => Outage::in_transport(failure).at("cannot get AWS credentials"),
+        (Some(failure), false) => Outage::from_transport(failure),
+        (Some(failure), true) => {
+            Outage::from_transport(failure).context("cannot get AWS credentials")
+        }
         (None, false) => bad_endpoint(),
         (None, true) => {
             let reason = causes().find_map(why_no_credentials);
-            let reason = reason.unwrap_or_else(|| "their source gave none".into());
-            Outage::new(Cause::Login, reason).at("cannot get AWS credentials")
+            let reason = reason.unwrap_or_else(|| "the credentials provider returned none".into());
+            Outage::new(Cause::Login, reason).context("cannot get AWS credentials")
         }
     }
 }
@@ -95,28 +128,28 @@ fn why_no_credentials(cause: &(dyn Error + 'static)) -> Option<String> {
     let text = cause.to_string();
     let code = match cause.downcast_ref::<ErrorMetadata>() {
         Some(reply) => reply.code(),
-        // An error that STS documents is shown as its name, and then its message.
+        // The text of a documented STS error starts with its code.
         None => text
             .split([':', ' '])
             .next()
             .filter(|name| name.ends_with("Exception")),
     };
-    if let Some(code) = code.filter(|code| is_a_code(code)) {
-        return Some(format!("STS answered {code}"));
+    if let Some(code) = code.filter(|code| is_error_code(code)) {
+        return Some(format!("STS returned {code}"));
     }
     let reasons = [
         ("not enabled", "none are set, and the pod has no role"),
         (
             "not properly configured",
-            "the AWS_ settings or the profile that name their source are not valid",
+            "the AWS_* variables or the AWS profile are not valid",
         ),
-        ("timed out", "their source did not answer in time"),
+        ("timed out", "the credentials provider timed out"),
     ];
-    let found = reasons.iter().find(|(sign, _)| text.contains(sign));
+    let found = reasons.iter().find(|(phrase, _)| text.contains(phrase));
     found.map(|(_, reason)| (*reason).into())
 }
 
 fn bad_endpoint() -> Outage {
-    let text = "the region and the endpoint make no valid URL";
+    let text = "AWS_REGION and AWS_ENDPOINT_URL do not form a valid URL";
     Outage::new(Cause::Unreachable, text)
 }

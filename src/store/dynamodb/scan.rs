@@ -1,4 +1,4 @@
-//! A list of one partition. `Scan` reads the whole table, and filters each page afterwards.
+//! Lists the records of one partition. DynamoDB reads the whole table, and then filters each page.
 
 use std::time::Duration;
 
@@ -6,9 +6,8 @@ use async_trait::async_trait;
 use aws_sdk_dynamodb::{operation::scan::builders::ScanFluentBuilder, types::AttributeValue::S};
 
 use super::{
-    failure::outage,
-    item::{self, HASH_KEY, Item},
-    throttle::patiently,
+    failure::{retry_throttled, to_outage},
+    item::{self, DynamoItem, HASH_KEY},
 };
 use crate::store::{
     backend::{Listed, Scan},
@@ -18,32 +17,36 @@ use crate::store::{
 const PAGE_ITEMS: i32 = 1000;
 
 pub(super) struct TableScan {
-    /// `None` after the last page.
+    /// The request for the next page, or `None` after the last one.
     next: Option<ScanFluentBuilder>,
-    start: String,
-    patience: Duration,
+    prefix: String,
+    throttle_timeout: Duration,
 }
 
 impl TableScan {
-    pub fn new(of_the_table: ScanFluentBuilder, start: &str, patience: Duration) -> Self {
-        let scan = of_the_table
+    pub fn new(request: ScanFluentBuilder, prefix: &str, throttle_timeout: Duration) -> Self {
+        let scan = request
             .consistent_read(true)
             .limit(PAGE_ITEMS)
-            .filter_expression(format!("begins_with({HASH_KEY}, :start)"))
-            .expression_attribute_values(":start", S(start.into()));
+            .filter_expression(format!("begins_with({HASH_KEY}, :prefix)"))
+            .expression_attribute_values(":prefix", S(prefix.into()));
         Self {
             next: Some(scan),
-            start: start.into(),
-            patience,
+            prefix: prefix.into(),
+            throttle_timeout,
         }
     }
 
-    fn listed(&self, item: &Item) -> Option<Listed> {
-        let user = item.get(HASH_KEY)?.as_s().ok()?.strip_prefix(&self.start)?;
-        let live = item::decode(item).transpose()?;
+    fn listed(&self, item: &DynamoItem) -> Option<Listed> {
+        let user = item
+            .get(HASH_KEY)?
+            .as_s()
+            .ok()?
+            .strip_prefix(&self.prefix)?;
+        let decoded = item::decode(item).transpose()?;
         Some(Listed {
             user: user.into(),
-            record: live.map(|live| (live.record.attributes, live.expiry)),
+            record: decoded.map(|it| (it.record.attributes, it.expiry)),
         })
     }
 }
@@ -54,9 +57,9 @@ impl Scan for TableScan {
         let Some(scan) = self.next.clone() else {
             return Ok(None);
         };
-        let read = || async { scan.clone().send().await.map_err(|it| outage("Scan", it)) };
-        let page = patiently(self.patience, read).await;
-        let page = page.map_err(|outage| outage.needing("dynamodb:Scan"))?;
+        let read = || async { scan.clone().send().await.map_err(|e| to_outage("Scan", e)) };
+        let page = retry_throttled(self.throttle_timeout, read).await;
+        let page = page.map_err(|outage| outage.or_missing_right("dynamodb:Scan"))?;
         let listed = page
             .items()
             .iter()

@@ -101,7 +101,7 @@ impl SdkTransport {
         let response = Response::from_parts(head, body.to_bytes());
         if is_to_dynamodb && response.status().is_success() && !is_from_dynamodb(&response) {
             let status = response.status().as_u16();
-            let text = format!("the answer (HTTP {status}) was not DynamoDB's");
+            let text = format!("the response (HTTP {status}) is not from DynamoDB");
             return Err(ConnectorError::other(failure(&text), None));
         }
         Ok(response)

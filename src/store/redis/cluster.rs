@@ -1,4 +1,4 @@
-//! Follows a Cluster's slot map.
+//! Discovers which primary owns each hash slot of a Redis Cluster, and follows changes.
 
 use std::{
     collections::BTreeSet,
@@ -9,13 +9,13 @@ use std::{
 
 use fred::types::Value;
 use futures_util::future::{join_all, select_ok};
+use tokio::time::timeout;
 
 use super::{
-    command::Command,
+    connection::{Cmd, RedisConnection},
     dialer::Dialer,
     dns,
-    link::Link,
-    primaries::{Primaries, Slots},
+    primaries::{Primaries, SlotMap},
 };
 use crate::{
     config::Address,
@@ -23,12 +23,14 @@ use crate::{
     task::Backoff,
 };
 
-/// Freshness does not rest on this: each node's own heartbeat shows when its slots change.
-const REFRESH_EVERY: Duration = Duration::from_secs(30);
+/// Cache freshness does not depend on this, because each node's heartbeat detects slot changes.
+const REFRESH_INTERVAL: Duration = Duration::from_secs(30);
 
-pub(super) async fn follow(primaries: Arc<Primaries>, seeds: Vec<Address>) {
+/// Keeps the slot map in `primaries` up to date. It never returns.
+pub(super) async fn watch_slots(primaries: Arc<Primaries>, seeds: Vec<Address>) {
+    let context = &primaries.context;
+    let mut seeds = Seeds::new(seeds);
     let mut backoff = Backoff::new(Duration::from_millis(50), Duration::from_secs(1));
-    let (dialer, mut seeds) = (&primaries.context.dialer, Seeds::new(seeds));
     loop {
         match discover(&primaries, &mut seeds).await {
             Ok(slots) => primaries.set(slots),
@@ -36,145 +38,138 @@ pub(super) async fn follow(primaries: Arc<Primaries>, seeds: Vec<Address>) {
         }
         let refreshed = Instant::now();
         backoff.pause().await;
-        while all_are_up(&primaries)
-            && refreshed.elapsed() < REFRESH_EVERY
-            && !seeds.have_moved(dialer).await
+        // This loop waits until there is a reason to refresh the map.
+        while all_are_connected(&primaries)
+            && refreshed.elapsed() < REFRESH_INTERVAL
+            && !seeds.check_dns(&context.dialer).await
         {
             backoff.reset();
-            if tokio::time::timeout(primaries.context.beat(), primaries.outdated.notified())
-                .await
-                .is_ok()
-            {
+            let outdated = timeout(context.heartbeat_interval(), primaries.outdated.notified());
+            if outdated.await.is_ok() {
                 break;
             }
         }
     }
 }
 
-/// The URL's hosts. If their names come to lead elsewhere, that may be another Cluster.
+/// The hosts in the URL. If they resolve to new IP addresses, those may belong to another Cluster.
 struct Seeds {
     ips: Vec<(Address, BTreeSet<IpAddr>)>,
     next_lookup: Instant,
-    /// Until one of them has answered from where it is now.
-    moved: bool,
+    /// Set when the IP addresses change, and cleared once a seed has returned a slot map.
+    has_changed: bool,
 }
 
 impl Seeds {
     fn new(addresses: Vec<Address>) -> Self {
+        let unresolved = |address| (address, BTreeSet::new());
         Self {
-            ips: addresses
-                .into_iter()
-                .map(|address| (address, BTreeSet::new()))
-                .collect(),
+            ips: addresses.into_iter().map(unresolved).collect(),
             next_lookup: Instant::now(),
-            moved: true,
+            has_changed: true,
         }
     }
 
-    async fn have_moved(&mut self, dialer: &Dialer) -> bool {
-        if Instant::now() >= self.next_lookup {
-            let look_up = |(address, _): &(Address, _)| {
-                let address = address.clone();
-                async move { dialer.with_timeout(&address, dns::resolve(&address)).await }
-            };
-            let lookups: Vec<_> = self.ips.iter().map(look_up).collect();
-            for ((address, known), found) in self.ips.iter_mut().zip(join_all(lookups).await) {
-                if let Ok(found) = found.map(BTreeSet::from_iter) {
-                    if !known.is_empty() && found.is_disjoint(known) {
-                        tracing::info!(%address, "a Redis name now leads elsewhere");
-                    }
-                    self.moved |= found != *known;
-                    *known = found;
+    /// Resolves the hosts again if that is due, and returns `has_changed`.
+    async fn check_dns(&mut self, dialer: &Dialer) -> bool {
+        if Instant::now() < self.next_lookup {
+            return self.has_changed;
+        }
+        let mut lookups = Vec::new();
+        for (address, _) in &self.ips {
+            lookups.push(dialer.with_timeout(address, dns::resolve(address)));
+        }
+        let results = join_all(lookups).await;
+        for ((address, known), found) in self.ips.iter_mut().zip(results) {
+            if let Ok(found) = found.map(BTreeSet::from_iter) {
+                if !known.is_empty() && found.is_disjoint(known) {
+                    tracing::info!(%address, "a Redis host name resolves to a different address");
                 }
+                self.has_changed |= found != *known;
+                *known = found;
             }
-            self.next_lookup = Instant::now() + dns::LOOK_UP_EVERY;
         }
-        self.moved
+        self.next_lookup = Instant::now() + dns::LOOKUP_INTERVAL;
+        self.has_changed
     }
 
-    fn lead_to(&self, primaries: &Primaries) -> bool {
-        let mut links = primaries.links().into_iter().flatten();
-        links.any(|link| {
-            self.ips
-                .iter()
-                .any(|(_, ips)| ips.contains(&link.target.ip))
-        })
+    fn include_a_connected_primary(&self, primaries: &Primaries) -> bool {
+        let is_seed = |ip| self.ips.iter().any(|(_, ips)| ips.contains(&ip));
+        let mut connections = primaries.connections().into_iter().flatten();
+        connections.any(|connection| is_seed(connection.target.ip))
     }
 
-    /// All at once, so that a seed that has gone silent delays nothing.
-    async fn ask(&self, dialer: &Dialer) -> Result<Slots, Outage> {
+    /// Asks all seeds at once, so that an unresponsive one causes no delay.
+    async fn fetch_slots(&self, dialer: &Dialer) -> Result<SlotMap, Outage> {
         let mut attempts = Vec::new();
         for (seed, _) in &self.ips {
             attempts.push(Box::pin(async move {
-                let link = dialer.connect(seed).await?;
-                dialer.with_timeout(seed, ask(&link)).await
+                let connection = dialer.connect(seed).await?;
+                dialer.with_timeout(seed, fetch_slots(&connection)).await
             }));
         }
         select_ok(attempts).await.map(|(slots, _)| slots)
     }
 }
 
-fn all_are_up(primaries: &Primaries) -> bool {
-    let links = primaries.links();
-    !links.is_empty() && links.iter().all(Option::is_some)
+fn all_are_connected(primaries: &Primaries) -> bool {
+    let connections = primaries.connections();
+    !connections.is_empty() && connections.iter().all(Option::is_some)
 }
 
-/// Asks a known primary, and failing all of those, the seeds. Seeds that have moved come first.
-async fn discover(primaries: &Primaries, seeds: &mut Seeds) -> Result<Slots, Outage> {
+/// Asks the known primaries for the slot map, and then the seeds. If the seeds' IP addresses have
+/// changed, the seeds are asked first.
+async fn discover(primaries: &Primaries, seeds: &mut Seeds) -> Result<SlotMap, Outage> {
     let dialer = &primaries.context.dialer;
-    let mut seeds_failed = None;
-    if seeds.have_moved(dialer).await {
-        match seeds.ask(dialer).await {
+    let mut seed_outage = None;
+    if seeds.check_dns(dialer).await {
+        let outage = match seeds.fetch_slots(dialer).await {
             Ok(slots) => {
-                seeds.moved = false;
+                seeds.has_changed = false;
                 primaries.forget_redirects();
                 return Ok(slots);
             }
-            // A seed that has only restarted elsewhere is silent or loading, and refuses no one.
-            Err(outage)
-                if !matches!(outage.cause, Cause::Unreachable | Cause::Failing)
-                    && !seeds.lead_to(primaries) =>
-            {
-                primaries.leave();
-                return Err(outage);
-            }
-            Err(outage) => seeds_failed = Some(outage),
+            Err(outage) => outage,
+        };
+        // A seed that has only restarted at a new address is unreachable or still loading. Any
+        // other error means that the URL points at a different deployment, so the old one is dropped.
+        let may_be_restarting = matches!(outage.cause, Cause::Unreachable | Cause::Failing);
+        if !may_be_restarting && !seeds.include_a_connected_primary(primaries) {
+            primaries.clear();
+            return Err(outage);
         }
+        seed_outage = Some(outage);
     }
-    let mut links: Vec<_> = primaries.links().into_iter().flatten().collect();
-    fastrand::shuffle(&mut links);
-    for link in links {
-        if let Ok(slots) = dialer.with_timeout(link.address(), ask(&link)).await {
+    let mut nodes: Vec<_> = primaries.connections().into_iter().flatten().collect();
+    fastrand::shuffle(&mut nodes);
+    for node in nodes {
+        let slots = dialer.with_timeout(node.address(), fetch_slots(&node));
+        if let Ok(slots) = slots.await {
             return Ok(slots);
         }
     }
-    match seeds_failed {
+    match seed_outage {
         Some(outage) => Err(outage),
-        None => seeds.ask(dialer).await,
+        None => seeds.fetch_slots(dialer).await,
     }
 }
 
-async fn ask(link: &Link) -> Result<Slots, Outage> {
-    let range = |entry: Value| match &entry.into_array()[..] {
-        [
-            Value::Integer(first),
-            Value::Integer(last),
-            Value::Array(primary),
-            ..,
-        ] => {
-            let host = primary.first()?.as_string().unwrap_or_default();
-            let port = primary.get(1)?.as_u64()?.try_into().ok()?;
-            let slots = u16::try_from(*first).ok()?..=u16::try_from(*last).ok()?;
-            Some((slots, Address { host, port }.or_host_of(link.address())))
-        }
-        _ => None,
+async fn fetch_slots(node: &RedisConnection) -> Result<SlotMap, Outage> {
+    use Value::{Array, Integer};
+    let parse_range = |entry: Value| {
+        let [Integer(first), Integer(last), Array(primary), ..] = &entry.into_array()[..] else {
+            return None;
+        };
+        let host = primary.first()?.as_string().unwrap_or_default();
+        let port = primary.get(1)?.as_u64()?.try_into().ok()?;
+        let slots = u16::try_from(*first).ok()?..=u16::try_from(*last).ok()?;
+        Some((slots, Address { host, port }.or_host_of(node.address())))
     };
-    let reply = link.run_one(Command::new("CLUSTER", ["SLOTS"])).await?;
-    let slots: Slots = reply.into_array().into_iter().filter_map(range).collect();
+    let entries = node.run(Cmd::new("CLUSTER", ["SLOTS"])).await?.into_array();
+    let slots: SlotMap = entries.into_iter().filter_map(parse_range).collect();
     if slots.is_empty() {
-        return Err(
-            Outage::new(Cause::ClusterDown, "the Cluster has no slots assigned").at(link.address()),
-        );
+        let detail = "the Cluster has no slots assigned";
+        return Err(Outage::new(Cause::ClusterDown, detail).context(node.address()));
     }
     Ok(slots)
 }

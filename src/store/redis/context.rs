@@ -1,19 +1,20 @@
+//! The settings and state that all connections to one Redis deployment share.
+
 use std::{sync::Arc, time::Duration};
 
 use super::dialer::Dialer;
 use crate::{ops::Dependency, store::near::NearCache};
 
-/// In place of `SIDECAR_MAX_STALENESS`, with the near cache off.
-const UNCACHED_BOUND: Duration = Duration::from_secs(1);
-const SHORTEST_BEAT: Duration = Duration::from_millis(20);
-const LONGEST_BEAT: Duration = Duration::from_secs(5);
-/// So that one late beat ends no lease.
-const BEATS_PER_LEASE: u32 = 3;
+/// Takes the place of `SIDECAR_MAX_STALENESS` when that is zero, which turns the near cache off.
+const STALENESS_WITHOUT_CACHE: Duration = Duration::from_secs(1);
+const MIN_HEARTBEAT_INTERVAL: Duration = Duration::from_millis(20);
+const MAX_HEARTBEAT_INTERVAL: Duration = Duration::from_secs(5);
+/// There are several, so that one late heartbeat does not end a lease.
+const HEARTBEATS_PER_LEASE: u32 = 3;
 
-/// What every connection to one Redis deployment shares.
-pub(super) struct Context {
+pub(super) struct RedisContext {
     pub dialer: Dialer,
-    /// Whether the URL says Cluster, so that keys are routed by their slots.
+    /// Whether the URL's scheme is `redis-cluster`, so that keys are routed by hash slot.
     pub is_cluster: bool,
     pub key_prefix: String,
     pub replica_acks: u8,
@@ -21,25 +22,31 @@ pub(super) struct Context {
     pub health: Arc<Dependency>,
 }
 
-impl Context {
-    fn bound(&self) -> Duration {
-        self.cache
-            .as_ref()
-            .map_or(UNCACHED_BOUND, |cache| cache.bound)
+impl RedisContext {
+    fn max_staleness(&self) -> Duration {
+        let cache = self.cache.as_ref();
+        cache.map_or(STALENESS_WITHOUT_CACHE, |cache| cache.max_staleness)
     }
 
-    /// The time between heartbeats.
-    pub fn beat(&self) -> Duration {
-        (self.bound() / BEATS_PER_LEASE).clamp(SHORTEST_BEAT, LONGEST_BEAT)
+    pub fn heartbeat_interval(&self) -> Duration {
+        let interval = self.max_staleness() / HEARTBEATS_PER_LEASE;
+        interval.clamp(MIN_HEARTBEAT_INTERVAL, MAX_HEARTBEAT_INTERVAL)
     }
 
-    /// How long a Sentinel's answer holds.
-    pub fn mandate_life(&self) -> Duration {
-        self.bound().max(self.beat() * BEATS_PER_LEASE)
+    /// How long a primary is trusted after a Sentinel has named it.
+    pub fn sentinel_lease_ttl(&self) -> Duration {
+        let heartbeats = self.heartbeat_interval() * HEARTBEATS_PER_LEASE;
+        self.max_staleness().max(heartbeats)
     }
 
-    /// A key that no user has, as its partition is empty.
-    pub fn own_key(&self, name: impl std::fmt::Display) -> String {
+    /// Makes a key for the sidecar's own use. Its partition is empty, so no user can have it.
+    pub fn internal_key(&self, name: impl std::fmt::Display) -> String {
         format!("{}:{name}", self.key_prefix)
+    }
+
+    pub fn clear_cache(&self) {
+        if let Some(cache) = &self.cache {
+            cache.invalidate_all();
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! How to reach a server, trust it and log in.
+//! Opens connections to Redis servers: resolves the host, sets up TLS and logs in.
 
 use std::{net::IpAddr, path::PathBuf, sync::Arc, time::Duration};
 
@@ -10,8 +10,8 @@ use rustls::{ClientConfig, sign::SingleCertAndKey};
 use tokio_rustls::TlsConnector;
 
 use super::{
-    dns::{self, Target},
-    link::Link,
+    connection::RedisConnection,
+    dns::{self, ResolvedAddress},
 };
 use crate::{
     config::{self, Address, Login, RedisUrl, TlsFiles},
@@ -25,21 +25,24 @@ pub struct Dialer {
     pub(super) database: u8,
     tls: Option<Arc<ClientConfig>>,
     client_certificate: Option<TlsFiles>,
-    /// The URL's first host that is a name.
-    url_name: Option<String>,
+    /// The first host in the URL that is a name, and not an IP address.
+    url_host_name: Option<String>,
     login: Login,
     password_file: Option<PathBuf>,
 }
 
 impl Dialer {
     pub fn new(url: &RedisUrl, config: &config::Store, outbound: &Outbound) -> Self {
-        let named = url.addresses.iter().find(|address| dns::is_named(address));
+        let named = url
+            .addresses
+            .iter()
+            .find(|address| dns::has_host_name(address));
         Self {
             timeout: outbound.timeout,
             database: url.database,
             tls: url.tls.then(|| outbound.tls.clone()),
             client_certificate: config.client_certificate.clone(),
-            url_name: named.map(|address| address.host.clone()),
+            url_host_name: named.map(|address| address.host.clone()),
             login: url.login.clone(),
             password_file: config.password_file.clone(),
         }
@@ -54,21 +57,21 @@ impl Dialer {
         }
     }
 
-    /// Reads the password file afresh, so that it can rotate.
+    /// Reads the password file on every call, so that the password can be rotated.
     pub(super) fn login(&self) -> Result<Login, Outage> {
         let mut login = self.login.clone();
         if let Some(file) = &self.password_file {
-            login.password =
-                Some(config::read_password(file).map_err(|e| Outage::new(Cause::Login, e))?);
+            let password = config::read_password(file).map_err(|e| Outage::new(Cause::Login, e))?;
+            login.password = Some(password);
         }
-        // A `nopass` user takes any password. Without one, the name would not be sent at all.
+        // The user name is sent only along with a password, and a `nopass` user accepts any.
         if login.username.is_some() {
             login.password.get_or_insert_default();
         }
         Ok(login)
     }
 
-    /// Reads the client certificate afresh, so that it can rotate.
+    /// Reads the client certificate on every call, so that it can be rotated.
     pub(super) fn tls(&self) -> Result<Option<TlsConnector>, Outage> {
         let mut tls = self.tls.clone();
         if let (Some(tls), Some(files)) = (&mut tls, &self.client_certificate) {
@@ -87,87 +90,102 @@ impl Dialer {
     ) -> Result<T, E> {
         tokio::time::timeout(self.timeout, work)
             .await
-            .map_err(|_| Outage::late().at(address))?
+            .map_err(|_| Outage::timed_out().context(address))?
     }
 
-    pub async fn connect(&self, address: &Address) -> Result<Arc<Link>, Outage> {
-        self.connect_after(address, 0).await
+    pub async fn connect(&self, address: &Address) -> Result<Arc<RedisConnection>, Outage> {
+        self.connect_rotating(address, 0).await
     }
 
-    /// Each failure starts it one IP address further on, as a name may list replicas too.
-    pub(super) async fn connect_after(
+    /// Tries the host's IP addresses in order. Each earlier failure moves the starting point on by
+    /// one, because some of the addresses may belong to replicas.
+    pub(super) async fn connect_rotating(
         &self,
         address: &Address,
         failures: usize,
-    ) -> Result<Arc<Link>, Outage> {
+    ) -> Result<Arc<RedisConnection>, Outage> {
         let ips = self.with_timeout(address, dns::resolve(address)).await?;
-        let mut last = Outage::new(Cause::Unreachable, "the name has no address").at(address);
-        for &ip in ips
-            .iter()
-            .cycle()
-            .skip(failures % ips.len().max(1))
-            .take(ips.len())
-        {
-            match self.connect_at(address, ip).await {
-                Err(outage) if outage.cause == Cause::Unreachable => last = outage,
+        let mut last_outage =
+            Outage::new(Cause::Unreachable, "the host name has no IP address").context(address);
+        let first = failures % ips.len().max(1);
+        for &ip in ips[first..].iter().chain(&ips[..first]) {
+            match self.connect_ip(address, ip).await {
+                Err(outage) if outage.cause == Cause::Unreachable => last_outage = outage,
                 result => return result,
             }
         }
-        Err(last)
+        Err(last_outage)
     }
 
-    /// A Cluster or a Sentinel may announce IP addresses, under a certificate for the URL's host.
-    async fn connect_at(&self, address: &Address, ip: IpAddr) -> Result<Arc<Link>, Outage> {
-        let certified_as = |name: &str| Target {
+    /// A Cluster or a Sentinel may refer to a server by IP address, while its certificate lists only
+    /// the URL's host name. So that name is tried first.
+    async fn connect_ip(
+        &self,
+        address: &Address,
+        ip: IpAddr,
+    ) -> Result<Arc<RedisConnection>, Outage> {
+        let with_tls_name = |name: &str| ResolvedAddress {
             address: address.clone(),
             ip,
             tls_name: name.into(),
         };
-        if let (Some(_), Some(name), false) = (&self.tls, &self.url_name, dns::is_named(address)) {
-            match self.connect_again(&certified_as(name)).await {
+        if self.tls.is_some()
+            && !dns::has_host_name(address)
+            && let Some(name) = &self.url_host_name
+        {
+            match self.connect_to(&with_tls_name(name)).await {
                 Err(outage) if outage.cause == Cause::Untrusted => {}
                 result => return result,
             }
         }
-        self.connect_again(&certified_as(&address.host)).await
+        self.connect_to(&with_tls_name(&address.host)).await
     }
 
-    /// To the same place as an earlier link, wherever its name leads by now.
-    pub(super) async fn connect_again(&self, target: &Target) -> Result<Arc<Link>, Outage> {
+    /// Connects to a known IP address, without resolving the host name again.
+    pub(super) async fn connect_to(
+        &self,
+        target: &ResolvedAddress,
+    ) -> Result<Arc<RedisConnection>, Outage> {
         let login = self.login()?;
         let is_anonymous = login.password.is_none();
         match self.log_in(target, login).await {
-            // With no login fred starts with a PING, which a server that still reads may refuse.
-            Err(refusal)
+            // Without a login, fred starts with a PING, which a server may reject although it
+            // still serves reads. Logging in as the default user avoids the PING.
+            Err(outage)
                 if is_anonymous
-                    && matches!(refusal.cause, Cause::CannotSave | Cause::Permission) =>
+                    && matches!(outage.cause, Cause::CannotSave | Cause::Permission) =>
             {
                 let default_user = Login {
                     username: Some("default".into()),
                     password: Some(String::new()),
                 };
-                self.log_in(target, default_user).await.or(Err(refusal))
+                self.log_in(target, default_user).await.or(Err(outage))
             }
             result => result,
         }
     }
 
-    async fn log_in(&self, target: &Target, login: Login) -> Result<Arc<Link>, Outage> {
+    async fn log_in(
+        &self,
+        target: &ResolvedAddress,
+        login: Login,
+    ) -> Result<Arc<RedisConnection>, Outage> {
         let mut server = Server::new(target.ip.to_string(), target.address.port);
         server.tls_server_name = Some(target.tls_name.as_str().into());
+        let tls = self.tls()?.map(fred::types::config::TlsConnector::from);
         let config = Config {
             server: ServerConfig::Centralized { server },
             username: login.username,
             password: login.password,
             database: Some(self.database).filter(|&database| database != 0),
-            tls: (self.tls()?).map(|tls| fred::types::config::TlsConnector::from(tls).into()),
+            tls: tls.map(Into::into),
             ..Config::default()
         };
         let connection = ConnectionConfig {
             connection_timeout: self.timeout,
             internal_command_timeout: self.timeout,
             max_command_attempts: 1,
-            // With no linger, closing also discards what the kernel has yet to send.
+            // With a linger of zero, closing also discards a write that the kernel has not sent.
             tcp: TcpConfig {
                 nodelay: Some(true),
                 linger: Some(Duration::ZERO),
@@ -176,7 +194,10 @@ impl Dialer {
             ..ConnectionConfig::default()
         };
         let client = Client::new(config, None, Some(connection), None);
-        self.with_timeout(&target.address, Link::open(client, target.clone()))
-            .await
+        self.with_timeout(
+            &target.address,
+            RedisConnection::open(client, target.clone()),
+        )
+        .await
     }
 }

@@ -1,4 +1,4 @@
-//! Where a name leads. An open connection would never notice that it now leads elsewhere.
+//! Resolves Redis host names, and watches for changes that an open connection would never notice.
 
 use std::{net::IpAddr, time::Duration};
 
@@ -7,40 +7,39 @@ use crate::{
     store::error::{Cause, Outage},
 };
 
-pub(super) const LOOK_UP_EVERY: Duration = Duration::from_secs(10);
+pub(super) const LOOKUP_INTERVAL: Duration = Duration::from_secs(10);
 
-/// An address, as one connection reached it.
+/// A server's address, with the IP address that one connection uses for it.
 #[derive(Clone)]
-pub(super) struct Target {
+pub(super) struct ResolvedAddress {
     pub address: Address,
     pub ip: IpAddr,
-    /// What its certificate must list.
+    /// The name that the server's certificate must list.
     pub tls_name: String,
 }
 
-pub(super) fn is_named(address: &Address) -> bool {
+impl ResolvedAddress {
+    /// Returns once the host name no longer resolves to this IP address. Failed lookups are
+    /// ignored, so that a DNS outage does not become a store outage.
+    pub async fn changed(&self) {
+        loop {
+            tokio::time::sleep(LOOKUP_INTERVAL).await;
+            let ips = resolve(&self.address).await;
+            if ips.is_ok_and(|ips| !ips.contains(&self.ip)) {
+                tracing::info!(address = %self.address, from = %self.ip, "a Redis host name resolves to a different address");
+                return;
+            }
+        }
+    }
+}
+
+pub(super) fn has_host_name(address: &Address) -> bool {
     address.host.parse::<IpAddr>().is_err()
 }
 
 pub(super) async fn resolve(address: &Address) -> Result<Vec<IpAddr>, Outage> {
     match tokio::net::lookup_host((address.host.as_str(), address.port)).await {
         Ok(found) => Ok(found.map(|socket| socket.ip()).collect()),
-        Err(error) => Err(Outage::new(Cause::Unreachable, error).at(address)),
-    }
-}
-
-impl Target {
-    /// A lookup that fails changes nothing: an outage of DNS must not be one of the store.
-    pub async fn moved(&self) {
-        loop {
-            tokio::time::sleep(LOOK_UP_EVERY).await;
-            if resolve(&self.address)
-                .await
-                .is_ok_and(|ips| !ips.contains(&self.ip))
-            {
-                tracing::info!(address = %self.address, from = %self.ip, "a Redis name now leads elsewhere");
-                return;
-            }
-        }
+        Err(error) => Err(Outage::new(Cause::Unreachable, error).context(address)),
     }
 }

@@ -1,107 +1,115 @@
-//! Stored format 1 in Redis: a record's commands, and what their replies mean.
+//! The Redis commands that read and write a user record (stored format 1 in `docs/stores.md`).
 
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use fred::types::{self, Expiration, Value};
 
-use super::command::Command;
+use super::connection::Cmd;
 use crate::{
     record::{
         Expiry, Key, Record,
         stored::{self, Unreadable},
     },
     store::{
-        backend::{Change, Write, millis_left},
+        backend::{Change, Write, ttl_from_millis},
         safeguard::Safeguard,
     },
 };
 
-/// Of one record that keeps [`Found::Changing`].
-pub(super) const MAX_READS: usize = 8;
-/// A clock that is a little behind ours must not push an `expires_at` later.
-const CLOCK_SLACK: Duration = Duration::from_millis(250);
+/// How often a record is read before giving up, if each read is [`ReadOutcome::Torn`].
+pub(super) const MAX_READ_ATTEMPTS: usize = 8;
+/// This is subtracted from an absolute expiry, in case the server's clock is behind ours.
+const CLOCK_SKEW_MARGIN: Duration = Duration::from_millis(250);
 
-/// Replies with the key's life, or with nil if it is no longer as it was read. Redis stops its
-/// clock for a script, so the key cannot expire midway and be written back with no expiry.
-const CHANGE: &str = "\
+/// Runs the command in `ARGV[2..]` if the key still has the value `ARGV[1]`, and replies with the
+/// key's TTL. Otherwise it replies with nil. Redis freezes its clock during a script, so the key
+/// cannot expire midway and be written back with no expiry.
+const COMPARE_AND_SET: &str = "\
 if ARGV[1] ~= '' and redis.call('GET', KEYS[1]) ~= ARGV[1] then return nil end
 local done = redis.pcall(ARGV[2], KEYS[1], unpack(ARGV, 3))
 if type(done) == 'table' and done.err then return done end
 return math.max(redis.call('PTTL', KEYS[1]), 1)";
 
-/// `MULTI` and scripts need more rights, so the value is read between two readings of its life.
-pub(super) fn read(key: impl Into<types::Key>) -> [Command; 3] {
+/// Reads the value between two reads of its TTL, which reveal a write in between. `MULTI` or a
+/// script would be atomic, but would need more permissions.
+pub(super) fn read(key: impl Into<types::Key>) -> [Cmd; 3] {
     let key = key.into();
-    [Command::Pttl, Command::Get, Command::Pttl].map(|command| command(key.clone()))
+    [Cmd::Pttl, Cmd::Get, Cmd::Pttl].map(|command| command(key.clone()))
 }
 
-/// What [`read`] found.
-pub(super) enum Found {
-    Nothing,
-    /// With the value as it is stored.
-    Record(Record, Value),
-    /// The two lives differ by more than the time between them, so a write came in the middle.
-    Changing,
+/// The meaning of the replies to [`read`].
+pub(super) enum ReadOutcome {
+    Absent,
+    /// Holds the record, and the raw value that it was parsed from.
+    Present(Record, Value),
+    /// The two TTLs do not match, so the value may belong to a different write than the TTL.
+    Torn,
 }
 
-impl Found {
-    pub fn of(replies: &[Value], sent: Instant) -> Result<Self, Unreadable> {
+impl ReadOutcome {
+    pub fn parse(replies: &[Value], sent: Instant) -> Result<Self, Unreadable> {
         const MAX_DRIFT_MILLIS: i64 = 20;
         match replies {
-            [_, Value::Null, _] => Ok(Self::Nothing),
+            [_, Value::Null, _] => Ok(Self::Absent),
             [Value::Integer(-1), _, Value::Integer(-1)] => Err(Unreadable::NoExpiry),
             [Value::Integer(before), value, Value::Integer(after @ 0..)]
                 if (0..=MAX_DRIFT_MILLIS).contains(&before.saturating_sub(*after)) =>
             {
                 let record = Record {
                     attributes: stored::from_envelope(value.as_bytes().unwrap_or_default())?,
-                    expires: sent + millis_left(after.unsigned_abs()),
+                    expires: sent + ttl_from_millis(after.unsigned_abs()),
                 };
-                Ok(Self::Record(record, value.clone()))
+                Ok(Self::Present(record, value.clone()))
             }
-            _ => Ok(Self::Changing),
+            _ => Ok(Self::Torn),
         }
     }
 }
 
-/// It changes nothing, and fails before Redis 6.2.
-pub(super) fn try_end_time(probe: &Key) -> Command {
-    Command::new("SET", [probe.as_str(), "", "XX", "PXAT", "1"])
+/// Tests whether the server supports `PXAT`, which came with Redis 6.2. It changes nothing.
+pub(super) fn probe_pxat(probe: &Key) -> Cmd {
+    Cmd::new("SET", [probe.as_str(), "", "XX", "PXAT", "1"])
 }
 
-/// A server that takes no end time counts a life from when the write arrives, up to `transit` from now.
-pub(super) fn set(write: &Write, transit: Option<Duration>) -> Command {
-    let millis = |time: Duration, less| time.saturating_sub(less).as_millis().max(1) as i64;
-    let life = match (write.expiry, transit) {
+/// `max_delay` is given for a server without `PXAT`. An absolute expiry is then sent as a TTL, which
+/// starts when the write arrives, so it is shortened by the longest time that this may take.
+pub(super) fn set(write: &Write, max_delay: Option<Duration>) -> Cmd {
+    let millis = |time: Duration, margin| time.saturating_sub(margin).as_millis().max(1) as i64;
+    let expiry = match (write.expiry, max_delay) {
         (Expiry::After(ttl), _) => Expiration::EX(ttl.seconds().into()),
-        (life, Some(transit)) => Expiration::PX(millis(life.remaining(), transit)),
+        (expiry, Some(max_delay)) => Expiration::PX(millis(expiry.remaining(), max_delay)),
         (Expiry::At(end), None) => {
             let end = end.duration_since(UNIX_EPOCH).unwrap_or_default();
-            Expiration::PXAT(millis(end, CLOCK_SLACK))
+            Expiration::PXAT(millis(end, CLOCK_SKEW_MARGIN))
         }
     };
     let value = stored::to_envelope(&write.attributes);
-    Command::Set(write.key.as_str().into(), value.into(), life)
+    Cmd::Set(write.key.as_str().into(), value.into(), expiry)
 }
 
-/// Its reply is nil unless the key still holds `seen`.
-pub(super) fn change(key: &Key, seen: Option<Value>, change: &Change) -> Command {
-    let is_conditional = Safeguard::Condition.is_on();
-    let is_new = seen.is_none();
-    let seen = seen.filter(|_| is_conditional).unwrap_or("".into());
+/// Applies `change` if the key still holds `expected`. Otherwise the reply is nil.
+pub(super) fn compare_and_set(key: &Key, expected: Option<Value>, change: &Change) -> Cmd {
+    let is_conditional = Safeguard::CompareAndSet.is_on();
+    let is_new = expected.is_none();
+    let expected = expected.filter(|_| is_conditional).unwrap_or("".into());
     let script = |then: &[&str]| {
-        let start = [CHANGE.into(), "1".into(), key.as_str().into(), seen];
+        let start = [
+            COMPARE_AND_SET.into(),
+            "1".into(),
+            key.as_str().into(),
+            expected,
+        ];
         let then = then.iter().map(|&word| word.into());
-        Command::Other("EVAL", start.into_iter().chain(then).collect())
+        Cmd::Custom("EVAL", start.into_iter().chain(then).collect())
     };
     let Change::Write(attributes, ttl) = change else {
         return script(&["DEL"]);
     };
     let value = stored::to_envelope(attributes);
     match ttl.map(|ttl| ttl.seconds().to_string()) {
-        // This much needs no script, and so no more rights.
+        // Creating a record needs no script, so it works without the permission for EVAL.
         Some(seconds) if is_new && is_conditional => {
-            Command::new("SET", [key.as_str(), &value, "NX", "EX", &seconds])
+            Cmd::new("SET", [key.as_str(), &value, "NX", "EX", &seconds])
         }
         Some(seconds) => script(&["SET", &value, "EX", &seconds]),
         None => script(&["SET", &value, "KEEPTTL"]),

@@ -1,4 +1,4 @@
-//! Keeps up the connections to one primary: for reads, for writes and for tracking.
+//! Keeps one Redis primary connected, with a background task that reconnects after any failure.
 
 use std::{
     sync::Arc,
@@ -8,96 +8,96 @@ use std::{
 use tokio::{runtime::Handle, sync::watch};
 
 use super::{
-    context::Context,
-    link::Link,
-    role::Probe,
-    tracking::{self, SETTLED},
-    writer::Writer,
+    connection::RedisConnection,
+    context::RedisContext,
+    server_info::RoleCheck,
+    tracking::{self, STABLE_AFTER, TrackingStatus},
+    writer::NodeWriter,
 };
 use crate::{
     config::Address,
-    store::{
-        error::{Cause, Outage},
-        lease::Lease,
-    },
+    store::error::{Cause, Outage},
     task::{AbortOnDrop, Backoff},
 };
 
 pub(super) struct Node {
-    state: watch::Receiver<State>,
-    keeper: AbortOnDrop,
+    state: watch::Receiver<NodeState>,
+    task: AbortOnDrop,
 }
 
+/// The connections to a primary. They are all replaced when the one for reads closes.
 #[derive(Clone)]
-pub(super) struct Session {
-    pub reads: Arc<Link>,
-    pub writer: Arc<Writer>,
-    /// Or why there is no tracking.
-    pub lease: Result<Arc<Lease>, Arc<str>>,
+pub(super) struct NodeSession {
+    pub reads: Arc<RedisConnection>,
+    pub writer: Arc<NodeWriter>,
+    pub tracking: TrackingStatus,
 }
 
-enum State {
-    /// Callers wait for this attempt. Once one has failed, they are refused at once.
+enum NodeState {
+    /// Requests wait for this attempt to connect.
     Connecting,
-    Up(Session),
+    Up(NodeSession),
+    /// The last attempt failed, so requests fail at once until one succeeds.
     Down(Outage),
 }
 
 impl Node {
-    pub fn start(address: Address, context: Arc<Context>, runtime: &Handle) -> Self {
-        let (publish, state) = watch::channel(State::Connecting);
-        Self {
-            state,
-            keeper: AbortOnDrop(runtime.spawn(keep_up(address, context, publish))),
-        }
+    pub fn start(address: Address, context: Arc<RedisContext>, runtime: &Handle) -> Self {
+        let (sender, state) = watch::channel(NodeState::Connecting);
+        let task = AbortOnDrop(runtime.spawn(stay_connected(address, context, sender)));
+        Self { state, task }
     }
 
-    /// Ends its lease now. Dropping would wait for the last request that still holds the node.
-    pub fn retire(&self) {
-        self.keeper.0.abort();
+    /// Disconnects and revokes the cache's lease, even while requests still hold this node.
+    pub fn shut_down(&self) {
+        self.task.0.abort();
     }
 
-    pub async fn session(&self) -> Result<Session, Outage> {
+    /// Returns the session, waiting if the node is connecting.
+    pub async fn session(&self) -> Result<NodeSession, Outage> {
         let mut state = self.state.clone();
         loop {
             match &*state.borrow_and_update() {
-                State::Up(session) if !session.reads.is_closed() => return Ok(session.clone()),
-                State::Down(outage) => return Err(outage.clone()),
-                State::Up(_) | State::Connecting => {}
+                NodeState::Up(session) if !session.reads.is_closed() => return Ok(session.clone()),
+                NodeState::Down(outage) => return Err(outage.clone()),
+                NodeState::Up(_) | NodeState::Connecting => {}
             }
-            state
-                .changed()
-                .await
-                .map_err(|_| Outage::new(Cause::Unreachable, "the primary has changed"))?;
+            if state.changed().await.is_err() {
+                return Err(Outage::new(Cause::Unreachable, "the primary has changed"));
+            }
         }
     }
 
-    pub fn session_now(&self) -> Option<Session> {
+    pub fn current_session(&self) -> Option<NodeSession> {
         match &*self.state.borrow() {
-            State::Up(session) => Some(session.clone()),
-            State::Connecting | State::Down(_) => None,
+            NodeState::Up(session) => Some(session.clone()),
+            NodeState::Connecting | NodeState::Down(_) => None,
         }
     }
 }
 
-async fn keep_up(address: Address, context: Arc<Context>, publish: watch::Sender<State>) {
+async fn stay_connected(
+    address: Address,
+    context: Arc<RedisContext>,
+    state: watch::Sender<NodeState>,
+) {
     let mut backoff = Backoff::new(Duration::from_millis(20), Duration::from_secs(2));
     let mut failures = 0;
     loop {
         match connect(&address, &context, failures).await {
-            Ok((link, probe)) => {
+            Ok((reads, role_check)) => {
                 let began = Instant::now();
-                let cause = serve(link, probe, &context, &publish).await;
+                let cause = run_session(reads, role_check, &context, &state).await;
                 tracing::debug!(%cause, "reconnecting to Redis");
-                publish.send_replace(State::Connecting);
-                if began.elapsed() > SETTLED {
+                state.send_replace(NodeState::Connecting);
+                if began.elapsed() > STABLE_AFTER {
                     backoff.reset();
                 }
             }
             Err(outage) => {
                 failures += 1;
                 context.health.set_down(&outage);
-                publish.send_replace(State::Down(outage));
+                state.send_replace(NodeState::Down(outage));
             }
         }
         backoff.pause().await;
@@ -106,64 +106,63 @@ async fn keep_up(address: Address, context: Arc<Context>, publish: watch::Sender
 
 async fn connect(
     address: &Address,
-    context: &Context,
+    context: &RedisContext,
     failures: usize,
-) -> Result<(Arc<Link>, Probe), Outage> {
-    let dialer = &context.dialer;
-    let link = dialer.connect_after(address, failures).await?;
-    let probe = dialer
-        .with_timeout(address, Probe::choose(&link, context))
-        .await?;
-    Ok((link, probe))
+) -> Result<(Arc<RedisConnection>, RoleCheck), Outage> {
+    let reads = context.dialer.connect_rotating(address, failures).await?;
+    let choose = RoleCheck::choose(&reads, context);
+    let role_check = context.dialer.with_timeout(address, choose).await?;
+    Ok((reads, role_check))
 }
 
-/// Returns why the link for reads ended, and with it the session.
-async fn serve(
-    reads: Arc<Link>,
-    probe: Probe,
-    context: &Arc<Context>,
-    publish: &watch::Sender<State>,
+/// Publishes a session and checks it with heartbeats. Returns the reason why it ended.
+async fn run_session(
+    reads: Arc<RedisConnection>,
+    role_check: RoleCheck,
+    context: &Arc<RedisContext>,
+    state: &watch::Sender<NodeState>,
 ) -> Outage {
-    let _ending = Ending(&reads, context);
-    let writer = Arc::new(Writer::new(reads.clone(), context.clone()));
-    publish.send_replace(State::Up(Session {
+    let _guard = SessionGuard(&reads, context);
+    let writer = Arc::new(NodeWriter::new(reads.clone(), context.clone()));
+    state.send_replace(NodeState::Up(NodeSession {
         reads: reads.clone(),
         writer: writer.clone(),
-        lease: Err("not started yet".into()),
+        tracking: Err("tracking has not started yet".into()),
     }));
     let heartbeats = async {
         loop {
-            tokio::time::sleep(context.beat()).await;
-            let beat = async { Ok(probe.confirm_primary(&reads).await?) };
-            if let Err(outage) = context.dialer.with_timeout(reads.address(), beat).await {
+            tokio::time::sleep(context.heartbeat_interval()).await;
+            let check = async { Ok(role_check.confirm_primary(&reads).await?) };
+            if let Err(outage) = context.dialer.with_timeout(reads.address(), check).await {
                 return outage;
             }
             writer.close_if_idle();
         }
     };
-    let tracking = tracking::keep_up(&reads, &writer, context, |lease| {
-        publish.send_modify(|state| {
-            if let State::Up(session) = state {
-                session.lease = lease;
+    let tracking = tracking::maintain(&reads, &writer, context, |status| {
+        state.send_modify(|state| {
+            if let NodeState::Up(session) = state {
+                session.tracking = status;
             }
         });
     });
     tokio::select! {
         outage = reads.closed() => outage,
-        () = reads.target.moved() => Outage::new(Cause::Unreachable, "its name leads elsewhere"),
+        () = reads.target.changed() => {
+            Outage::new(Cause::Unreachable, "the host name resolves to a different address")
+        }
         outage = heartbeats => outage,
         never = tracking => match never {},
     }
 }
 
-/// The server may have stopped being primary before its last answers, so none of them is kept.
-struct Ending<'a>(&'a Link, &'a Context);
+/// Closes the connection for reads when a session ends. It also clears the cache, because the
+/// server may have stopped being the primary before its last replies.
+struct SessionGuard<'a>(&'a RedisConnection, &'a RedisContext);
 
-impl Drop for Ending<'_> {
+impl Drop for SessionGuard<'_> {
     fn drop(&mut self) {
         self.0.close();
-        if let Some(cache) = &self.1.cache {
-            cache.invalidate_all();
-        }
+        self.1.clear_cache();
     }
 }

@@ -1,4 +1,7 @@
-//! Which primary holds which keys. Without Cluster, one holds them all.
+//! The map from hash slots to Redis primaries, and a [`Node`] for each primary.
+//!
+//! Outside a Cluster, one primary owns every slot. "Discovery" is the task that fills this map, by
+//! asking the Cluster or the Sentinels.
 
 use std::{
     collections::HashMap,
@@ -13,34 +16,37 @@ use tokio::{
     sync::{Notify, watch},
 };
 
-use super::{context::Context, link::Link, node::Node};
+use super::{connection::RedisConnection, context::RedisContext, node::Node};
 use crate::{
     config::Address,
     record::Key,
     store::error::{Cause, Outage},
 };
 
-/// A node that is importing its first slot is named only by redirects.
-const KEEP_REDIRECT_TARGET: Duration = Duration::from_secs(10);
+/// How long a node that is not in the slot map is kept after a redirect to it. A node that is
+/// importing its first slot is known only from redirects.
+const REDIRECT_TARGET_TTL: Duration = Duration::from_secs(10);
 
-pub(super) type Slots = Vec<(RangeInclusive<u16>, Address)>;
+pub(super) type SlotMap = Vec<(RangeInclusive<u16>, Address)>;
 
-/// A node, and when a redirect last named it.
-type Known = (Arc<Node>, Option<Instant>);
+struct KnownNode {
+    node: Arc<Node>,
+    last_redirect: Option<Instant>,
+}
 
 pub(super) struct Primaries {
-    pub context: Arc<Context>,
-    /// Signalled when a node says that the slots have moved.
+    pub context: Arc<RedisContext>,
+    /// Tells discovery that the slot map seems to be out of date.
     pub outdated: Notify,
-    /// `None` until discovery first answers.
-    slots: watch::Sender<Option<Result<Slots, Outage>>>,
-    nodes: Mutex<HashMap<Address, Known>>,
-    /// Heartbeats stay on the runtime that opened the store, whichever listener meets a redirect.
+    /// This is `None` until discovery has a result.
+    slots: watch::Sender<Option<Result<SlotMap, Outage>>>,
+    nodes: Mutex<HashMap<Address, KnownNode>>,
+    /// Nodes run on the runtime that opened the store, even if another thread gets the redirect.
     runtime: Handle,
 }
 
 impl Primaries {
-    pub fn new(context: Context) -> Self {
+    pub fn new(context: RedisContext) -> Self {
         Self {
             context: Arc::new(context),
             outdated: Notify::new(),
@@ -50,34 +56,33 @@ impl Primaries {
         }
     }
 
-    pub fn set_only(&self, address: Address) {
+    pub fn set_single(&self, address: Address) {
         self.set(vec![(0..=u16::MAX, address)]);
     }
 
-    pub fn set(&self, slots: Slots) {
+    /// Replaces the slot map, disconnects from former primaries, and connects to new ones.
+    pub fn set(&self, slots: SlotMap) {
         self.slots.send_modify(|current| {
             let mut nodes = self.nodes.lock();
-            let former = nodes.extract_if(|address, (_, redirected)| {
+            let is_old = |time: Instant| time.elapsed() >= REDIRECT_TARGET_TTL;
+            let removed = nodes.extract_if(|address, known| {
                 slots.iter().all(|(_, owner)| owner != address)
-                    && redirected.is_none_or(|at| at.elapsed() >= KEEP_REDIRECT_TARGET)
+                    && known.last_redirect.is_none_or(is_old)
             });
-            for (_, (node, _)) in former {
-                node.retire();
-                if let Some(cache) = &self.context.cache {
-                    cache.invalidate_all();
-                }
+            for (_, known) in removed {
+                known.node.shut_down();
+                self.context.clear_cache();
             }
             for (_, address) in &slots {
-                nodes
-                    .entry(address.clone())
-                    .or_insert_with(|| (self.start_node(address), None));
+                let entry = nodes.entry(address.clone());
+                entry.or_insert_with(|| self.start_node(address));
             }
             *current = Some(Ok(slots));
         });
     }
 
-    /// Callers wait for the next answer of discovery.
-    pub fn leave(&self) {
+    /// Disconnects from every primary. Requests then wait for the next result of discovery.
+    pub fn clear(&self) {
         if !self.nodes.lock().is_empty() {
             self.forget_redirects();
             self.set(Vec::new());
@@ -85,7 +90,7 @@ impl Primaries {
         }
     }
 
-    /// Primaries that are already known keep their connections.
+    /// Has no effect if there is a slot map already, because its primaries may still work.
     pub fn discovery_failed(&self, outage: Outage) {
         self.slots.send_modify(|current| {
             if !matches!(current, Some(Ok(_))) {
@@ -95,19 +100,18 @@ impl Primaries {
         });
     }
 
-    async fn with_slots<T>(&self, look: impl FnOnce(&Slots) -> Option<T>) -> Result<T, Outage> {
+    /// Waits until discovery has a result, and then looks something up in the slot map.
+    async fn with_slots<T>(&self, find: impl FnOnce(&SlotMap) -> Option<T>) -> Result<T, Outage> {
         let mut slots = self.slots.subscribe();
         let found = match slots.wait_for(Option::is_some).await.as_deref() {
-            Ok(Some(Ok(slots))) => look(slots),
+            Ok(Some(Ok(slots))) => find(slots),
             Ok(Some(Err(outage))) => return Err(outage.clone()),
             _ => None,
         };
         found.ok_or_else(|| {
             self.outdated.notify_one();
-            Outage::new(
-                Cause::ClusterDown,
-                "no node of the Cluster owns the key's slot",
-            )
+            let detail = "no node of the Cluster owns the key's slot";
+            Outage::new(Cause::ClusterDown, detail)
         })
     }
 
@@ -115,7 +119,7 @@ impl Primaries {
         let slot = fred::util::redis_keyslot(key.as_str().as_bytes());
         self.with_slots(|slots| {
             let (_, address) = slots.iter().find(|(range, _)| range.contains(&slot))?;
-            self.nodes.lock().get(address).map(|(node, _)| node.clone())
+            Some(self.nodes.lock().get(address)?.node.clone())
         })
         .await
     }
@@ -125,60 +129,56 @@ impl Primaries {
             .await
     }
 
-    pub fn redirected(&self, to: Address) -> Arc<Node> {
+    /// Returns the node at `to`, starting it if needed, and has the slot map refreshed.
+    pub fn follow_redirect(&self, to: Address) -> Arc<Node> {
         self.outdated.notify_one();
         let mut nodes = self.nodes.lock();
-        let (node, redirected) = nodes
-            .entry(to)
-            .or_insert_with_key(|to| (self.start_node(to), None));
-        *redirected = Some(Instant::now());
-        node.clone()
+        let known = nodes.entry(to).or_insert_with_key(|to| self.start_node(to));
+        known.last_redirect = Some(Instant::now());
+        known.node.clone()
     }
 
-    /// The next [`Self::set`] then keeps no node that it does not name.
+    /// Makes the next [`Self::set`] drop every node that is not in its slot map.
     pub fn forget_redirects(&self) {
-        for (_, redirected) in self.nodes.lock().values_mut() {
-            *redirected = None;
+        for known in self.nodes.lock().values_mut() {
+            known.last_redirect = None;
         }
     }
 
-    fn start_node(&self, address: &Address) -> Arc<Node> {
-        Arc::new(Node::start(
-            address.clone(),
-            self.context.clone(),
-            &self.runtime,
-        ))
+    fn start_node(&self, address: &Address) -> KnownNode {
+        let node = Node::start(address.clone(), self.context.clone(), &self.runtime);
+        KnownNode {
+            node: Arc::new(node),
+            last_redirect: None,
+        }
     }
 
     pub fn nodes(&self) -> Vec<Arc<Node>> {
-        self.nodes
-            .lock()
-            .values()
-            .map(|(node, _)| node.clone())
-            .collect()
+        let nodes = self.nodes.lock();
+        nodes.values().map(|known| known.node.clone()).collect()
     }
 
-    /// One for each node, and `None` where it is not up.
-    pub fn links(&self) -> Vec<Option<Arc<Link>>> {
-        self.nodes()
-            .iter()
-            .map(|node| Some(node.session_now()?.reads))
-            .collect()
+    /// Returns each node's connection for reads, or `None` for a node that is not connected.
+    pub fn connections(&self) -> Vec<Option<Arc<RedisConnection>>> {
+        let reads = |node: Arc<Node>| Some(node.current_session()?.reads);
+        self.nodes().into_iter().map(reads).collect()
     }
 
-    /// `Ok` only if every primary is tracking.
-    pub fn tracking(&self) -> Result<(), String> {
+    /// `Ok` if every primary is sending cache invalidations, and otherwise the reason why not.
+    pub fn tracking_status(&self) -> Result<(), String> {
         let nodes = self.nodes.lock();
         if nodes.is_empty() {
             return Err("no primary is known".into());
         }
-        nodes.iter().try_for_each(|(address, (node, _))| {
-            match node.session_now().map(|s| s.lease) {
-                Some(Ok(lease)) if lease.holds(Instant::now()) => Ok(()),
-                Some(Ok(_)) => Err(format!("{address}: heartbeats are late")),
-                Some(Err(reason)) => Err(reason.to_string()),
-                None => Err(format!("{address}: not connected")),
+        for (address, known) in nodes.iter() {
+            let Some(session) = known.node.current_session() else {
+                return Err(format!("{address}: not connected"));
+            };
+            let lease = session.tracking.map_err(|reason| reason.to_string())?;
+            if !lease.is_valid(Instant::now()) {
+                return Err(format!("{address}: heartbeats are late"));
             }
-        })
+        }
+        Ok(())
     }
 }

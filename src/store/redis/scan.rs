@@ -1,7 +1,7 @@
-//! A list of one partition, from each primary in turn, over a connection of its own.
+//! Lists the records of one partition, by running `SCAN` on each Redis primary in turn.
 //!
-//! `SCAN` promises nothing across a failover, or for a key that moves between nodes. So a list that
-//! meets either is cut.
+//! `SCAN` can miss keys during a failover, or while they move between Cluster nodes. A list that
+//! meets either fails, instead of being silently incomplete.
 
 use std::{
     collections::HashSet,
@@ -15,264 +15,259 @@ use fred::types::Value;
 use futures_util::future::try_join_all;
 
 use super::{
-    command::Command,
-    format::{self, Found, MAX_READS},
-    link::Link,
-    mandate::Mandate,
-    node::{Node, Session},
-    primaries::Primaries,
-    refusal::Refusal,
-    standing::{SLOTS, Standing},
+    connection::{Cmd, RedisConnection},
+    error::CommandError,
+    format::{self, MAX_READ_ATTEMPTS, ReadOutcome},
+    node::{Node, NodeSession},
+    router::KeyRouter,
+    sentinel::SentinelLease,
+    server_info::{ClusterNodeState, SLOT_COUNT},
 };
 use crate::{
     record::stored::Unreadable,
     store::{
-        backend::{Listed, Scan, on_the_wall_clock},
+        backend::{Listed, Scan, to_system_time},
         error::{Cause, Outage},
     },
 };
 
-const KEYS_LOOKED_AT: &str = "1000";
-/// Records are read a page at a time, with fewer in a page where they have been large.
+const SCAN_COUNT: &str = "1000";
 const MAX_PAGE_RECORDS: usize = 128;
+/// A page has fewer records if the largest one so far suggests that it would exceed this size.
 const PAGE_BYTES: usize = 1 << 20;
-/// On one primary. Each takes some 12 bytes, as `SCAN` may give a key again at any time.
-const MAX_RECORDS: usize = 3_000_000;
+/// `SCAN` may repeat a key at any time, so about 12 bytes are kept for each key. This limits them.
+const MAX_RECORDS_PER_PRIMARY: usize = 3_000_000;
 
 pub(super) struct KeyScan {
-    start: String,
-    mandate: Option<Arc<Mandate>>,
-    /// Each primary as it stood at the start. Only a Cluster's have a standing.
-    primaries: Vec<(Session, Option<Standing>)>,
-    done: usize,
-    current: Option<Pass>,
+    prefix: String,
+    sentinel_lease: Option<Arc<SentinelLease>>,
+    /// Each primary, with its state at the start of the list if it is in a Cluster.
+    primaries: Vec<(NodeSession, Option<ClusterNodeState>)>,
+    /// How many of the primaries have been scanned to the end.
+    finished: usize,
+    current: Option<NodeScan>,
 }
 
-/// Over one primary.
-struct Pass {
-    link: Arc<Link>,
-    /// `None` once `SCAN` has come round.
+/// The progress of the scan on one primary.
+struct NodeScan {
+    connection: Arc<RedisConnection>,
+    /// This is `None` once `SCAN` has returned its last keys.
     cursor: Option<String>,
-    unread: Vec<Value>,
-    seen: HashSet<u64>,
+    unread_keys: Vec<Value>,
+    seen_hashes: HashSet<u64>,
     hasher: RandomState,
-    largest_bytes: usize,
+    largest_record_bytes: usize,
 }
 
-/// The glob for every key that starts so.
-pub fn pattern(start: &str) -> String {
+/// Returns the Redis glob pattern that matches every key with this prefix.
+pub fn prefix_pattern(prefix: &str) -> String {
     let escaped = |c| "\\*?[".contains(c).then_some('\\').into_iter().chain([c]);
-    start.chars().flat_map(escaped).chain(['*']).collect()
+    prefix.chars().flat_map(escaped).chain(['*']).collect()
 }
 
-fn cut(why: &str) -> Outage {
-    Outage::new(
-        Cause::ListCut,
-        format_args!("{why}, so the list would not be whole"),
-    )
+fn incomplete(reason: &str) -> Outage {
+    let detail = format_args!("{reason}, so the list would be incomplete");
+    Outage::new(Cause::ListCut, detail)
 }
 
-fn moving() -> Outage {
-    cut("the Cluster is moving slots or failing over")
+fn slots_are_moving() -> Outage {
+    incomplete("the Cluster is moving slots or failing over")
 }
 
 impl KeyScan {
-    pub async fn begin(
-        start: &str,
-        primaries: &Primaries,
-        mandate: Option<Arc<Mandate>>,
-    ) -> Result<Self, Outage> {
-        // It waits for discovery.
-        primaries.addresses().await?;
-        let is_cluster = primaries.context.is_cluster;
-        let meet = async |node: Arc<Node>| {
+    pub async fn begin(prefix: &str, router: &KeyRouter) -> Result<Self, Outage> {
+        router.wait_for_sentinel_lease().await?;
+        // This call waits until the primaries have been discovered.
+        router.primaries.addresses().await?;
+        let is_cluster = router.primaries.context.is_cluster;
+        let inspect = async |node: Arc<Node>| {
             let session = node.session().await?;
-            let standing = match is_cluster {
-                true => Some(standing(&session).await?),
-                false => confirm_it_holds_every_key(&session.reads, start)
-                    .await
-                    .map(|()| None)?,
+            let state = if is_cluster {
+                Some(cluster_state(&session).await?)
+            } else {
+                confirm_owns_every_key(&session.reads, prefix).await?;
+                None
             };
-            Ok::<_, Outage>((session, standing))
+            Ok::<_, Outage>((session, state))
         };
-        let met = try_join_all(primaries.nodes().into_iter().map(meet)).await?;
-        let slots = met.iter().flat_map(|(_, standing)| standing);
-        if is_cluster && slots.map(Standing::settled_slots).sum::<Option<u32>>() != Some(SLOTS) {
-            primaries.outdated.notify_one();
-            return Err(moving());
+        let primaries = try_join_all(router.primaries.nodes().into_iter().map(inspect)).await?;
+        let states = primaries.iter().flat_map(|(_, state)| state);
+        let slots: Option<u32> = states.map(ClusterNodeState::stable_slot_count).sum();
+        if is_cluster && slots != Some(SLOT_COUNT) {
+            router.primaries.outdated.notify_one();
+            return Err(slots_are_moving());
         }
         Ok(Self {
-            start: start.into(),
-            mandate,
-            primaries: met,
-            done: 0,
+            prefix: prefix.into(),
+            sentinel_lease: router.sentinel_lease.clone(),
+            primaries,
+            finished: 0,
             current: None,
         })
     }
 
-    async fn confirm_nothing_moved(&self) -> Result<(), Outage> {
+    async fn confirm_no_slot_moved(&self) -> Result<(), Outage> {
         for (session, before) in &self.primaries {
-            if before.is_some() && Some(standing(session).await?) != *before {
-                return Err(moving());
+            if before.is_some() && Some(cluster_state(session).await?) != *before {
+                return Err(slots_are_moving());
             }
         }
         Ok(())
     }
 }
 
-async fn standing(session: &Session) -> Result<Standing, Outage> {
-    let nodes = session
-        .reads
-        .run_one(Command::new("CLUSTER", ["NODES"]))
-        .await;
-    let nodes = nodes.map_err(|refusal| Outage::from(refusal).needing("+cluster|nodes"))?;
-    nodes
-        .as_string()
-        .and_then(|nodes| Standing::of(&nodes))
-        .ok_or_else(moving)
+async fn cluster_state(session: &NodeSession) -> Result<ClusterNodeState, Outage> {
+    ClusterNodeState::fetch(&session.reads)
+        .await
+        .map_err(|error| Outage::from(error).or_missing_right("+cluster|nodes"))?
+        .ok_or_else(slots_are_moving)
 }
 
-/// `redis://` may lead to one node of a Cluster, which would list only its own keys.
-async fn confirm_it_holds_every_key(link: &Link, start: &str) -> Result<(), Outage> {
-    let tries: Vec<_> = (0..32)
-        .map(|number| Command::new("PTTL", [&format!("{start}{number}")]))
+/// A `redis://` URL may point at one node of a Cluster, which would list only its own keys. Such a
+/// node redirects at least one of a sample of keys.
+async fn confirm_owns_every_key(server: &RedisConnection, prefix: &str) -> Result<(), Outage> {
+    let sample: Vec<_> = (0..32)
+        .map(|number| Cmd::new("PTTL", [&format!("{prefix}{number}")]))
         .collect();
-    match link.run(&tries).await {
-        Err(Refusal::Redirect { .. }) => Err(cut(
-            "the server is one node of a Cluster, and the URL is not redis-cluster://",
+    let replies = server.run_pipeline(&sample, false).await?;
+    match replies.into_iter().find_map(Result::err) {
+        Some(CommandError::Redirect { .. }) => Err(incomplete(
+            "the server is one node of a Cluster, but SIDECAR_STORE_URL is not redis-cluster://",
         )),
-        replies => Ok(replies.map(drop)?),
+        Some(error) => Err(error.into()),
+        None => Ok(()),
     }
 }
 
 #[async_trait]
 impl Scan for KeyScan {
     async fn next_page(&mut self) -> Result<Option<Vec<Listed>>, Outage> {
-        if let Some(mandate) = &self.mandate {
-            mandate.confirm().await?;
+        if let Some(lease) = &self.sentinel_lease {
+            lease.wait_until_valid().await?;
         }
-        let Some((session, _)) = self.primaries.get(self.done) else {
-            return self.confirm_nothing_moved().await.map(|()| None);
+        let Some((session, _)) = self.primaries.get(self.finished) else {
+            self.confirm_no_slot_moved().await?;
+            return Ok(None);
         };
-        let mut pass = match self.current.take() {
-            Some(pass) => pass,
-            None => Pass::over(session).await?,
+        let mut scan = match self.current.take() {
+            Some(scan) => scan,
+            None => NodeScan::begin(session).await?,
         };
-        let page = pass.next_page(&self.start).await;
+        let page = scan.next_page(&self.prefix).await;
         if session.reads.is_closed() {
-            return Err(cut("the primary has changed or was lost"));
+            return Err(incomplete("the primary has changed or disconnected"));
         }
-        match pass.cursor.is_some() || !pass.unread.is_empty() {
-            true => self.current = Some(pass),
-            false => self.done += 1,
+        if scan.cursor.is_some() || !scan.unread_keys.is_empty() {
+            self.current = Some(scan);
+        } else {
+            self.finished += 1;
         }
         match page {
-            Err(Refusal::Redirect { .. }) => Err(moving()),
-            Err(Refusal::Lost(_)) => Err(cut("its connection to the store has closed")),
+            Err(CommandError::Redirect { .. }) => Err(slots_are_moving()),
+            Err(CommandError::Disconnected(_)) => Err(incomplete("the connection to Redis closed")),
             page => Ok(Some(page?)),
         }
     }
 }
 
-impl Pass {
-    async fn over(session: &Session) -> Result<Self, Outage> {
+impl NodeScan {
+    /// Uses a connection of its own if it can, so that the scan does not delay lookups.
+    async fn begin(session: &NodeSession) -> Result<Self, Outage> {
+        let connection = session.writer.connect_to_same_server().await?;
         Ok(Self {
-            link: session
-                .writer
-                .connect()
-                .await?
-                .unwrap_or(session.reads.clone()),
+            connection: connection.unwrap_or(session.reads.clone()),
             cursor: Some("0".into()),
-            unread: Vec::new(),
-            seen: HashSet::new(),
+            unread_keys: Vec::new(),
+            seen_hashes: HashSet::new(),
             hasher: RandomState::new(),
-            largest_bytes: 0,
+            largest_record_bytes: 0,
         })
     }
 
-    async fn next_page(&mut self, start: &str) -> Result<Vec<Listed>, Refusal> {
-        if self.unread.is_empty() {
-            self.find_keys(start).await?;
+    async fn next_page(&mut self, prefix: &str) -> Result<Vec<Listed>, CommandError> {
+        if self.unread_keys.is_empty() {
+            self.fetch_keys(prefix).await?;
         }
-        let count = match self.largest_bytes {
+        let count = match self.largest_record_bytes {
             0 => 4,
             bytes => (PAGE_BYTES / bytes).clamp(1, MAX_PAGE_RECORDS),
         };
-        let mut keys = self
-            .unread
-            .split_off(self.unread.len().saturating_sub(count));
+        let remaining = self.unread_keys.len().saturating_sub(count);
+        let mut keys = self.unread_keys.split_off(remaining);
         let mut page = Vec::with_capacity(keys.len());
-        for _ in 0..MAX_READS {
+        for _ in 0..MAX_READ_ATTEMPTS {
             if keys.is_empty() {
                 return Ok(page);
             }
-            keys = self.read(keys, start.len(), &mut page).await?;
+            keys = self.read_records(keys, prefix, &mut page).await?;
         }
-        Err(cut("a record changed during every attempt to read it").into())
+        Err(incomplete("a record changed during every attempt to read it").into())
     }
 
-    async fn find_keys(&mut self, start: &str) -> Result<(), Refusal> {
+    async fn fetch_keys(&mut self, prefix: &str) -> Result<(), CommandError> {
         let cursor = self.cursor.take().unwrap_or_default();
-        let scan = Command::new(
-            "SCAN",
-            [&cursor, "MATCH", &pattern(start), "COUNT", KEYS_LOOKED_AT],
-        );
-        let reply = self
-            .link
-            .run_one(scan)
-            .await
-            .map_err(|refusal| match refusal {
-                Refusal::Other(outage) => outage.needing("+scan").into(),
-                refusal => refusal,
-            })?;
-        let Ok([cursor, Value::Array(mut keys)]) = <[Value; 2]>::try_from(reply.into_array())
-        else {
-            return Err(cut("the store's answer to SCAN is not Redis's").into());
+        let pattern = prefix_pattern(prefix);
+        let scan = Cmd::new("SCAN", [&cursor, "MATCH", &pattern, "COUNT", SCAN_COUNT]);
+        let reply = match self.connection.run(scan).await {
+            Err(CommandError::Failed(outage)) => {
+                return Err(outage.or_missing_right("+scan").into());
+            }
+            reply => reply?.into_array(),
+        };
+        let Ok([cursor, Value::Array(mut keys)]) = <[Value; 2]>::try_from(reply) else {
+            return Err(incomplete("the server's reply to SCAN is malformed").into());
         };
         keys.retain(|key| {
             let key = key.as_bytes().unwrap_or_default();
-            key.starts_with(start.as_bytes()) && self.seen.insert(self.hasher.hash_one(key))
+            key.starts_with(prefix.as_bytes()) && self.seen_hashes.insert(self.hasher.hash_one(key))
         });
-        if self.seen.len() > MAX_RECORDS {
-            return Err(cut("one primary holds over 3,000,000 of the partition's records").into());
+        if self.seen_hashes.len() > MAX_RECORDS_PER_PRIMARY {
+            let reason = "one primary holds over 3,000,000 of the partition's records";
+            return Err(incomplete(reason).into());
         }
-        (self.cursor, self.unread) = (cursor.as_string().filter(|it| it != "0"), keys);
+        self.cursor = cursor.as_string().filter(|cursor| cursor != "0");
+        self.unread_keys = keys;
         Ok(())
     }
 
-    /// Returns the keys that must be read again.
-    async fn read(
+    /// Adds the records to `page`. Returns the keys that changed while they were being read.
+    async fn read_records(
         &mut self,
         keys: Vec<Value>,
-        skip: usize,
+        prefix: &str,
         page: &mut Vec<Listed>,
-    ) -> Result<Vec<Value>, Refusal> {
+    ) -> Result<Vec<Value>, CommandError> {
         let names = keys.iter().map(|key| key.as_bytes().unwrap_or_default());
-        let reads: Vec<_> = names.flat_map(format::read).collect();
-        let (sent, mut again) = (Instant::now(), Vec::new());
-        let mut replies = self.link.run_each(&reads, false).await?.into_iter();
+        let commands: Vec<_> = names.flat_map(format::read).collect();
+        let sent = Instant::now();
+        let replies = self.connection.run_pipeline(&commands, false).await?;
+        let mut replies = replies.into_iter();
+        let mut torn = Vec::new();
         for key in keys {
+            // All three replies are taken before any error is looked at, to stay in step with `keys`.
             let own: Vec<_> = replies.by_ref().take(3).collect();
-            let found = match own.into_iter().collect::<Result<Vec<_>, _>>() {
-                Ok(own) => Found::of(&own, sent),
-                Err(Refusal::WrongType) => Err(Unreadable::Malformed),
-                Err(refusal) => return Err(refusal),
+            let outcome = match own.into_iter().collect::<Result<Vec<_>, _>>() {
+                Ok(own) => ReadOutcome::parse(&own, sent),
+                Err(CommandError::WrongType) => Err(Unreadable::Malformed),
+                Err(error) => return Err(error),
             };
-            let record = match found {
-                Ok(Found::Nothing) => continue,
-                Ok(Found::Changing) => {
-                    again.push(key);
+            let record = match outcome {
+                Ok(ReadOutcome::Absent) => continue,
+                Ok(ReadOutcome::Torn) => {
+                    torn.push(key);
                     continue;
                 }
-                Ok(Found::Record(record, _)) => {
-                    self.largest_bytes = self.largest_bytes.max(record.attributes.as_json().len());
-                    Ok((record.attributes, on_the_wall_clock(record.expires)))
+                Ok(ReadOutcome::Present(record, _)) => {
+                    let bytes = record.attributes.as_json().len();
+                    self.largest_record_bytes = self.largest_record_bytes.max(bytes);
+                    Ok((record.attributes, to_system_time(record.expires)))
                 }
                 Err(unreadable) => Err(unreadable),
             };
-            let user = String::from_utf8_lossy(&key.as_bytes().unwrap_or_default()[skip..]).into();
+            let user = &key.as_bytes().unwrap_or_default()[prefix.len()..];
+            let user = String::from_utf8_lossy(user).into();
             page.push(Listed { user, record });
         }
-        Ok(again)
+        Ok(torn)
     }
 }

@@ -1,170 +1,206 @@
-//! Follows the primary that the Sentinels name.
+//! Asks the Redis Sentinels which server is the primary, and follows failovers.
 //!
-//! Each is asked on every beat, and the newest configuration wins. An old primary that is cut off
-//! goes on calling itself primary, and so does a Sentinel that is cut off with it.
+//! A replaced primary that is cut off still claims to be the primary, and a Sentinel that is cut off
+//! with it agrees. So every Sentinel is polled, and the highest configuration epoch wins.
 
 use std::{
     sync::Arc,
     time::{Duration, Instant},
 };
 
+use futures_util::future::{join, join_all};
 use parking_lot::Mutex;
+use tokio::sync::watch;
 
 use super::{
-    command::Command,
+    connection::{Cmd, RedisConnection},
     dialer::Dialer,
-    link::{Link, field},
-    mandate::Mandate,
+    error::CommandError,
     primaries::Primaries,
-    refusal::Refusal,
+    server_info::field,
 };
 use crate::{
     config::{Address, Login},
-    store::error::{Cause, Outage},
+    store::{
+        backend::Lease,
+        error::{Cause, Outage},
+    },
     task::Backoff,
 };
 
-/// Outlasts a Sentinel's restart, yet lets Sentinels that were rebuilt with lower epochs be believed.
-const REMEMBER_VIEW: Duration = Duration::from_secs(30);
+/// How long a Sentinel's last view counts. This outlasts a restart of that Sentinel, but lets
+/// Sentinels that were rebuilt with lower epochs take over in the end.
+const VIEW_TTL: Duration = Duration::from_secs(30);
 
+/// Is valid while a Sentinel has recently named the current primary. The primary's own claim is not
+/// enough, because it learns only after some seconds that it has been replaced.
+pub(super) struct SentinelLease {
+    lease: Lease,
+    /// This is set while every Sentinel is failing.
+    outage: watch::Sender<Option<Outage>>,
+}
+
+impl SentinelLease {
+    pub fn new() -> Self {
+        Self {
+            lease: Lease::new(),
+            outage: watch::Sender::new(None),
+        }
+    }
+
+    fn extend(&self, until: Instant) {
+        self.lease.extend(until);
+        self.outage.send_replace(None);
+    }
+
+    pub fn is_valid(&self, now: Instant) -> bool {
+        self.lease.is_valid(now)
+    }
+
+    /// If the lease has expired, waits until it is extended or until every Sentinel has failed.
+    pub async fn wait_until_valid(&self) -> Result<(), Outage> {
+        let now = Instant::now();
+        let mut outage = self.outage.subscribe();
+        let outcome = outage.wait_for(|outage| self.is_valid(now) || outage.is_some());
+        match outcome.await.as_deref() {
+            Ok(Some(outage)) if !self.is_valid(now) => Err(outage.clone()),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// What one Sentinel said about the primary.
 #[derive(Clone)]
-struct View {
+struct SentinelView {
     primary: Address,
     epoch: u64,
-    asked: Instant,
+    requested: Instant,
 }
 
 #[derive(Clone, Default)]
-struct Report {
-    view: Option<View>,
-    failed: bool,
+struct SentinelState {
+    last_view: Option<SentinelView>,
+    is_failing: bool,
 }
 
-struct Council {
+struct SentinelWatcher {
     primaries: Arc<Primaries>,
-    mandate: Arc<Mandate>,
+    lease: Arc<SentinelLease>,
     dialer: Dialer,
     service: String,
-    /// One for each Sentinel.
-    reports: Mutex<Vec<Report>>,
+    /// There is one for each Sentinel, in the order of the URL.
+    states: Mutex<Vec<SentinelState>>,
 }
 
-pub(super) async fn follow(
+/// Keeps `primaries` and `lease` up to date. It never returns.
+pub(super) async fn watch_primary(
     primaries: Arc<Primaries>,
-    mandate: Arc<Mandate>,
+    lease: Arc<SentinelLease>,
     sentinels: Vec<Address>,
     service: String,
     login: Login,
 ) {
-    let dialer = primaries.context.dialer.for_sentinels(login);
-    let reports = Mutex::new(vec![Report::default(); sentinels.len()]);
-    let council = Council {
+    let watcher = SentinelWatcher {
+        dialer: primaries.context.dialer.for_sentinels(login),
         primaries,
-        mandate,
-        dialer,
+        lease,
         service,
-        reports,
+        states: Mutex::new(vec![SentinelState::default(); sentinels.len()]),
     };
-    let each = sentinels
-        .iter()
-        .enumerate()
-        .map(|(seat, address)| council.keep_asking(seat, address));
-    futures_util::future::join_all(each).await;
+    let numbered = sentinels.iter().enumerate();
+    join_all(numbered.map(|(index, address)| watcher.poll_forever(index, address))).await;
 }
 
-impl Council {
-    async fn keep_asking(&self, seat: usize, address: &Address) {
+impl SentinelWatcher {
+    async fn poll_forever(&self, index: usize, address: &Address) {
         let mut backoff = Backoff::new(Duration::from_millis(50), Duration::from_secs(2));
         loop {
-            if let Err(outage) = self.ask_while_there(seat, address, &mut backoff).await {
-                tracing::debug!(cause = %outage, "a Sentinel did not answer");
-                self.record_failure(seat, outage.at("Sentinel"));
+            if let Err(outage) = self.connect_and_poll(index, address, &mut backoff).await {
+                tracing::debug!(cause = %outage, "a request to a Sentinel failed");
+                self.record_failure(index, outage.context("Sentinel"));
                 backoff.pause().await;
             }
         }
     }
 
-    /// Ends well if the Sentinel's name comes to lead elsewhere.
-    async fn ask_while_there(
+    /// Returns `Ok` when the Sentinel's host name resolves to a different address.
+    async fn connect_and_poll(
         &self,
-        seat: usize,
+        index: usize,
         address: &Address,
         backoff: &mut Backoff,
     ) -> Result<(), Outage> {
-        let link = self.dialer.connect(address).await?;
-        let asking = async {
+        let sentinel = self.dialer.connect(address).await?;
+        let polling = async {
             loop {
-                let view = self.dialer.with_timeout(address, self.ask(&link)).await?;
-                self.record(seat, view);
+                let view = self
+                    .dialer
+                    .with_timeout(address, self.fetch_view(&sentinel));
+                self.record_view(index, view.await?);
                 backoff.reset();
-                tokio::time::sleep(self.primaries.context.beat()).await;
+                tokio::time::sleep(self.primaries.context.heartbeat_interval()).await;
             }
         };
         tokio::select! {
-            failure = asking => failure,
-            () = link.target.moved() => Ok(()),
+            failure = polling => failure,
+            () = sentinel.target.changed() => Ok(()),
         }
     }
 
-    async fn ask(&self, link: &Link) -> Result<View, Outage> {
-        let asked = Instant::now();
-        let ask = |question| link.run_one(Command::new("SENTINEL", [question, &self.service]));
-        // `master` has the epoch, but names the old primary until the end of a failover.
-        let (details, named) =
-            futures_util::future::join(ask("master"), ask("get-master-addr-by-name")).await;
-        let named = named.map_err(|refusal| match refusal {
-            Refusal::Other(outage) if outage.cause == Cause::Refused => {
+    async fn fetch_view(&self, sentinel: &RedisConnection) -> Result<SentinelView, Outage> {
+        let requested = Instant::now();
+        let run = |subcommand| sentinel.run(Cmd::new("SENTINEL", [subcommand, &self.service]));
+        // `SENTINEL master` has the epoch, but names the old primary until a failover has finished.
+        let (details, address) = join(run("master"), run("get-master-addr-by-name")).await;
+        let address = address.map_err(|error| match error {
+            CommandError::Failed(outage) if outage.cause == Cause::Other => {
                 Outage::new(Cause::WrongLayout, outage)
             }
-            refusal => refusal.into(),
+            error => error.into(),
         })?;
-        let primary = named
-            .convert::<(String, u16)>()
-            .map(|(host, port)| Address { host, port });
-        let primary = primary.map_err(|_| {
-            Outage::new(
-                Cause::WrongLayout,
-                format_args!("it knows no service {:?}", self.service),
-            )
-            .at(link.address())
-        })?;
+        let Ok((host, port)) = address.convert::<(String, u16)>() else {
+            let detail = format!("it monitors no service named {:?}", self.service);
+            return Err(Outage::new(Cause::WrongLayout, detail).context(sentinel.address()));
+        };
         let epoch = details
             .ok()
             .and_then(|details| field(&details, "config-epoch")?.parse().ok());
-        Ok(View {
-            primary,
+        Ok(SentinelView {
+            primary: Address { host, port },
             epoch: epoch.unwrap_or(0),
-            asked,
+            requested,
         })
     }
 
-    fn record(&self, seat: usize, view: View) {
-        let mut reports = self.reports.lock();
-        reports[seat] = Report {
-            view: Some(view.clone()),
-            failed: false,
+    /// Switches to the primary in the newest view, and extends the lease if `view` agrees with it.
+    fn record_view(&self, index: usize, view: SentinelView) {
+        let mut states = self.states.lock();
+        states[index] = SentinelState {
+            last_view: Some(view.clone()),
+            is_failing: false,
         };
-        let views = reports
+        let newest = states
             .iter()
-            .filter_map(|report| Some((report.view.as_ref()?, report.failed)));
-        let recent = views.filter(|(view, _)| view.asked.elapsed() < REMEMBER_VIEW);
-        if let Some((newest, _)) = recent.max_by_key(|(view, failed)| (view.epoch, !failed)) {
-            self.primaries.set_only(newest.primary.clone());
+            .filter_map(|state| Some((state.last_view.as_ref()?, state.is_failing)))
+            .filter(|(view, _)| view.requested.elapsed() < VIEW_TTL)
+            .max_by_key(|(view, is_failing)| (view.epoch, !is_failing));
+        if let Some((newest, _)) = newest {
+            self.primaries.set_single(newest.primary.clone());
             if newest.primary == view.primary {
-                self.mandate
-                    .renew(view.asked + self.primaries.context.mandate_life());
+                let ttl = self.primaries.context.sentinel_lease_ttl();
+                self.lease.extend(view.requested + ttl);
             }
         }
     }
 
-    fn record_failure(&self, seat: usize, outage: Outage) {
-        let mut reports = self.reports.lock();
-        reports[seat].failed = true;
-        if reports.iter().all(|report| report.failed) {
-            if !self.mandate.holds(Instant::now()) {
+    fn record_failure(&self, index: usize, outage: Outage) {
+        let mut states = self.states.lock();
+        states[index].is_failing = true;
+        if states.iter().all(|state| state.is_failing) {
+            if !self.lease.is_valid(Instant::now()) {
                 self.primaries.context.health.set_down(&outage);
             }
-            self.mandate.cannot_renew(outage.clone());
+            self.lease.outage.send_replace(Some(outage.clone()));
             self.primaries.discovery_failed(outage);
         }
     }

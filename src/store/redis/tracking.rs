@@ -1,4 +1,9 @@
-//! The lease that a primary's announcements uphold.
+//! Keeps the near cache's lease on one Redis primary valid, by sending heartbeats.
+//!
+//! With client-side caching ("tracking"), Redis sends an invalidation for each key that changes.
+//! But a dead connection is as silent as one with nothing to report. So heartbeats go over the same
+//! connection. Each reply proves that all earlier invalidations have arrived, and extends the lease
+//! to `SIDECAR_MAX_STALENESS` after that heartbeat was sent.
 
 use std::{
     convert::Infallible,
@@ -6,155 +11,170 @@ use std::{
     time::{Duration, Instant},
 };
 
+use tokio::time::timeout_at;
+
 use super::{
-    announcements::Announcements,
-    command::Command,
-    context::Context,
+    connection::RedisConnection,
+    context::RedisContext,
     dialer::Dialer,
-    link::Link,
-    standing::Standing,
-    witness::{self, Mark},
-    writer::Writer,
+    invalidations::TrackingConnection,
+    server_info::{self, ClusterNodeState, Marker},
+    writer::NodeWriter,
 };
 use crate::{
     store::{
+        backend::Lease,
         error::{Cause, Outage},
-        lease::Lease,
         near::NearCache,
     },
     task::Backoff,
 };
 
-/// A connection that lasted this long was not lost to a fault that is still there.
-pub(super) const SETTLED: Duration = Duration::from_secs(1);
+/// A connection that lasted this long counts as having worked, which resets the reconnect backoff.
+pub(super) const STABLE_AFTER: Duration = Duration::from_secs(1);
 
-/// Calls `publish` with each new lease, or with the reason that there is none.
-pub(super) async fn keep_up(
-    reads: &Link,
-    writer: &Writer,
-    context: &Context,
-    publish: impl Fn(Result<Arc<Lease>, Arc<str>>),
+/// The lease on a primary's invalidations, or the reason why there is none.
+pub(super) type TrackingStatus = Result<Arc<Lease>, Arc<str>>;
+
+/// Tracks the server that `reads` is connected to, reconnecting as needed, and publishes each
+/// change of status.
+pub(super) async fn maintain(
+    reads: &RedisConnection,
+    writer: &NodeWriter,
+    context: &RedisContext,
+    publish: impl Fn(TrackingStatus),
 ) -> Infallible {
     let Some(cache) = &context.cache else {
         return std::future::pending().await;
     };
-    // Slow in the end, since a server that lacks tracking is asked for ever.
+    // The longest pause is long, because a server that lacks tracking is retried for ever.
     let mut backoff = Backoff::new(Duration::from_millis(50), Duration::from_secs(30));
-    let mut announced = false;
+    let mut has_warned = false;
     loop {
-        let (began, mut leased) = (Instant::now(), false);
-        let Err(outage) = track(reads, writer, context, cache, |lease| {
-            if std::mem::take(&mut announced) {
+        let began = Instant::now();
+        let mut had_lease = false;
+        let on_new_lease = |lease| {
+            if has_warned {
                 tracing::info!(address = %reads.address(), "Redis tracking is on again");
             }
-            leased = true;
+            has_warned = false;
+            had_lease = true;
             publish(Ok(lease));
-        })
-        .await;
+        };
+        let Err(outage) = track(reads, writer, context, cache, on_new_lease).await;
         publish(Err(outage.to_string().into()));
-        if leased && began.elapsed() > SETTLED {
+        if had_lease && began.elapsed() > STABLE_AFTER {
             backoff.reset();
-        } else if !leased && !std::mem::replace(&mut announced, true) {
+        } else if !had_lease && !has_warned {
+            has_warned = true;
             tracing::warn!(cause = %outage, "no Redis tracking; cached records last for SIDECAR_MAX_STALENESS");
         }
         backoff.pause().await;
     }
 }
 
+/// Runs one tracking connection until it fails.
 async fn track(
-    reads: &Link,
-    writer: &Writer,
-    context: &Context,
+    reads: &RedisConnection,
+    writer: &NodeWriter,
+    context: &RedisContext,
     cache: &NearCache,
-    mut publish: impl FnMut(Arc<Lease>),
+    mut on_new_lease: impl FnMut(Arc<Lease>),
 ) -> Result<Infallible, Outage> {
-    let (dialer, address) = (&context.dialer, reads.address());
+    let dialer = &context.dialer;
+    let address = reads.address();
+    let failure = |cause, detail| Outage::new(cause, detail).context(address);
     let mut connection =
-        Announcements::open(&reads.target, dialer, &context.key_prefix, Some(cache)).await?;
-    let mut tenure: Option<Tenure> = None;
+        TrackingConnection::open(&reads.target, dialer, &context.key_prefix, Some(cache)).await?;
+    let mut session: Option<TrackingSession> = None;
     loop {
         let sent = Instant::now();
-        let standing = dialer.with_timeout(address, connection.heartbeat()).await?;
-        // A proxy at one address may send each key to its own node, and track on only one.
-        if !context.is_cluster && standing.as_ref().is_some_and(|own| !own.holds_every_key()) {
+        let state = dialer.with_timeout(address, connection.heartbeat()).await?;
+        // A proxy in front of a Cluster may route each key to its node, yet track only one node.
+        if !context.is_cluster && state.as_ref().is_some_and(|node| !node.owns_every_slot()) {
             let detail =
-                "it is one of a Cluster's several primaries, and announces only its own keys";
-            return Err(Outage::new(Cause::WrongLayout, detail).at(address));
+                "it is one of a Cluster's several primaries, and invalidates only its own keys";
+            return Err(failure(Cause::WrongLayout, detail));
         }
-        if tenure.is_none() {
-            let is_read =
-                is_the_one_read(&mut connection, standing.as_ref(), reads, writer, context);
-            if !dialer.with_timeout(address, is_read).await? {
-                let detail =
-                    "the address leads to several servers, and this is not the one that is read";
-                return Err(Outage::new(Cause::WrongLayout, detail).at(address));
+        if session.is_none() {
+            let is_same = is_same_server(&mut connection, state.as_ref(), reads, writer, context);
+            if !dialer.with_timeout(address, is_same).await? {
+                let detail = "the tracking connection and the connection for reads reached different servers";
+                return Err(failure(Cause::WrongLayout, detail));
             }
         }
-        // The old tenure ends first, so that its flush takes nothing read under the new one.
-        let continued = tenure.take().filter(|tenure| tenure.standing == standing);
-        let is_new = continued.is_none();
-        let tenure = tenure.insert(continued.unwrap_or_else(|| Tenure {
+        // An outdated session is dropped first, so that it clears nothing cached under the new one.
+        session.take_if(|session| session.cluster_state != state);
+        let is_new = session.is_none();
+        let current = session.get_or_insert_with(|| TrackingSession {
             lease: Arc::new(Lease::new()),
-            standing,
+            cluster_state: state,
             cache,
-        }));
-        tenure.lease.renew(sent + cache.bound);
+        });
+        current.lease.extend(sent + cache.max_staleness);
         if is_new {
-            publish(tenure.lease.clone());
+            on_new_lease(current.lease.clone());
         }
-        if let Ok(unasked) =
-            tokio::time::timeout_at((sent + context.beat()).into(), connection.reply()).await
-        {
-            unasked?;
-            return Err(Outage::new(Cause::Refused, "it sent a reply to no command").at(address));
+        // Waiting for a reply applies invalidations. No reply is due until the next heartbeat.
+        let next_heartbeat = sent + context.heartbeat_interval();
+        if let Ok(reply) = timeout_at(next_heartbeat.into(), connection.next_reply()).await {
+            reply?;
+            let detail = "the server sent a reply although no command was pending";
+            return Err(failure(Cause::Other, detail));
         }
     }
 }
 
-/// Another server's silence says nothing of the one that is read.
-async fn is_the_one_read(
-    connection: &mut Announcements<'_>,
-    standing: Option<&Standing>,
-    reads: &Link,
-    writer: &Writer,
-    context: &Context,
+/// Whether `tracking` has reached the same server as `reads`. Another server would never report the
+/// changes to what is read.
+async fn is_same_server(
+    tracking: &mut TrackingConnection<'_>,
+    cluster_state: Option<&ClusterNodeState>,
+    reads: &RedisConnection,
+    writer: &NodeWriter,
+    context: &RedisContext,
 ) -> Result<bool, Outage> {
-    if let Some(standing) = standing {
-        let nodes = reads.run_one(Command::new("CLUSTER", ["NODES"])).await?;
-        let read = nodes.as_string().and_then(|nodes| Standing::of(&nodes));
-        return Ok(read.is_some_and(|read| read.id == standing.id));
+    if let Some(tracked) = cluster_state {
+        let read = ClusterNodeState::fetch(reads).await?;
+        return Ok(read.is_some_and(|read| read.id == tracked.id));
     }
-    if let Some((own, read)) = connection.run_id().await.zip(witness::run_id(reads).await) {
-        return Ok(own == read);
+    let tracked_id = tracking.run_id().await;
+    let read_id = server_info::run_id(reads).await;
+    if tracked_id.is_some() && read_id.is_some() {
+        return Ok(tracked_id == read_id);
     }
-    let unproven = |refusal| Outage::from(refusal).at("without +info, tracking needs one write");
-    let writes = writer.link().await?;
-    let mark = Mark::set(&writes, context).await.map_err(unproven)?;
-    let seen = (
-        mark.is_seen_on(reads).await,
-        connection.holds(&mark.key).await,
-    );
-    mark.remove().await;
-    Ok(seen.0? && seen.1?)
+    let writes = writer.connection().await?;
+    let marker = Marker::set(&writes, context).await.map_err(|error| {
+        Outage::from(error)
+            .context("without +info, tracking must write a key to identify the server")
+    })?;
+    let on_reads = marker.exists_on(reads).await;
+    let on_tracking = tracking.exists(&marker.key).await;
+    marker.remove().await;
+    Ok(on_reads? && on_tracking?)
 }
 
-/// Says whether a link's server would track for us, or else why not.
-pub async fn try_tracking(link: &Link, dialer: &Dialer, key_prefix: &str) -> Result<(), Outage> {
-    let mut connection = Announcements::open(&link.target, dialer, key_prefix, None).await?;
-    let heartbeat = dialer.with_timeout(link.address(), connection.heartbeat());
+/// Checks that the server supports tracking, and allows this account to use it.
+pub async fn check_tracking(
+    server: &RedisConnection,
+    dialer: &Dialer,
+    key_prefix: &str,
+) -> Result<(), Outage> {
+    let mut connection = TrackingConnection::open(&server.target, dialer, key_prefix, None).await?;
+    let heartbeat = dialer.with_timeout(server.address(), connection.heartbeat());
     heartbeat.await.map(drop)
 }
 
-/// A lease, for as long as one connection and one standing last. Its end may have lost an
-/// invalidation, so it empties the cache.
-struct Tenure<'a> {
+/// A period in which no invalidation can have been missed. It ends when the connection closes or
+/// the Cluster node's slots change, and dropping it clears the cache.
+struct TrackingSession<'a> {
     lease: Arc<Lease>,
-    /// Only in a Cluster.
-    standing: Option<Standing>,
+    /// This is `None` outside a Cluster.
+    cluster_state: Option<ClusterNodeState>,
     cache: &'a NearCache,
 }
 
-impl Drop for Tenure<'_> {
+impl Drop for TrackingSession<'_> {
     fn drop(&mut self) {
         self.lease.revoke();
         self.cache.invalidate_all();

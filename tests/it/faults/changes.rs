@@ -1,4 +1,4 @@
-//! Each way to change a record, and what its answer shows.
+//! Makes a random kind of write to a record, and derives its history entry from the response.
 
 use std::time::Duration;
 
@@ -12,16 +12,16 @@ const LONG_TTL: u64 = 600;
 pub const SHORT_TTL: u64 = 1;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Way {
+enum WriteKind {
     Single,
     Batch,
     Patch,
-    /// On the condition that the record is still as the pod has just given it.
+    /// Reads the record, and then writes with `If-Match` or `If-None-Match`.
     Conditional,
 }
 
 pub struct Change {
-    way: Way,
+    kind: WriteKind,
     /// `None` deletes the record, or in a PATCH keeps its expiry.
     pub ttl: Option<u64>,
     number: u64,
@@ -29,28 +29,28 @@ pub struct Change {
 
 impl Change {
     pub fn at_random(number: u64, rng: &mut Rng) -> Self {
-        use Way::*;
-        let way = rng
+        use WriteKind::*;
+        let kind = rng
             .choice([Single, Single, Single, Batch, Patch, Conditional])
             .unwrap();
         let ttl = match rng.u8(..6) {
             0 => None,
-            1..4 if way == Patch => None,
-            1 | 4 if way == Patch || rng.bool() => Some(SHORT_TTL),
+            1..4 if kind == Patch => None,
+            1 | 4 if kind == Patch || rng.bool() => Some(SHORT_TTL),
             _ => Some(LONG_TTL),
         };
-        Self { way, ttl, number }
+        Self { kind, ttl, number }
     }
 
-    /// `None` if it certainly changed nothing.
-    pub fn make(
+    /// Sends the write. Returns `None` if it certainly changed nothing.
+    pub fn send(
         &self,
         sidecar: &Sidecar,
         pod: usize,
         user: &str,
         now: impl Fn() -> Time,
     ) -> Option<Write> {
-        let is_delete = self.ttl.is_none() && self.way != Way::Patch;
+        let is_delete = self.ttl.is_none() && self.kind != WriteKind::Patch;
         let body = json!({"user_id": user, "user_detail": {"n": self.number}, "ttl": self.ttl});
         let single = |method| sidecar.as_admin(method, user).body(body.to_string());
         let plain = || {
@@ -60,14 +60,14 @@ impl Change {
                 single("PUT")
             }
         };
-        let (call, replaces) = match self.way {
-            Way::Single => (plain(), None),
-            Way::Patch => (single("PATCH"), None),
-            Way::Batch => (
+        let (call, replaces) = match self.kind {
+            WriteKind::Single => (plain(), None),
+            WriteKind::Patch => (single("PATCH"), None),
+            WriteKind::Batch => (
                 sidecar.on_all("POST", "").body(batch(&body, is_delete)),
                 None,
             ),
-            Way::Conditional => match sidecar.get(user) {
+            WriteKind::Conditional => match sidecar.get(user) {
                 seen if seen.status == 200 => (
                     plain().header("if-match", seen.header("etag")),
                     seen.json()["user_detail"]["n"].as_u64(),
@@ -77,25 +77,25 @@ impl Change {
             },
         };
         let began = now();
-        let answer = call.send();
-        let acknowledged = match (answer.status, self.way) {
+        let response = call.send();
+        let acknowledged = match (response.status, self.kind) {
             (200 | 201, _) => Some(now()),
-            (404, Way::Single) if is_delete => Some(now()),
-            (404, Way::Patch) | (412, Way::Conditional) => return None,
+            (404, WriteKind::Single) if is_delete => Some(now()),
+            (404, WriteKind::Patch) | (412, WriteKind::Conditional) => return None,
             (503, _) => None,
-            (status, _) => panic!("a write got {status}: {}", answer.text()),
+            (status, _) => panic!("a write got {status}: {}", response.text()),
         };
         let seconds = Duration::from_secs;
-        let life = match (self.ttl, acknowledged) {
+        let ttl_range = match (self.ttl, acknowledged) {
             _ if is_delete => None,
             (Some(ttl), _) => Some(seconds(ttl)..=seconds(ttl)),
             (None, None) => Some(Duration::ZERO..=seconds(LONG_TTL)),
             (None, Some(ended)) => {
-                let left = answer.json()["ttl"].as_u64().unwrap();
+                let left = response.json()["ttl"].as_u64().unwrap();
                 Some(seconds(left - 1)..=seconds(left) + (ended - began))
             }
         };
-        let value = life.map(|life| (self.number, life));
+        let value = ttl_range.map(|ttl_range| (self.number, ttl_range));
         Some(Write {
             pod: Some(pod),
             value,
@@ -106,12 +106,13 @@ impl Change {
     }
 }
 
-/// With another user before and after.
+/// Returns a batch that has the entry between two other users.
 fn batch(entry: &Value, is_delete: bool) -> String {
     let other = |user| json!({"user_id": user, "user_detail": {}, "ttl": SHORT_TTL});
-    match is_delete {
-        true => json!({"users": [other("before"), other("after")], "delete": [entry["user_id"]]}),
-        false => json!({"users": [other("before"), entry, other("after")]}),
-    }
-    .to_string()
+    let body = if is_delete {
+        json!({"users": [other("before"), other("after")], "delete": [entry["user_id"]]})
+    } else {
+        json!({"users": [other("before"), entry, other("after")]})
+    };
+    body.to_string()
 }

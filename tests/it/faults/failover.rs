@@ -1,4 +1,5 @@
-//! Writes and deletes that go on through failovers, and what the new primary has of them.
+//! Keeps writing and deleting during Redis failovers, and checks that with `SIDECAR_REPLICA_ACKS`
+//! the new primary has every acknowledged change.
 
 use std::{
     collections::VecDeque,
@@ -12,31 +13,34 @@ use parking_lot::Mutex;
 use super::workload::EndOnDrop;
 use crate::{stores::country, support::*};
 
-/// Its tag keeps every record on one node of a Cluster.
+/// The braces are a hash tag, which keeps every record on one node of a Cluster.
 const PREFIX: &str = "{failover}";
+const PUT: usize = 0;
+const DELETE: usize = 1;
 
-/// Each write is to a new user, so that no later one hides a loss.
+/// The acknowledged writes and deletes. Each write is to a new user, so no later one hides a loss.
 #[derive(Default)]
-struct Ledger {
+struct WriteLog {
     written: Mutex<VecDeque<String>>,
     deleted: Mutex<Vec<String>>,
-    /// Of PUTs, and of DELETEs.
-    answered: [AtomicUsize; 2],
+    /// Each of these counts PUTs at index [`PUT`], and DELETEs at index [`DELETE`].
+    completed: [AtomicUsize; 2],
     acknowledged: [AtomicUsize; 2],
     is_over: AtomicBool,
 }
 
-impl Ledger {
-    fn note(&self, kind: usize, answer: TestResponse) -> bool {
+impl WriteLog {
+    /// Counts the response, pauses briefly, and returns whether the request was acknowledged.
+    fn record(&self, kind: usize, response: TestResponse) -> bool {
         assert!(
-            matches!(answer.status, 200 | 201 | 404 | 503),
+            matches!(response.status, 200 | 201 | 404 | 503),
             "{}",
-            answer.text()
+            response.text()
         );
-        self.acknowledged[kind].fetch_add((answer.status != 503).into(), SeqCst);
-        self.answered[kind].fetch_add(1, SeqCst);
+        self.acknowledged[kind].fetch_add((response.status != 503).into(), SeqCst);
+        self.completed[kind].fetch_add(1, SeqCst);
         sleep(Duration::from_millis(10 << kind));
-        answer.status != 503
+        response.status != 503
     }
 
     fn keep_writing(&self, sidecar: &Sidecar) {
@@ -44,29 +48,30 @@ impl Ledger {
             .map(|n| format!("user-{n}"))
             .take_while(|_| !self.is_over.load(SeqCst))
         {
-            if self.note(0, sidecar.put(&user, country("US"))) {
+            if self.record(PUT, sidecar.put(&user, country("US"))) {
                 self.written.lock().push_back(user);
             }
         }
     }
 
-    /// Sends each again until it is acknowledged, as an admin app does.
+    /// Retries each delete until it is acknowledged, as an admin app does.
     fn keep_deleting(&self, sidecar: &Sidecar) {
-        let mut unsure = None;
+        let mut to_retry = None;
         while !self.is_over.load(SeqCst) {
-            let user = unsure.take().or_else(|| self.written.lock().pop_front());
+            let user = to_retry.take().or_else(|| self.written.lock().pop_front());
             let user = user.unwrap_or("nobody".into());
-            match self.note(1, sidecar.delete(&user)) {
-                true => self.deleted.lock().push(user),
-                false => unsure = Some(user),
+            if self.record(DELETE, sidecar.delete(&user)) {
+                self.deleted.lock().push(user);
+            } else {
+                to_retry = Some(user);
             }
         }
     }
 
-    /// The first may have begun earlier, so it waits for two more of each kind.
+    /// Waits for two more requests of each kind, because the first may have been sent earlier.
     fn wait_for_more(counts: &[AtomicUsize; 2]) {
         let wanted = counts.each_ref().map(|count| count.load(SeqCst) + 2);
-        eventually("writes and deletes go on", || {
+        eventually("writes and deletes continue", || {
             counts
                 .iter()
                 .zip(wanted)
@@ -78,7 +83,7 @@ impl Ledger {
 trait Replicated {
     fn url(&self) -> String;
     fn primary_and_replica(&self) -> [&Redis; 2];
-    /// The old primary becomes the replica.
+    /// Fails over, and makes the old primary the replica.
     fn swap(&mut self);
 }
 
@@ -97,7 +102,7 @@ impl Replicated for Sentinels {
     }
 }
 
-/// The Cluster, and the places of one primary and of its replica.
+/// A Cluster, and the indexes of one primary and of its replica among the nodes.
 struct Shard(Cluster, [usize; 2]);
 
 impl Shard {
@@ -126,41 +131,45 @@ impl Replicated for Shard {
     }
 }
 
-/// Fails over with the replica in step, and back with it behind. Returns the users whose
+/// Fails over with the replica in sync, and back with it lagging. Returns the users whose
 /// acknowledged write or delete is lost.
 fn lost_in_failovers(store: &mut impl Replicated, acks: &str) -> Vec<String> {
-    let (platform, ledger) = (Platform::start(), &Ledger::default());
-    let settings = (platform.settings().on(&store.url()))
+    let platform = Platform::start();
+    let log = &WriteLog::default();
+    let settings = platform
+        .settings()
+        .on(&store.url())
         .set("SIDECAR_KEY_PREFIX", PREFIX)
         .set("SIDECAR_REPLICA_ACKS", acks)
         .set("SIDECAR_TIMEOUT", "600ms");
     let [writing, deleting] = [(); 2].map(|()| settings.start());
     store.primary_and_replica()[0].ok("FLUSHALL");
     scope(|threads| {
-        let _end = EndOnDrop(&ledger.is_over);
-        threads.spawn(|| ledger.keep_writing(&writing));
-        threads.spawn(|| ledger.keep_deleting(&deleting));
-        Ledger::wait_for_more(&ledger.acknowledged);
+        let _end = EndOnDrop(&log.is_over);
+        threads.spawn(|| log.keep_writing(&writing));
+        threads.spawn(|| log.keep_deleting(&deleting));
+        WriteLog::wait_for_more(&log.acknowledged);
         store.swap();
-        Ledger::wait_for_more(&ledger.acknowledged);
+        WriteLog::wait_for_more(&log.acknowledged);
 
         let [primary, replica] = store.primary_and_replica();
         primary.cut_off(replica);
-        Ledger::wait_for_more(&ledger.answered);
-        Ledger::wait_for_more(&ledger.answered);
+        WriteLog::wait_for_more(&log.completed);
+        WriteLog::wait_for_more(&log.completed);
         store.swap();
         store.primary_and_replica()[0].cli(&["CONFIG", "SET", "masterauth", ""]);
-        Ledger::wait_for_more(&ledger.acknowledged);
+        WriteLog::wait_for_more(&log.acknowledged);
     });
     let keys = store.primary_and_replica()[0].cli(&["KEYS", "*"]);
-    let is_held = |user: &String| {
+    let is_stored = |user: &String| {
         keys.lines()
             .any(|key| key == format!("{PREFIX}:{PARTITION}:{user}"))
     };
-    let (written, deleted) = (ledger.written.lock(), ledger.deleted.lock());
-    let lost_writes = written.iter().filter(|user| !is_held(user));
+    let written = log.written.lock();
+    let deleted = log.deleted.lock();
+    let lost_writes = written.iter().filter(|user| !is_stored(user));
     lost_writes
-        .chain(deleted.iter().filter(|user| is_held(user)))
+        .chain(deleted.iter().filter(|user| is_stored(user)))
         .cloned()
         .collect()
 }

@@ -1,4 +1,4 @@
-//! Three sidecars on one store, taken through faults.
+//! Three sidecars that share one store, and the loop that injects faults and checks the history.
 
 use std::{
     fmt::Debug,
@@ -9,25 +9,25 @@ use std::{
 use fastrand::Rng;
 
 use super::{
-    BOUND, TIMEOUT,
+    MAX_STALENESS, TIMEOUT,
     history::{History, Violation},
     workload::{Pace, Workload},
 };
 use crate::support::*;
 
-/// For a debug build that shares the machine with other tests, and for a long run.
-const GENTLE: Pace = (1, Duration::from_millis(15));
-const BRISK: Pace = (6, Duration::from_millis(4));
+/// The light load suits a debug build that runs beside other tests. Long runs use the heavy one.
+const LIGHT_LOAD: Pace = (1, Duration::from_millis(15));
+const HEAVY_LOAD: Pace = (6, Duration::from_millis(4));
 
 pub struct Fleet {
     pods: [Sidecar; 3],
-    /// The mode that the pods' caches must come back to.
+    /// The cache mode that every pod must return to after a fault.
     cache_mode: &'static str,
     rng: Rng,
     platform: Platform,
 }
 
-fn number_in(variable: &str) -> Option<u64> {
+fn env_number(variable: &str) -> Option<u64> {
     std::env::var(variable)
         .ok()
         .map(|text| text.parse().unwrap())
@@ -39,9 +39,12 @@ impl Fleet {
         let platform = Platform::start();
         let settings = platform
             .settings()
-            .set("SIDECAR_MAX_STALENESS", format!("{}ms", BOUND.as_millis()))
+            .set(
+                "SIDECAR_MAX_STALENESS",
+                format!("{}ms", MAX_STALENESS.as_millis()),
+            )
             .set("SIDECAR_TIMEOUT", format!("{}ms", TIMEOUT.as_millis()));
-        // Only on one pod, since a renewal would also hide an announcement that was missed.
+        // Only one pod refreshes often, because a refresh would hide a missed invalidation.
         let tracked_ages = ["500ms", "60s", "60s"];
         let start = |pod: usize| {
             let settings = store(settings.clone(), pod);
@@ -52,12 +55,12 @@ impl Fleet {
         Self {
             pods: [0, 1, 2].map(start),
             cache_mode,
-            rng: Rng::with_seed(number_in("FAULT_SEED").unwrap_or(1)),
+            rng: Rng::with_seed(env_number("FAULT_SEED").unwrap_or(1)),
             platform,
         }
     }
 
-    /// Runs one fault under load, and waits for every pod to recover alone.
+    /// Runs one fault under load, and waits for every pod to recover by itself.
     fn round(&mut self, fault: impl FnOnce(&Workload, &mut Rng)) -> [History; 3] {
         let recover = |workload: &Workload| {
             self.pods
@@ -69,7 +72,7 @@ impl Fleet {
                 .for_each(|pod| pod.wait_for_dependency("store", "up"));
         };
         let mut rng = self.rng.fork();
-        let pace = number_in("FAULT_SECONDS").map_or(GENTLE, |_| BRISK);
+        let pace = env_number("FAULT_SECONDS").map_or(LIGHT_LOAD, |_| HEAVY_LOAD);
         Workload::run(
             &self.platform,
             &self.pods,
@@ -79,26 +82,27 @@ impl Fleet {
                 recover(workload);
                 fault(workload, &mut rng);
                 recover(workload);
-                // A copy that outlived the fault is stale only from here on.
-                sleep(BOUND * 3 / 2);
+                // A cached copy that survived the fault counts as stale only after this long.
+                sleep(MAX_STALENESS * 3 / 2);
             },
         )
     }
 
-    /// Each fault once, and then more at random until `FAULT_SECONDS` have passed.
+    /// Injects each fault once, and then more at random until `FAULT_SECONDS` have passed.
     pub fn survives<F: Copy + Debug>(
         mut self,
         faults: &[F],
-        mut inflict: impl FnMut(F, &Workload, &mut Rng),
+        mut inject: impl FnMut(F, &Workload, &mut Rng),
     ) {
-        let until = Instant::now() + Duration::from_secs(number_in("FAULT_SECONDS").unwrap_or(0));
+        let until = Instant::now() + Duration::from_secs(env_number("FAULT_SECONDS").unwrap_or(0));
         let mut rng = self.rng.fork();
         let more = std::iter::from_fn(|| rng.choice(faults).filter(|_| Instant::now() < until));
-        let (mut rounds, mut totals) = (0, [0; 4]);
+        let mut rounds = 0;
+        let mut totals = [0; 4];
         for &fault in faults.iter().chain(more) {
             rounds += 1;
-            for history in self.round(|workload, rng| inflict(fault, workload, rng)) {
-                if let Some((violation, read)) = history.violations(BOUND).first() {
+            for history in self.round(|workload, rng| inject(fault, workload, rng)) {
+                if let Some((violation, read)) = history.violations(MAX_STALENESS).first() {
                     panic!(
                         "{violation:?} in round {rounds}, {fault:?}: {read:?} after {:#?}",
                         history.writes
@@ -111,36 +115,36 @@ impl Fleet {
                     );
                 }
                 let writes = history.writes.iter().filter(|write| write.pod.is_some());
-                let (taken, refused): (Vec<_>, Vec<_>) =
+                let (acknowledged, refused): (Vec<_>, Vec<_>) =
                     writes.partition(|write| write.acknowledged.is_some());
                 let counts = [
                     history.reads.len(),
                     history.refused_reads,
-                    taken.len(),
+                    acknowledged.len(),
                     refused.len(),
                 ];
                 totals = std::array::from_fn(|i| totals[i] + counts[i]);
             }
         }
         let [reads, refused_reads, writes, refused_writes] = totals;
-        let renewed =
+        let refreshes_on =
             |pod: &Sidecar| pod.metric(r#"renewals_total{dependency="store",outcome="ok"}"#);
-        let renewals: f64 = self.pods.iter().filter_map(renewed).sum();
-        assert!(renewals > 0.0, "renewal took no part");
+        let refreshes: f64 = self.pods.iter().filter_map(refreshes_on).sum();
+        assert!(refreshes > 0.0, "no background refresh ran");
         println!(
             "{}: {rounds} faults, no violation; {reads} reads and {refused_reads} more with 503; \
-             {writes} writes and {refused_writes} more with 503; {renewals} renewals",
+             {writes} writes and {refused_writes} more with 503; {refreshes} refreshes",
             std::thread::current().name().unwrap_or_default()
         );
     }
 
     /// Repeats a fault until the check finds a stale read.
-    pub fn gets_caught(mut self, mut inflict: impl FnMut(&mut Rng)) {
+    pub fn assert_stale_read_is_found(mut self, mut inject: impl FnMut(&mut Rng)) {
         eventually("the check finds a stale read", || {
-            let histories = self.round(|_, rng| inflict(rng));
+            let histories = self.round(|_, rng| inject(rng));
             let mut found = histories
                 .iter()
-                .flat_map(|history| history.violations(BOUND));
+                .flat_map(|history| history.violations(MAX_STALENESS));
             found.any(|(violation, _)| violation == Violation::Stale)
         });
     }

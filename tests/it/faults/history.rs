@@ -1,20 +1,20 @@
-//! What happened to one record, and which reads the promises do not allow.
+//! The history of one record's writes and reads, and the checker that finds inconsistent ones.
 
 use std::{collections::HashMap, ops::RangeInclusive, time::Duration};
 
-/// Since the history began.
+/// The time since the history began.
 pub type Time = Duration;
 
 /// Stores count expiry in whole milliseconds, on the wall clock.
-const CLOCK_GRAIN: Duration = Duration::from_millis(10);
+const CLOCK_TOLERANCE: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Debug)]
 pub struct Write {
-    /// `None` for the record's absence at the start, and for a flush or a restart.
+    /// This is `None` if no pod wrote it: the initial absence, a flush or a restart of the store.
     pub pod: Option<usize>,
-    /// A value that no other write has, and what its life may be. `None` removes the record.
+    /// A unique value, and the range in which its TTL lies. `None` deletes the record.
     pub value: Option<(u64, RangeInclusive<Duration>)>,
-    /// The value whose tag it gave in `If-Match`.
+    /// The value whose ETag the write sent in `If-Match`.
     pub replaces: Option<u64>,
     pub began: Time,
     /// `None` after a 503: such a write may apply at any later time, once, or never.
@@ -31,8 +31,9 @@ pub struct Read {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Violation {
-    /// Replaced or deleted more than the bound before the read began.
+    /// The value was replaced or deleted more than the max staleness before the read began.
     Stale,
+    /// The same pod had already acknowledged a later write.
     OlderThanOwnWrite,
     Expired,
     NeverWritten,
@@ -41,15 +42,15 @@ pub enum Violation {
 #[derive(Clone, Debug, Default)]
 pub struct History {
     pub writes: Vec<Write>,
-    /// Those answered 200 or 404.
+    /// The reads that got 200 or 404. Those that got 503 are only counted.
     pub reads: Vec<Read>,
     pub refused_reads: usize,
-    /// How much the store itself lengthened lives, as `MIGRATE` does by its time in transit.
-    pub added_life: Duration,
+    /// How much the store itself may have extended TTLs, as `MIGRATE` does by its transfer time.
+    pub added_ttl: Duration,
 }
 
-/// A write, with the times by which things had certainly happened.
-struct Source<'a> {
+/// A write, with the times by which it had certainly been applied and been replaced.
+struct TimedWrite<'a> {
     write: &'a Write,
     applied: Option<Time>,
     replaced: Option<Time>,
@@ -58,33 +59,39 @@ struct Source<'a> {
 }
 
 impl History {
-    pub fn violations(&self, bound: Duration) -> Vec<(Violation, &Read)> {
-        let sources = self.sources();
-        let judged = self.reads.iter().filter_map(|read| {
-            let possible = sources.iter().filter(|it| could_give(it.write, read));
-            // One source that breaks no promise is enough.
-            let mildest = possible.map(|source| self.judge(read, source, bound)).min();
-            Some((mildest.unwrap_or(Some(Violation::NeverWritten))?, read))
+    pub fn violations(&self, max_staleness: Duration) -> Vec<(Violation, &Read)> {
+        let timed_writes = self.timed_writes();
+        let violations = self.reads.iter().filter_map(|read| {
+            let possible = timed_writes
+                .iter()
+                .filter(|it| could_explain(it.write, read));
+            // The read is valid if any one of the writes that could explain it gives no violation.
+            let least_severe = possible
+                .map(|timed| self.check_read(read, timed, max_staleness))
+                .min();
+            Some((least_severe.unwrap_or(Some(Violation::NeverWritten))?, read))
         });
-        judged.collect()
+        violations.collect()
     }
 
-    /// The conditional writes that applied, though what they named had been replaced.
+    /// Returns the conditional writes that applied although their `If-Match` value had been replaced.
     pub fn lost_updates(&self) -> Vec<&Write> {
-        let sources = self.sources();
-        let applied = || sources.iter().filter(|it| it.applied.is_some());
+        let timed_writes = self.timed_writes();
+        let applied = || timed_writes.iter().filter(|it| it.applied.is_some());
         let is_lost = |write: &&Write| {
             let Some(named) = write.replaces else {
                 return false;
             };
-            let rivals = applied().filter(|it| it.write.replaces == Some(named));
-            let mut old = sources.iter().filter(|it| it.write.number() == Some(named));
-            rivals.count() > 1 || old.any(|it| it.replaced.is_some_and(|at| at < write.began))
+            let competing = applied().filter(|it| it.write.replaces == Some(named));
+            let mut old = timed_writes
+                .iter()
+                .filter(|it| it.write.number() == Some(named));
+            competing.count() > 1 || old.any(|it| it.replaced.is_some_and(|at| at < write.began))
         };
         applied().map(|it| it.write).filter(is_lost).collect()
     }
 
-    fn sources(&self) -> Vec<Source<'_>> {
+    fn timed_writes(&self) -> Vec<TimedWrite<'_>> {
         let mut first_seen = HashMap::new();
         for Read { value, ended, .. } in &self.reads {
             let first = first_seen.entry(*value).or_insert(*ended);
@@ -95,7 +102,7 @@ impl History {
             let seen = first_seen.get(&write.number()).copied();
             seen.into_iter().chain(write.acknowledged).min()
         };
-        let source = |write| {
+        let with_times = |write| {
             let applied = applied_by(write);
             let later = self
                 .writes
@@ -107,30 +114,38 @@ impl History {
                 *first = at.min(*first);
             }
             let replaced = later.filter_map(applied_by).min();
-            Source {
+            TimedWrite {
                 write,
                 applied,
                 replaced,
                 replaced_on,
             }
         };
-        self.writes.iter().map(source).collect()
+        self.writes.iter().map(with_times).collect()
     }
 
-    fn judge(&self, read: &Read, source: &Source, bound: Duration) -> Option<Violation> {
-        let applied = source.applied?;
-        let is_past_expiry = |(_, life): &(_, RangeInclusive<Duration>)| {
-            read.began > applied + *life.end() + self.added_life + CLOCK_GRAIN
+    fn check_read(
+        &self,
+        read: &Read,
+        timed: &TimedWrite,
+        max_staleness: Duration,
+    ) -> Option<Violation> {
+        let applied = timed.applied?;
+        let is_past_expiry = |(_, ttl): &(_, RangeInclusive<Duration>)| {
+            read.began > applied + *ttl.end() + self.added_ttl + CLOCK_TOLERANCE
         };
-        if source.replaced.is_some_and(|by| by + bound < read.began) {
+        if timed
+            .replaced
+            .is_some_and(|by| by + max_staleness < read.began)
+        {
             Some(Violation::Stale)
-        } else if source
+        } else if timed
             .replaced_on
             .get(&read.pod)
             .is_some_and(|at| *at < read.began)
         {
             Some(Violation::OlderThanOwnWrite)
-        } else if read.value.is_some() && source.write.value.as_ref().is_some_and(is_past_expiry) {
+        } else if read.value.is_some() && timed.write.value.as_ref().is_some_and(is_past_expiry) {
             Some(Violation::Expired)
         } else {
             None
@@ -144,11 +159,11 @@ impl Write {
     }
 }
 
-fn could_give(write: &Write, read: &Read) -> bool {
+fn could_explain(write: &Write, read: &Read) -> bool {
     write.began <= read.ended
         && match (&write.value, read.value) {
             (Some((written, _)), Some(value)) => *written == value,
-            (Some((_, life)), None) => write.began + *life.start() <= read.ended + CLOCK_GRAIN,
+            (Some((_, ttl)), None) => write.began + *ttl.start() <= read.ended + CLOCK_TOLERANCE,
             (None, value) => value.is_none(),
         }
 }
@@ -160,7 +175,7 @@ mod tests {
         Duration::from_secs(count)
     }
 
-    /// By pod 0, taking a second, to live for 100.
+    /// A write by pod 0 that takes one second, and has a TTL of 100 seconds.
     fn write(value: Option<u64>, at: u64) -> Write {
         Write {
             pod: Some(0),
@@ -171,7 +186,7 @@ mod tests {
         }
     }
 
-    /// With a bound of 10 seconds. Each read is a pod, a value and a time.
+    /// Checks with a max staleness of 10 seconds. Each read is a pod, a value and a time.
     fn violations(writes: &[Write], reads: &[(usize, Option<u64>, u64)]) -> Vec<Violation> {
         let read = |&(pod, value, at)| Read {
             pod,
@@ -192,7 +207,7 @@ mod tests {
     }
 
     #[test]
-    fn what_was_replaced_may_be_read_only_within_the_bound_and_on_other_pods() {
+    fn what_was_replaced_may_be_read_only_within_the_max_staleness_and_on_other_pods() {
         for (old, new) in [(Some(1), Some(2)), (Some(1), None), (None, Some(2))] {
             let writes = [write(old, 0), write(new, 20)];
             assert_eq!(violations(&writes, &[(1, old, 31), (0, new, 32)]), []);

@@ -1,6 +1,7 @@
-//! Three sidecars under load and faults, with every read checked against the promises.
+//! Runs three sidecars under load while injecting faults, and checks that no read is stale.
 //!
-//! `scripts/long-fault-run` sets `FAULT_SECONDS`, and `FAULT_SEED` changes the choices.
+//! Each fault is injected once. `FAULT_SECONDS` keeps repeating them at random for that long, as
+//! `scripts/long-fault-run` does, and `FAULT_SEED` changes the random choices.
 
 mod changes;
 mod failover;
@@ -17,36 +18,37 @@ use workload::Workload;
 
 use crate::support::*;
 
-const BOUND: Duration = Duration::from_millis(250);
-/// Well over the bound, so that only the lease covers a silence that has yet to end a connection.
+const MAX_STALENESS: Duration = Duration::from_millis(250);
+/// This is well over the max staleness. Until a silent connection times out, only the expiry of
+/// its lease then prevents stale reads.
 const TIMEOUT: Duration = Duration::from_millis(1200);
 
-const SILENCE: (Harm, Lane) = (Harm::BlackHole, Lane::Tracking);
+const SILENT_TRACKING: (Harm, Lane) = (Harm::BlackHole, Lane::Tracking);
 const LATE_REPLIES: (Harm, Lane) = (Harm::Delay(Duration::from_millis(150)), Lane::Commands);
 
-/// Always past the bound, and at times past the timeout.
-fn let_it_last(rng: &mut Rng) {
-    sleep(BOUND * 3 + (TIMEOUT - BOUND).mul_f64(rng.f64()));
+/// Sleeps for longer than the max staleness, and sometimes for longer than the timeout.
+fn let_fault_last(rng: &mut Rng) {
+    sleep(MAX_STALENESS * 3 + (TIMEOUT - MAX_STALENESS).mul_f64(rng.f64()));
 }
 
-/// Each pod has a relay of its own. One pod is spared, so that writes go on.
-fn harm_two(relays: &[Relay; 3], (harm, lane): (Harm, Lane), rng: &mut Rng) {
-    let harmed = rng.choose_multiple(relays, 2);
-    harmed.iter().for_each(|relay| relay.harm(harm, lane));
-    let_it_last(rng);
-    harmed.iter().for_each(|relay| relay.heal());
+/// Disrupts the network of two of the three pods for a while. The third keeps writing.
+fn disrupt_two_pods(relays: &[Relay; 3], (harm, lane): (Harm, Lane), rng: &mut Rng) {
+    let disrupted = rng.choose_multiple(relays, 2);
+    disrupted.iter().for_each(|relay| relay.harm(harm, lane));
+    let_fault_last(rng);
+    disrupted.iter().for_each(|relay| relay.heal());
 }
 
 fn pause(process: &Process, rng: &mut Rng) {
     process.signal(Signal::STOP);
-    let_it_last(rng);
+    let_fault_last(rng);
     process.signal(Signal::CONT);
 }
 
 fn kill_connections(redis: &Redis, rng: &mut Rng) {
     for _ in 0..3 {
         redis.cli(&["CLIENT", "KILL", "TYPE", "normal"]);
-        sleep(BOUND.mul_f64(rng.f64()));
+        sleep(MAX_STALENESS.mul_f64(rng.f64()));
     }
 }
 
@@ -55,7 +57,7 @@ fn relays_to(port: u16) -> [Relay; 3] {
 }
 
 #[derive(Clone, Copy, Debug)]
-enum OnRedis {
+enum RedisFault {
     Network((Harm, Lane)),
     KillConnections,
     Pause,
@@ -64,7 +66,7 @@ enum OnRedis {
     Burst,
 }
 
-fn one_redis_survives(mut redis: Redis, cache_mode: &'static str, faults: &[OnRedis]) {
+fn one_redis_survives(mut redis: Redis, cache_mode: &'static str, faults: &[RedisFault]) {
     const BURST: &str =
         "for i = 1, 20000 do redis.call('SET', 'user-details:burst:' .. i, '', 'PX', 500) end";
     let relays = relays_to(redis.port);
@@ -72,24 +74,24 @@ fn one_redis_survives(mut redis: Redis, cache_mode: &'static str, faults: &[OnRe
         settings.on(&relays[pod].url("redis"))
     });
     fleet.survives(faults, |fault, workload, rng| match fault {
-        OnRedis::Network(harm) => harm_two(&relays, harm, rng),
-        OnRedis::KillConnections => kill_connections(&redis, rng),
-        OnRedis::Pause => pause(&redis.process, rng),
-        OnRedis::Restart => workload.wiping(|| redis.restart()),
-        OnRedis::Flush => workload.wiping(|| redis.ok("FLUSHALL")),
-        OnRedis::Burst => assert_eq!(redis.cli(&["EVAL", BURST, "0"]), ""),
+        RedisFault::Network(harm) => disrupt_two_pods(&relays, harm, rng),
+        RedisFault::KillConnections => kill_connections(&redis, rng),
+        RedisFault::Pause => pause(&redis.process, rng),
+        RedisFault::Restart => workload.wiping(|| redis.restart()),
+        RedisFault::Flush => workload.wiping(|| redis.ok("FLUSHALL")),
+        RedisFault::Burst => assert_eq!(redis.cli(&["EVAL", BURST, "0"]), ""),
     });
 }
 
 #[test]
 fn redis_stays_fresh() {
-    use OnRedis::*;
+    use RedisFault::*;
     let faults = [
         KillConnections,
         Network((Harm::BlackHole, Lane::All)),
-        Network(SILENCE),
+        Network(SILENT_TRACKING),
         Network(LATE_REPLIES),
-        Network((Harm::Delay(BOUND * 2), Lane::Tracking)),
+        Network((Harm::Delay(MAX_STALENESS * 2), Lane::Tracking)),
         Pause,
         Restart,
         Flush,
@@ -100,7 +102,7 @@ fn redis_stays_fresh() {
 
 #[test]
 fn redis_with_no_tracking_stays_fresh() {
-    use OnRedis::*;
+    use RedisFault::*;
     let faults = [
         Network((Harm::BlackHole, Lane::All)),
         Network(LATE_REPLIES),
@@ -115,7 +117,7 @@ enum OldPrimary {
     Crashes,
 }
 
-/// A failover can lose acknowledged writes, so there are none from the replica's last sync until
+/// A failover can lose acknowledged writes, so writers pause from the replica's last sync until
 /// every pod has left the old primary.
 fn fail_over(group: &mut Sentinels, old_primary: OldPrimary, workload: &Workload) {
     workload.without_writers(|| {
@@ -152,7 +154,7 @@ fn sentinel_stays_fresh() {
 }
 
 #[derive(Clone, Copy, Debug)]
-enum OnCluster {
+enum ClusterFault {
     MoveSlots,
     KillConnections,
     Pause,
@@ -166,9 +168,9 @@ fn move_slots(cluster: &Cluster, workload: &Workload, rng: &mut Rng) {
     let migrations: Vec<_> = elsewhere
         .map(|key| cluster.begin_migration(key, to))
         .collect();
-    let_it_last(rng);
-    workload.lengthening_lives(|| migrations.iter().for_each(|slot| cluster.move_keys(slot)));
-    let_it_last(rng);
+    let_fault_last(rng);
+    workload.extending_ttls(|| migrations.iter().for_each(|slot| cluster.move_keys(slot)));
+    let_fault_last(rng);
     migrations
         .iter()
         .for_each(|slot| cluster.finish_migration(slot));
@@ -176,7 +178,7 @@ fn move_slots(cluster: &Cluster, workload: &Workload, rng: &mut Rng) {
 
 #[test]
 fn cluster_stays_fresh() {
-    use OnCluster::*;
+    use ClusterFault::*;
     let cluster = Cluster::start();
     let fleet = Fleet::start("tracking", |settings, _| settings.on(&cluster.url()));
     fleet.survives(
@@ -196,14 +198,14 @@ fn cluster_stays_fresh() {
 }
 
 #[derive(Clone, Copy, Debug)]
-enum OnDynamoDb {
+enum DynamoDbFault {
     Network(Harm),
     Pause,
 }
 
 #[test]
 fn dynamodb_stays_fresh() {
-    use OnDynamoDb::*;
+    use DynamoDbFault::*;
     let dynamodb = DynamoDb::start();
     let relays = relays_to(dynamodb.port);
     let fleet = Fleet::start("timed", |settings, pod| {
@@ -216,17 +218,17 @@ fn dynamodb_stays_fresh() {
         Pause,
     ];
     fleet.survives(&faults, |fault, _, rng| match fault {
-        Network(harm) => harm_two(&relays, (harm, Lane::All), rng),
+        Network(harm) => disrupt_two_pods(&relays, (harm, Lane::All), rng),
         Pause => pause(&dynamodb.process, rng),
     });
 }
 
-/// Only a build with debug assertions has the switch.
+/// These turn one safeguard off, to prove that the check notices. That needs debug assertions.
 #[cfg(debug_assertions)]
 mod the_check_finds_stale_reads {
     use super::*;
 
-    fn with_off(safeguard: &str, cache_mode: &'static str, harm: (Harm, Lane)) {
+    fn assert_caught_without(safeguard: &str, cache_mode: &'static str, harm: (Harm, Lane)) {
         let redis = Redis::start_without(if cache_mode == "timed" {
             &["HELLO"]
         } else {
@@ -238,21 +240,21 @@ mod the_check_finds_stale_reads {
                 .on(&relays[pod].url("redis"))
                 .set("SIDECAR_DEBUG_SAFEGUARD_OFF", safeguard)
         });
-        fleet.gets_caught(|rng| harm_two(&relays, harm, rng));
+        fleet.assert_stale_read_is_found(|rng| disrupt_two_pods(&relays, harm, rng));
     }
 
     #[test]
     fn with_the_lease_off() {
-        with_off("lease", "tracking", SILENCE);
+        assert_caught_without("lease", "tracking", SILENT_TRACKING);
     }
 
     #[test]
-    fn with_the_overtaking_guard_off() {
-        with_off("overtaking-guard", "tracking", LATE_REPLIES);
+    fn with_in_flight_reads_never_invalidated() {
+        assert_caught_without("overtaking-guard", "tracking", LATE_REPLIES);
     }
 
     #[test]
-    fn with_a_renewal_that_lengthens_an_entrys_life() {
-        with_off("fixed-life", "timed", LATE_REPLIES);
+    fn with_a_refresh_that_extends_an_entrys_expiry() {
+        assert_caught_without("fixed-life", "timed", LATE_REPLIES);
     }
 }

@@ -2,8 +2,8 @@
 
 use crate::{stores::*, support::*};
 
-/// Short enough to wait for. Calls that should succeed are repeated until they do.
-fn impatient(platform: &Platform) -> Settings {
+/// A slow machine may hit these timeouts, so tests retry any request that should succeed.
+fn with_short_timeouts(platform: &Platform) -> Settings {
     platform
         .settings()
         .set("SIDECAR_TIMEOUT", "500ms")
@@ -12,16 +12,12 @@ fn impatient(platform: &Platform) -> Settings {
 
 #[test]
 fn it_starts_and_proxies_with_any_store_down_and_then_recovers() {
-    let (platform, upstream) = (
-        Platform::start(),
-        Mock::start(None, |_| json_response(200, &"upstream".into())),
-    );
-    let (redis, dynamodb, cluster, group) = (
-        Redis::start(),
-        DynamoDb::start(),
-        Cluster::start(),
-        Sentinels::start(),
-    );
+    let platform = Platform::start();
+    let upstream = Mock::start(None, |_| json_response(200, &"upstream".into()));
+    let redis = Redis::start();
+    let dynamodb = DynamoDb::start();
+    let cluster = Cluster::start();
+    let group = Sentinels::start();
     let relays = [
         redis.port,
         cluster.nodes[0].port,
@@ -66,8 +62,9 @@ fn it_starts_and_proxies_with_any_store_down_and_then_recovers() {
 
 #[test]
 fn a_write_refused_while_redis_was_down_never_appears() {
-    let (platform, mut redis) = (Platform::start(), Redis::start());
-    let sidecar = impatient(&platform).on(&redis.url()).start();
+    let platform = Platform::start();
+    let mut redis = Redis::start();
+    let sidecar = with_short_timeouts(&platform).on(&redis.url()).start();
     wait_for_status(&sidecar, 404);
     redis.stop();
     sidecar.put(USER, country("US")).expect(503);
@@ -77,10 +74,13 @@ fn a_write_refused_while_redis_was_down_never_appears() {
 }
 
 #[test]
-fn a_write_lost_on_the_way_is_not_sent_again() {
-    let (platform, redis) = (Platform::start(), Redis::start());
+fn a_write_lost_in_the_network_is_not_sent_again() {
+    let platform = Platform::start();
+    let redis = Redis::start();
     let relay = Relay::start(redis.port, None);
-    let sidecar = impatient(&platform).on(&relay.url("redis")).start();
+    let sidecar = with_short_timeouts(&platform)
+        .on(&relay.url("redis"))
+        .start();
     wait_for_status(&sidecar, 404);
     relay.harm(Harm::BlackHole, Lane::All);
     relay.silence_open_connections();
@@ -92,7 +92,8 @@ fn a_write_lost_on_the_way_is_not_sent_again() {
 
 #[test]
 fn a_write_whose_reply_was_lost_is_503_and_leaves_no_old_copy() {
-    let (platform, redis) = (Platform::start(), Redis::start_without(&["HELLO"]));
+    let platform = Platform::start();
+    let redis = Redis::start_without(&["HELLO"]);
     let relay = Relay::start(redis.port, None);
     let sidecar = platform
         .settings()
@@ -116,8 +117,9 @@ fn a_write_whose_reply_was_lost_is_503_and_leaves_no_old_copy() {
 }
 
 #[test]
-fn a_read_whose_connection_is_killed_is_tried_on_the_next() {
-    let (platform, redis) = (Platform::start(), Redis::start());
+fn a_read_whose_connection_is_killed_is_retried_on_a_new_one() {
+    let platform = Platform::start();
+    let redis = Redis::start();
     let sidecar = platform
         .settings()
         .on(&redis.url())
@@ -132,7 +134,8 @@ fn a_read_whose_connection_is_killed_is_tried_on_the_next() {
 
 #[test]
 fn an_outage_logs_its_start_and_its_end_only() {
-    let (platform, mut redis) = (Platform::start(), Redis::start());
+    let platform = Platform::start();
+    let mut redis = Redis::start();
     let sidecar = platform.settings().on(&redis.url()).start();
     let token = platform.token(USER);
     sidecar.read_own(&token).expect(404);
@@ -163,7 +166,8 @@ fn an_outage_logs_its_start_and_its_end_only() {
 
 #[test]
 fn a_pod_with_no_requests_notices_that_an_outage_has_ended() {
-    let (platform, dynamodb) = (Platform::start(), DynamoDb::start());
+    let platform = Platform::start();
+    let dynamodb = DynamoDb::start();
     let relay = Relay::start(dynamodb.port, None);
     let sidecar = platform.settings().on_dynamodb(&relay.url("http")).start();
     sidecar.wait_for_dependency("store", "up");
@@ -175,12 +179,14 @@ fn a_pod_with_no_requests_notices_that_an_outage_has_ended() {
 }
 
 #[test]
-fn a_cluster_primary_that_hangs_is_left_for_its_replica() {
-    let (platform, mut cluster) = (Platform::start(), Cluster::start());
+fn a_cluster_primary_that_hangs_is_replaced_by_its_replica() {
+    let platform = Platform::start();
+    let mut cluster = Cluster::start();
     let primary = cluster.owner_of(&stored_key(USER));
     let replica = cluster.add_replica_of(primary);
-    let (primary, replica) = (&cluster.nodes[primary], &cluster.nodes[replica]);
-    let sidecar = impatient(&platform)
+    let primary = &cluster.nodes[primary];
+    let replica = &cluster.nodes[replica];
+    let sidecar = with_short_timeouts(&platform)
         .on(&format!("redis-cluster://{}", primary.address()))
         .start();
     write_by_hand(primary, "US");
@@ -196,18 +202,22 @@ fn a_cluster_primary_that_hangs_is_left_for_its_replica() {
 }
 
 #[test]
-fn the_newest_sentinel_is_believed_over_one_that_is_silent_or_behind() {
-    let (platform, mut group) = (Platform::start(), Sentinels::start());
-    let behind = Redis::start_with(&["--sentinel"]);
-    let decoy = Redis::start();
-    behind.ok(&format!("SENTINEL MONITOR main 127.0.0.1 {} 2", decoy.port));
+fn the_sentinel_with_the_newest_epoch_wins_over_unresponsive_and_outdated_ones() {
+    let platform = Platform::start();
+    let mut group = Sentinels::start();
+    let outdated = Redis::start_with(&["--sentinel"]);
+    let wrong_primary = Redis::start();
+    outdated.ok(&format!(
+        "SENTINEL MONITOR main 127.0.0.1 {} 2",
+        wrong_primary.port
+    ));
     group.fail_over();
     group.sentinels[0].process.signal(Signal::STOP);
-    write_by_hand(&decoy, "US");
+    write_by_hand(&wrong_primary, "US");
     write_by_hand(&group.primary, "CA");
 
-    let sidecar = impatient(&platform)
-        .on(&format!("{}&node={}", group.url(), behind.address()))
+    let sidecar = with_short_timeouts(&platform)
+        .on(&format!("{}&node={}", group.url(), outdated.address()))
         .start();
     wait_for_country(&sidecar, "CA");
 }

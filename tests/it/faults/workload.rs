@@ -1,4 +1,4 @@
-//! Writers and readers on every pod, who note what they did and saw.
+//! Threads that write and read three records through every pod, and record the history of each.
 
 use std::{
     sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
@@ -10,16 +10,17 @@ use fastrand::Rng;
 use parking_lot::{Mutex, RwLock};
 
 use super::{
-    BOUND,
+    MAX_STALENESS,
     changes::{Change, SHORT_TTL},
     history::{History, Read, Time, Write},
 };
 use crate::support::*;
 
-/// One record is fought over. The others lie still for long enough that a stale copy shows.
+/// The number of writers for each record. The first is contended, and the others stay unchanged for
+/// long enough that a stale copy is noticed.
 const WRITERS: [usize; 3] = [3, 1, 1];
 
-/// How many reads each reader makes between pauses of what length.
+/// The number of reads in a burst, and the pause between bursts.
 pub type Pace = (usize, Duration);
 
 struct User {
@@ -37,7 +38,7 @@ pub struct Workload<'a> {
     is_over: AtomicBool,
 }
 
-/// Ends the threads even if the test fails.
+/// Sets the flag that stops the threads, even if the test panics.
 pub struct EndOnDrop<'a>(pub &'a AtomicBool);
 
 impl Drop for EndOnDrop<'_> {
@@ -48,7 +49,7 @@ impl Drop for EndOnDrop<'_> {
 
 impl<'a> Workload<'a> {
     /// Runs during `scenario`, and returns each record's history. The users are new each time,
-    /// since a DELETE that got a 503 excuses every later absence.
+    /// because a DELETE that got a 503 could explain any later 404.
     pub fn run(
         platform: &Platform,
         pods: &'a [Sidecar],
@@ -98,18 +99,18 @@ impl<'a> Workload<'a> {
         while !self.is_over.load(SeqCst) {
             for _ in 0..burst {
                 let began = self.now();
-                let answer = wire.send(&request).message();
+                let response = wire.send(&request).message();
                 let read = |value| Read {
                     pod,
                     value,
                     began,
                     ended: self.now(),
                 };
-                match answer.status() {
+                match response.status() {
                     503 => user.history.lock().refused_reads += 1,
                     404 => user.history.lock().reads.push(read(None)),
                     _ => {
-                        let value = answer.expect(200).json()["user_detail"]["n"].as_u64();
+                        let value = response.expect(200).json()["user_detail"]["n"].as_u64();
                         user.history.lock().reads.push(read(Some(value.unwrap())));
                     }
                 }
@@ -118,17 +119,17 @@ impl<'a> Workload<'a> {
         }
     }
 
-    /// Writes come in pairs, so that the second meets the reads that the first set off.
+    /// Writes come in pairs, so that the second races the cache misses that the first one causes.
     fn keep_writing(&self, user: &User, mut rng: Rng) {
         while !self.is_over.load(SeqCst) {
             self.write(user, &mut rng);
             sleep(Duration::from_millis(rng.u64(..60)));
-            let life = self.write(user, &mut rng);
-            let rest = match life {
+            let ttl = self.write(user, &mut rng);
+            let pause = match ttl {
                 Some(SHORT_TTL) => Duration::from_millis(1200),
-                _ => BOUND.mul_f64(rng.f64() * 3.0),
+                _ => MAX_STALENESS.mul_f64(rng.f64() * 3.0),
             };
-            let until = Instant::now() + rest;
+            let until = Instant::now() + pause;
             while Instant::now() < until && !self.is_over.load(SeqCst) {
                 sleep(Duration::from_millis(20));
             }
@@ -140,17 +141,17 @@ impl<'a> Workload<'a> {
         let _writing = self.writing.read();
         let pod = rng.usize(..self.pods.len());
         let change = Change::at_random(self.values.fetch_add(1, SeqCst), rng);
-        let write = change.make(&self.pods[pod], pod, &user.id, || self.now());
+        let write = change.send(&self.pods[pod], pod, &user.id, || self.now());
         user.history.lock().writes.extend(write);
         change.ttl
     }
 
-    /// The store's keys for the records.
+    /// Returns the records' keys in the store.
     pub fn keys(&self) -> [String; 3] {
         self.users.each_ref().map(|user| stored_key(&user.id))
     }
 
-    /// Waits until, from now, every pod has answered a read and each record has taken a write.
+    /// Waits until, from now, every pod has served a read and each record has been written.
     pub fn wait_for_progress(&self) {
         let since = self.now();
         eventually("every pod reads and every record is written", || {
@@ -168,7 +169,7 @@ impl<'a> Workload<'a> {
         });
     }
 
-    /// Notes that `wipe` removes every record.
+    /// Runs `wipe`, and records it as a delete of every record.
     pub fn wiping(&self, wipe: impl FnOnce()) {
         let began = self.now();
         wipe();
@@ -184,16 +185,16 @@ impl<'a> Workload<'a> {
             .for_each(|user| user.history.lock().writes.push(write.clone()));
     }
 
-    /// Notes that `work` may lengthen a record's life by as long as it takes.
-    pub fn lengthening_lives(&self, work: impl FnOnce()) {
+    /// Runs `work`, and records that it may have extended each TTL by as long as it took.
+    pub fn extending_ttls(&self, work: impl FnOnce()) {
         let began = Instant::now();
         work();
         self.users
             .iter()
-            .for_each(|user| user.history.lock().added_life += began.elapsed());
+            .for_each(|user| user.history.lock().added_ttl += began.elapsed());
     }
 
-    /// For a time in which Redis itself could lose an acknowledged write. Reads go on.
+    /// Pauses the writers during `work`, in which Redis itself could lose a write. Reads continue.
     pub fn without_writers(&self, work: impl FnOnce()) {
         let _held = self.writing.write();
         work();

@@ -1,14 +1,14 @@
-//! `check` names each fault of a store, and its advice mends it.
+//! The `check` command names each problem with a store, and following its advice fixes it.
 
-use super::{dynamodb::refusing, logins::documented_rights, *};
+use super::{dynamodb::failing_with, logins::documented_rights, *};
 
-/// The exit code, and each finding with its advice.
+/// Returns the exit code and the output, with each finding and its advice joined on one line.
 fn check(settings: &Settings) -> (i32, String) {
     let (code, output) = settings.run("check", &[]);
     (code, output.replace("\n       ", " "))
 }
 
-/// One line must start with `verdict` and hold every part. Returns it.
+/// Runs `check`, and returns the line that starts with `verdict` and contains every part.
 #[track_caller]
 pub(super) fn assert_finds(settings: &Settings, verdict: &str, parts: &[&str]) -> String {
     let (code, output) = check(settings);
@@ -33,7 +33,8 @@ pub(super) fn assert_clean(settings: &Settings) {
 
 #[test]
 fn an_unreachable_store_is_a_fault() {
-    let (platform, port) = (Platform::start(), free_port());
+    let platform = Platform::start();
+    let port = free_port();
     for url in [
         "redis://HOST",
         "redis-cluster://HOST",
@@ -56,8 +57,9 @@ fn an_unreachable_store_is_a_fault() {
 }
 
 #[test]
-fn a_silent_redis_is_a_fault() {
-    let (platform, redis) = (Platform::start(), Redis::start());
+fn an_unresponsive_redis_is_a_fault() {
+    let platform = Platform::start();
+    let redis = Redis::start();
     redis.process.signal(Signal::STOP);
     assert_finds(
         &platform
@@ -70,10 +72,10 @@ fn a_silent_redis_is_a_fault() {
 }
 
 #[test]
-fn a_silent_dynamodb_is_not_taken_for_a_bad_url() {
+fn an_unresponsive_dynamodb_is_not_reported_as_a_bad_url() {
     let platform = Platform::start();
-    let never_answers = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-    let endpoint = format!("http://{}", never_answers.local_addr().unwrap());
+    let unresponsive = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let endpoint = format!("http://{}", unresponsive.local_addr().unwrap());
     let settings = platform.settings().on_dynamodb(&endpoint);
     // `check` waits three times this, and the SDK would call an upload stalled after six seconds.
     let settings = settings.set("SIDECAR_TIMEOUT", "3s");
@@ -82,23 +84,24 @@ fn a_silent_dynamodb_is_not_taken_for_a_bad_url() {
 }
 
 #[test]
-fn a_silent_sts_is_among_the_causes_to_check() {
-    let (platform, dynamodb) = (Platform::start(), DynamoDb::start());
-    let never_answers = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-    let sts = format!("http://{}", never_answers.local_addr().unwrap());
+fn the_advice_for_an_unresponsive_sts_mentions_sts() {
+    let platform = Platform::start();
+    let dynamodb = DynamoDb::start();
+    let unresponsive = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let sts = format!("http://{}", unresponsive.local_addr().unwrap());
     let settings = platform.settings().on_dynamodb(&dynamodb.endpoint());
     let settings = settings.set("SIDECAR_TIMEOUT", "300ms");
     assert_finds(&settings.assuming_a_role(&sts), "FAULT", &["store", "STS"]);
 }
 
 #[test]
-fn an_untrusted_certificate_is_mended_by_the_ca_file() {
-    let (platform, authority, dynamodb) = (Platform::start(), Authority::new(), DynamoDb::start());
+fn an_untrusted_certificate_is_fixed_by_the_ca_file() {
+    let platform = Platform::start();
+    let authority = Authority::new();
+    let dynamodb = DynamoDb::start();
     let certificate = authority.issue();
-    let ((_redis, url), relay) = (
-        Redis::start_with_tls(&certificate),
-        Relay::start(dynamodb.port, Some(&certificate)),
-    );
+    let (_redis, url) = Redis::start_with_tls(&certificate);
+    let relay = Relay::start(dynamodb.port, Some(&certificate));
     for settings in [
         platform.settings().on(&url),
         platform.settings().on_dynamodb(&relay.url("https")),
@@ -115,10 +118,8 @@ fn an_untrusted_certificate_is_mended_by_the_ca_file() {
 
 #[test]
 fn a_wrong_or_missing_password_is_a_fault() {
-    let (platform, redis) = (
-        Platform::start(),
-        Redis::start_with(&["--requirepass", "open-sesame"]),
-    );
+    let platform = Platform::start();
+    let redis = Redis::start_with(&["--requirepass", "open-sesame"]);
     let with = |login: &str| {
         platform
             .settings()
@@ -132,12 +133,13 @@ fn a_wrong_or_missing_password_is_a_fault() {
 }
 
 #[test]
-fn missing_rights_are_mended_by_those_advised_which_are_those_documented() {
-    let (platform, redis) = (Platform::start(), Redis::start());
+fn the_advised_permissions_are_enough_and_match_the_docs() {
+    let platform = Platform::start();
+    let redis = Redis::start();
     let settings = platform
         .settings()
         .on(&format!("redis://sidecar:secret@{}/1", redis.address()));
-    let advised = |settings: &Settings| {
+    let grant_as_advised = |settings: &Settings| {
         redis.ok("ACL SETUSER sidecar reset on >secret +info");
         let finding = assert_finds(settings, "FAULT", &["'select'", "Grant"]);
         let words = finding
@@ -156,13 +158,14 @@ fn missing_rights_are_mended_by_those_advised_which_are_those_documented() {
         rights
     };
     let documented = ["Every layout", "A database other than 0", "Cluster"].map(documented_rights);
-    assert_eq!(advised(&settings), documented.join(" "));
-    advised(&settings.set("SIDECAR_KEY_PREFIX", "[test]"));
+    assert_eq!(grant_as_advised(&settings), documented.join(" "));
+    grant_as_advised(&settings.set("SIDECAR_KEY_PREFIX", "[test]"));
 }
 
 #[test]
 fn an_eviction_policy_is_a_fault_once_memory_is_limited() {
-    let (platform, redis) = (Platform::start(), Redis::start());
+    let platform = Platform::start();
+    let redis = Redis::start();
     let settings = platform.settings().on(&redis.url());
     redis.ok("CONFIG SET maxmemory-policy volatile-lru");
     assert_finds(&settings, "warn", &["volatile-lru", "noeviction"]);
@@ -174,7 +177,7 @@ fn an_eviction_policy_is_a_fault_once_memory_is_limited() {
 }
 
 #[test]
-fn what_a_server_lacks_is_a_warning() {
+fn a_missing_optional_command_is_a_warning() {
     let platform = Platform::start();
     for (missing, advice) in [
         ("CLIENT", "+client|tracking"),
@@ -188,7 +191,9 @@ fn what_a_server_lacks_is_a_warning() {
 
 #[test]
 fn a_url_that_does_not_match_the_layout_is_a_fault() {
-    let (platform, group, cluster) = (Platform::start(), Sentinels::start(), Cluster::start());
+    let platform = Platform::start();
+    let group = Sentinels::start();
+    let cluster = Cluster::start();
     let plain = group.primary.address();
     let wrong = [
         group.sentinels[0].url(),
@@ -217,7 +222,8 @@ fn a_url_that_does_not_match_the_layout_is_a_fault() {
 
 #[test]
 fn every_node_of_a_cluster_is_tried() {
-    let (platform, cluster) = (Platform::start(), Cluster::start());
+    let platform = Platform::start();
+    let cluster = Cluster::start();
     let used = cluster.owner_of("user-details::probe");
     let other = &cluster.nodes[(used + 1) % 3];
     other.ok("CONFIG SET requirepass secret");
@@ -229,18 +235,18 @@ fn every_node_of_a_cluster_is_tried() {
 }
 
 #[test]
-fn a_store_that_does_not_keep_its_word_is_a_fault() {
+fn a_store_whose_commands_misbehave_is_a_fault() {
     let platform = Platform::start();
-    for (command, in_its_place, finding) in [
-        ("DEL", "EXISTS", "does not give back what was written"),
-        ("SET", "TOUCH", "is not Redis's"),
+    for (command, replacement, finding) in [
+        ("DEL", "EXISTS", "does not return what was written"),
+        ("SET", "TOUCH", "is not one that Redis would send"),
     ] {
         let redis = Redis::start_with(&[
             "--rename-command",
             command,
             "",
             "--rename-command",
-            in_its_place,
+            replacement,
             command,
         ]);
         assert_finds(&platform.settings().on(&redis.url()), "FAULT", &[finding]);
@@ -248,8 +254,10 @@ fn a_store_that_does_not_keep_its_word_is_a_fault() {
 }
 
 #[test]
-fn too_few_replicas_are_mended_by_bringing_one() {
-    let (platform, primary, replica) = (Platform::start(), Redis::start(), Redis::start());
+fn too_few_replicas_are_fixed_by_adding_one() {
+    let platform = Platform::start();
+    let primary = Redis::start();
+    let replica = Redis::start();
     let settings = platform.settings().on(&primary.url());
     primary.ok("CONFIG SET min-replicas-to-write 1");
     assert_finds(
@@ -263,9 +271,11 @@ fn too_few_replicas_are_mended_by_bringing_one() {
 }
 
 #[test]
-fn a_cluster_that_is_down_is_mended_as_advised() {
-    let (platform, cluster) = (Platform::start(), Cluster::start_unsharded());
-    let (node, settings) = (&cluster.nodes[0], platform.settings().on(&cluster.url()));
+fn a_cluster_that_is_down_is_fixed_as_advised() {
+    let platform = Platform::start();
+    let cluster = Cluster::start_unsharded();
+    let node = &cluster.nodes[0];
+    let settings = platform.settings().on(&cluster.url());
     let wait_for = |state| eventually(state, || node.cli(&["CLUSTER", "INFO"]).contains(state));
     node.ok("CLUSTER DELSLOTS 7");
     wait_for("cluster_state:fail");
@@ -287,7 +297,8 @@ fn a_cluster_that_is_down_is_mended_as_advised() {
 
 #[test]
 fn a_missing_table_or_ttl_setting_is_a_fault() {
-    let (platform, dynamodb) = (Platform::start(), DynamoDb::start_empty());
+    let platform = Platform::start();
+    let dynamodb = DynamoDb::start_empty();
     let settings = platform.settings().on_dynamodb(&dynamodb.endpoint());
     assert_finds(
         &settings,
@@ -308,14 +319,14 @@ fn a_missing_table_or_ttl_setting_is_a_fault() {
 }
 
 #[test]
-fn each_refusal_by_dynamodb_has_its_advice() {
+fn each_dynamodb_error_has_its_advice() {
     let platform = Platform::start();
     for (code, advice) in [
         ("AccessDeniedException", "dynamodb:PutItem"),
         ("UnrecognizedClientException", "credentials"),
         ("ThrottlingException", "capacity"),
     ] {
-        let mock = refusing(400, code);
+        let mock = failing_with(400, code);
         assert_finds(
             &platform.settings().on_dynamodb(&mock.url),
             "FAULT",
@@ -325,8 +336,9 @@ fn each_refusal_by_dynamodb_has_its_advice() {
 }
 
 #[test]
-fn a_refused_password_is_told_what_mangled_it() {
-    let (platform, redis) = (Platform::start(), Redis::start());
+fn a_rejected_password_gets_a_hint_about_its_likely_mistake() {
+    let platform = Platform::start();
+    let redis = Redis::start();
     redis.ok("CONFIG SET requirepass hunter2");
     let file = tempfile::NamedTempFile::new().unwrap();
     let settings = platform.settings().on(&redis.url());

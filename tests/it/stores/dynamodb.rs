@@ -1,4 +1,4 @@
-//! What the sidecar asks of DynamoDB, and how it takes a refusal.
+//! The requests that the sidecar sends to DynamoDB, and how it handles errors and wrong servers.
 
 use std::{
     sync::{
@@ -13,8 +13,8 @@ use serde_json::{Value, json};
 
 use super::*;
 
-/// Stands in for DynamoDB where the emulator cannot: it refuses everything, and quotes the request.
-pub(super) fn refusing(status: u16, code: &'static str) -> Mock {
+/// A mock DynamoDB that fails every request with this error, and quotes the request in its message.
+pub(super) fn failing_with(status: u16, code: &'static str) -> Mock {
     Mock::start(None, move |request| {
         let message = String::from_utf8_lossy(request.body());
         json_response(
@@ -24,10 +24,10 @@ pub(super) fn refusing(status: u16, code: &'static str) -> Mock {
     })
 }
 
-/// The inputs of the calls of one operation that were about [`USER`].
+/// Returns the bodies of the requests for this operation that concern [`USER`].
 fn calls(mock: &Mock, operation: &str) -> Vec<Value> {
-    let asked = mock.asked().into_iter();
-    let named = asked
+    let requests = mock.asked().into_iter();
+    let named = requests
         .filter(|call| call.headers()["x-amz-target"] == format!("DynamoDB_20120810.{operation}"));
     let inputs = named.map(|call| serde_json::from_slice::<Value>(call.body()).unwrap());
     inputs
@@ -37,10 +37,8 @@ fn calls(mock: &Mock, operation: &str) -> Vec<Value> {
 
 #[test]
 fn reads_are_consistent() {
-    let (platform, mock) = (
-        Platform::start(),
-        Mock::start(None, |_| dynamodb_response(&json!({}))),
-    );
+    let platform = Platform::start();
+    let mock = Mock::start(None, |_| dynamodb_response(&json!({})));
     let sidecar = platform.settings().on_dynamodb(&mock.url).start();
     sidecar.get(USER).expect(404);
     let expected =
@@ -49,7 +47,7 @@ fn reads_are_consistent() {
 }
 
 #[test]
-fn a_refusal_is_503_and_no_write_is_sent_twice() {
+fn an_error_is_503_and_no_write_is_sent_twice() {
     let platform = Platform::start();
     for (status, code) in [
         (400, "ProvisionedThroughputExceededException"),
@@ -57,7 +55,7 @@ fn a_refusal_is_503_and_no_write_is_sent_twice() {
         (400, "ResourceNotFoundException"),
         (500, "InternalServerError"),
     ] {
-        let mock = refusing(status, code);
+        let mock = failing_with(status, code);
         let sidecar = platform
             .settings()
             .on_dynamodb(&mock.url)
@@ -81,7 +79,8 @@ fn a_refusal_is_503_and_no_write_is_sent_twice() {
 
 #[test]
 fn a_missing_table_is_not_created_and_is_used_once_it_exists() {
-    let (platform, dynamodb) = (Platform::start(), DynamoDb::start_empty());
+    let platform = Platform::start();
+    let dynamodb = DynamoDb::start_empty();
     let sidecar = platform
         .settings()
         .on_dynamodb(&dynamodb.endpoint())
@@ -93,12 +92,14 @@ fn a_missing_table_is_not_created_and_is_used_once_it_exists() {
 
 #[test]
 fn a_private_ca_is_trusted_only_when_named() {
-    let (platform, dynamodb, authority) = (Platform::start(), DynamoDb::start(), Authority::new());
+    let platform = Platform::start();
+    let dynamodb = DynamoDb::start();
+    let authority = Authority::new();
     let relay = Relay::start(dynamodb.port, Some(&authority.issue()));
     let settings = platform.settings().on_dynamodb(&relay.url("https"));
-    let wary = settings.clone().start();
-    assert_all_refused(&wary);
-    wait_for_store_error(&wary, "certificate");
+    let untrusting = settings.clone().start();
+    assert_all_refused(&untrusting);
+    wait_for_store_error(&untrusting, "certificate");
 
     let trusting = settings.set("SIDECAR_CA_FILE", &authority.file).start();
     trusting.put_country(USER, "US");
@@ -117,7 +118,7 @@ const HTML: (&str, &str) = ("content-type", "text/html");
 const AWS_JSON: (&str, &str) = ("content-type", "application/x-amz-json-1.0");
 
 #[test]
-fn an_answer_from_another_kind_of_server_is_503() {
+fn a_response_from_another_kind_of_server_is_503() {
     let platform = Platform::start();
     for (status, header, body) in [
         (200, JSON, r#"{"status":"ok"}"#),
@@ -137,7 +138,7 @@ fn an_answer_from_another_kind_of_server_is_503() {
         let server = replying(status, header, body);
         let sidecar = platform.settings().on_dynamodb(&server.url).start();
         assert_all_refused(&sidecar);
-        wait_for_store_error(&sidecar, &format!("(HTTP {status}) was not DynamoDB's"));
+        wait_for_store_error(&sidecar, &format!("(HTTP {status}) is not from DynamoDB"));
     }
 }
 
@@ -145,7 +146,8 @@ fn an_answer_from_another_kind_of_server_is_503() {
 fn another_keys_item_is_never_served() {
     const ITEM: &str = r#"{"Item": {"id": {"S": "other"}, "v": {"N": "1"},
         "user_detail": {"S": "{}"}, "expires_at_ms": {"N": "99999999999999"}}}"#;
-    let (platform, server) = (Platform::start(), replying(200, AWS_JSON, ITEM));
+    let platform = Platform::start();
+    let server = replying(200, AWS_JSON, ITEM);
     let sidecar = platform.settings().on_dynamodb(&server.url).start();
     sidecar.get(USER).expect(503);
 }
@@ -197,7 +199,7 @@ fn a_hung_read_does_not_stall_an_idle_pods_recovery() {
 }
 
 #[test]
-fn either_of_dynamodbs_headers_will_do_and_so_will_a_new_field() {
+fn a_response_with_either_dynamodb_header_or_an_unknown_field_is_accepted() {
     let platform = Platform::start();
     for (header, body) in [
         (("x-amz-crc32", "2745614147"), "{}"),
@@ -210,7 +212,7 @@ fn either_of_dynamodbs_headers_will_do_and_so_will_a_new_field() {
     }
 }
 
-/// What `check` says of the store, and its advice.
+/// Runs `check`, and returns its finding about the store and the advice that follows it.
 #[track_caller]
 fn store_fault(settings: &Settings) -> (String, String) {
     let (_, output) = settings.run("check", &[]);
@@ -224,67 +226,68 @@ fn store_fault(settings: &Settings) -> (String, String) {
 #[test]
 fn check_tells_a_failing_dynamodb_from_a_wrong_table_or_server() {
     let platform = Platform::start();
-    let (failing, wrong_server) = ("status", "AWS_ENDPOINT_URL");
+    let failing = "status";
+    let wrong_server = "AWS_ENDPOINT_URL";
     for (server, finding, advice) in [
         (
-            refusing(500, "InternalServerError"),
+            failing_with(500, "InternalServerError"),
             "InternalServerError",
             failing,
         ),
         (
-            refusing(503, "ServiceUnavailable"),
+            failing_with(503, "ServiceUnavailable"),
             "ServiceUnavailable",
             failing,
         ),
         (
             replying(502, HTML, "<h1>Bad Gateway</h1>"),
-            "answered HTTP 502",
+            "returned HTTP 502",
             failing,
         ),
         (
             replying(429, HTML, "Slow down"),
-            "answered HTTP 429",
+            "returned HTTP 429",
             "capacity",
         ),
         (
-            refusing(400, "MissingAuthenticationTokenException"),
+            failing_with(400, "MissingAuthenticationTokenException"),
             "Missing",
             "credentials",
         ),
         (
-            refusing(400, "UnknownOperationException"),
+            failing_with(400, "UnknownOperationException"),
             "Unknown",
             wrong_server,
         ),
         (
             replying(404, HTML, "Not Found"),
-            "not DynamoDB's",
+            "not from DynamoDB",
             wrong_server,
         ),
-        (replying(200, JSON, "{}"), "not DynamoDB's", wrong_server),
+        (replying(200, JSON, "{}"), "not from DynamoDB", wrong_server),
     ] {
-        let said = store_fault(&platform.settings().on_dynamodb(&server.url));
+        let reported = store_fault(&platform.settings().on_dynamodb(&server.url));
         assert!(
-            said.0.contains(finding) && said.1.contains(advice),
-            "{said:?}"
+            reported.0.contains(finding) && reported.1.contains(advice),
+            "{reported:?}"
         );
     }
 }
 
 #[test]
-fn a_refusal_by_sts_is_named_and_not_quoted() {
+fn an_sts_error_is_named_and_not_quoted() {
     let platform = Platform::start();
     for code in ["AccessDenied", "ExpiredTokenException"] {
-        let refusal = format!(
-            "<ErrorResponse><Error><Code>{code}</Code><Message>hush</Message></Error></ErrorResponse>"
+        let error = format!(
+            "<ErrorResponse><Error><Code>{code}</Code><Message>secret</Message></Error></ErrorResponse>"
         );
         let sts = Mock::start(None, move |_| {
             let head = Response::builder().status(403);
-            head.body(refusal.clone().into()).unwrap()
+            head.body(error.clone().into()).unwrap()
         });
         let settings = platform.settings().on_dynamodb(&sts.url);
         let (finding, advice) = store_fault(&settings.assuming_a_role(&sts.url));
-        let expected = format!("cannot get AWS credentials: STS answered {code}");
+        let expected = format!("cannot get AWS credentials: STS returned {code}");
         assert!(finding.ends_with(&expected), "{finding}");
         assert!(advice.contains("IAM role"), "{advice}");
     }

@@ -1,4 +1,5 @@
-//! Stored format 1, held to literal records. Pods of different versions share one store.
+//! Compares stored records with literal fixtures. The format must not change, because pods of
+//! different versions share one store.
 
 use serde_json::{Value, json};
 
@@ -11,7 +12,7 @@ fn item() -> Value {
     serde_json::from_str(include_str!("../../fixtures/format-1/dynamodb.json")).unwrap()
 }
 
-/// The attributes in both fixtures.
+/// Returns the attributes that both fixtures hold.
 fn attributes() -> String {
     item()["user_detail"]["S"].as_str().unwrap().into()
 }
@@ -33,31 +34,36 @@ fn put_fixture(sidecar: &Sidecar) {
         .expect(201);
 }
 
-/// Returns the seconds left.
+/// Checks the record's attributes, and returns its TTL in seconds.
 fn get_fixture(sidecar: &Sidecar) -> i64 {
-    let answer = sidecar.get(USER).expect(200);
-    assert!(answer.text().contains(&attributes()), "{}", answer.text());
-    answer.json()["ttl"].as_i64().unwrap()
+    let response = sidecar.get(USER).expect(200);
+    assert!(
+        response.text().contains(&attributes()),
+        "{}",
+        response.text()
+    );
+    response.json()["ttl"].as_i64().unwrap()
 }
 
-/// `spoil` leaves a record that cannot be used, and that may hold the word `classified`.
+/// `corrupt` must store an unusable record. The word `classified` in it must not leak.
 #[track_caller]
-fn assert_unusable_yet_replaceable(sidecar: &Sidecar, why: &str, spoil: impl Fn()) {
-    spoil();
+fn assert_unusable_yet_replaceable(sidecar: &Sidecar, why: &str, corrupt: impl Fn()) {
+    corrupt();
     let reply = sidecar.get(USER).expect(503).text();
     assert!(reply.contains(why), "{reply}");
     assert_eq!(sidecar.status()["dependencies"]["store"]["state"], "up");
     assert!(!(reply + &all_output(sidecar)).contains("classified"));
     sidecar.delete(USER).expect(200);
     sidecar.get(USER).expect(404);
-    spoil();
+    corrupt();
     sidecar.put_country(USER, "US");
     assert_eq!(sidecar.get(USER).country(), "US");
 }
 
 #[test]
 fn redis_records_are_read_and_written_as_the_fixture() {
-    let (redis, key) = (Redis::start(), stored_key(USER));
+    let redis = Redis::start();
+    let key = stored_key(USER);
     let (sidecar, _platform) = start(|settings| settings.on(&redis.url()));
     redis.cli(&["SET", &key, REDIS_RECORD, "EX", "5000"]);
     assert!((4500..=5000).contains(&get_fixture(&sidecar)));
@@ -96,7 +102,8 @@ fn dynamodb_items_are_read_and_written_as_the_fixture() {
 
 #[test]
 fn an_unusable_redis_record_is_503_until_replaced() {
-    let (redis, key) = (Redis::start(), stored_key(USER));
+    let redis = Redis::start();
+    let key = stored_key(USER);
     let (sidecar, _platform) = start(|settings| settings.on(&redis.url()));
     for (why, command) in [
         ("not in stored format", "SET KEY classified EX 600"),

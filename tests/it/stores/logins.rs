@@ -1,4 +1,4 @@
-//! Redis users with the rights that the docs list and no others, and their passwords.
+//! Logging in to Redis: with only the permissions that the docs list, and with rotating passwords.
 
 use tempfile::NamedTempFile;
 
@@ -6,7 +6,7 @@ use super::*;
 
 pub const PASSWORD: &str = "open-sesame";
 
-/// The rules in one row of the table in the docs.
+/// Returns the ACL rules in one row of the permissions table in `docs/stores.md`.
 pub fn documented_rights(row: &str) -> String {
     let page = std::fs::read_to_string(project_file("docs/stores.md")).unwrap();
     let rules = page.lines().find_map(|line| {
@@ -16,6 +16,7 @@ pub fn documented_rights(row: &str) -> String {
     rules.unwrap().replace("\\|", "|")
 }
 
+/// Creates or extends the user `sidecar`, with the rules from these rows of that table.
 pub fn add_user(server: &Redis, rows: &[&str]) {
     let rights: Vec<_> = rows.iter().map(|row| documented_rights(row)).collect();
     server.ok(&format!(
@@ -42,8 +43,9 @@ fn verbose(platform: &Platform) -> Settings {
 }
 
 #[test]
-fn the_documented_rights_serve_one_server() {
-    let (platform, redis) = (Platform::start(), Redis::start());
+fn the_documented_rights_are_enough_for_one_server() {
+    let platform = Platform::start();
+    let redis = Redis::start();
     add_user(&redis, &["Every layout", "A database other than 0"]);
     redis.ok("ACL SETUSER default off");
     assert_everything_works(
@@ -54,8 +56,9 @@ fn the_documented_rights_serve_one_server() {
 }
 
 #[test]
-fn the_documented_rights_serve_a_cluster_while_a_slot_moves() {
-    let (platform, cluster) = (Platform::start(), Cluster::start());
+fn the_documented_rights_are_enough_for_a_cluster_while_a_slot_moves() {
+    let platform = Platform::start();
+    let cluster = Cluster::start();
     cluster
         .nodes
         .iter()
@@ -74,15 +77,16 @@ fn the_documented_rights_serve_a_cluster_while_a_slot_moves() {
 }
 
 #[test]
-fn the_documented_rights_serve_sentinel() {
-    let (platform, group) = (Platform::start(), Sentinels::start());
+fn the_documented_rights_are_enough_for_sentinel() {
+    let platform = Platform::start();
+    let group = Sentinels::start();
     add_user(&group.primary, &["Every layout"]);
     for sentinel in &group.sentinels {
         add_user(sentinel, &["On the Sentinels"]);
         sentinel.ok("ACL SETUSER default off");
     }
-    let with_only_the_primarys = platform.settings().on(&with_login(&group.url(), PASSWORD));
-    super::check::assert_finds(&with_only_the_primarys, "FAULT", &["&sentinelPassword="]);
+    let without_sentinel_login = platform.settings().on(&with_login(&group.url(), PASSWORD));
+    super::check::assert_finds(&without_sentinel_login, "FAULT", &["&sentinelPassword="]);
     let url = with_login(&group.url(), PASSWORD)
         + "&sentinelUsername=sidecar&sentinelPassword="
         + PASSWORD;
@@ -91,10 +95,8 @@ fn the_documented_rights_serve_sentinel() {
 
 #[test]
 fn a_password_needs_no_user_and_may_hold_any_character() {
-    let (platform, redis) = (
-        Platform::start(),
-        Redis::start_with(&["--requirepass", "p@ss/w+rd %#"]),
-    );
+    let platform = Platform::start();
+    let redis = Redis::start_with(&["--requirepass", "p@ss/w+rd %#"]);
     assert_everything_works(
         &verbose(&platform)
             .on(&format!(
@@ -107,11 +109,9 @@ fn a_password_needs_no_user_and_may_hold_any_character() {
 
 #[test]
 fn a_password_file_rotates_with_no_restart() {
-    let (platform, redis, file) = (
-        Platform::start(),
-        Redis::start(),
-        NamedTempFile::new().unwrap(),
-    );
+    let platform = Platform::start();
+    let redis = Redis::start();
+    let file = NamedTempFile::new().unwrap();
     add_user(&redis, &["Every layout"]);
     std::fs::write(&file, format!("{PASSWORD}\n")).unwrap();
     let url = format!("redis://sidecar@{}", redis.address());
@@ -131,7 +131,8 @@ fn a_password_file_rotates_with_no_restart() {
 
 #[test]
 fn a_password_is_not_repeated_from_an_error_reply() {
-    let (platform, redis) = (Platform::start(), Redis::start_without(&["AUTH"]));
+    let platform = Platform::start();
+    let redis = Redis::start_without(&["AUTH"]);
     let sidecar = verbose(&platform)
         .on(&with_login(&redis.url(), PASSWORD))
         .start();

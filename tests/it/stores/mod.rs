@@ -1,12 +1,12 @@
-//! Each store behind the real binary, and the near cache before it.
+//! Tests of the real binary against each kind of store, and the helpers that they share.
 
 mod aws_credentials;
 mod check;
 mod conformance;
+mod dns;
 mod dynamodb;
 mod format;
 pub mod logins;
-mod names;
 mod near_cache;
 mod redis;
 mod replicas;
@@ -19,29 +19,30 @@ use crate::support::*;
 
 pub const USER: &str = "geologist@example.com";
 
-/// Keeps replies back until the test lets them go.
+/// Makes a relay hold back the store's replies until the test heals it.
 pub const HOLD: Harm = Harm::Delay(WAIT_LIMIT);
 
 pub fn country(code: &str) -> String {
     json!({"user_detail": {"country_code": code}}).to_string()
 }
 
-/// Repeats the write until the server takes it, which a new primary may not do at once.
+/// Writes [`USER`]'s record straight to Redis. It retries, because a new primary may reject writes
+/// at first.
 pub fn write_by_hand(redis: &Redis, code: &str) {
     let record = json!({"v": 1, "user_detail": {"country_code": code}}).to_string();
-    eventually("Redis takes a write", || {
+    eventually("Redis accepts a write", || {
         redis.cli(&["SET", &stored_key(USER), &record, "EX", "600"]) == "OK"
     });
 }
 
-/// The first answer for [`USER`] that is not a 503 must have this status.
+/// Reads [`USER`] until the response is not a 503, and then requires this status.
 #[track_caller]
 pub fn wait_for_status(sidecar: &Sidecar, status: u16) -> TestResponse {
-    let mut answer = None;
-    eventually("the store answers", || {
-        answer.insert(sidecar.get(USER)).status != 503
+    let mut response = None;
+    eventually("the store responds", || {
+        response.insert(sidecar.get(USER)).status != 503
     });
-    answer.unwrap().expect(status)
+    response.unwrap().expect(status)
 }
 
 #[track_caller]
@@ -58,7 +59,7 @@ pub fn assert_all_refused(sidecar: &Sidecar) {
     sidecar.delete(USER).expect(503);
 }
 
-/// Waits until `/status` gives this as part of why the store is down.
+/// Waits until the store's error in `/status` contains this text.
 #[track_caller]
 fn wait_for_store_error(sidecar: &Sidecar, part: &str) {
     eventually(&format!("the store is down with {part:?}"), || {
@@ -68,7 +69,7 @@ fn wait_for_store_error(sidecar: &Sidecar, part: &str) {
     });
 }
 
-/// The log, `/status` and `/metrics`.
+/// Returns everything that an operator can see: `/status`, `/metrics` and the log.
 fn all_output(sidecar: &Sidecar) -> String {
     [
         sidecar.ops_page("/status").text(),
@@ -78,11 +79,12 @@ fn all_output(sidecar: &Sidecar) -> String {
     .concat()
 }
 
-/// With a bound of an hour, only the cache's limit of a minute could stand in for an announcement.
+/// Asserts that a change became visible through an invalidation. With a max staleness of an hour,
+/// the only other way is the cache's age limit of one minute.
 #[track_caller]
-fn assert_announced(changed: std::time::Instant) {
+fn assert_invalidated(changed: std::time::Instant) {
     assert!(
         changed.elapsed() < WAIT_LIMIT * 3 / 4,
-        "the change was not announced"
+        "the change did not invalidate the cache"
     );
 }

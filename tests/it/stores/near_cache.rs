@@ -1,4 +1,4 @@
-//! Which reads reach the store, and which changes reach the cache.
+//! The sidecar's in-memory cache: which reads reach the store, and which changes invalidate it.
 
 use std::{
     thread::{scope, sleep},
@@ -7,7 +7,7 @@ use std::{
 
 use super::*;
 
-/// A sidecar that is tracking, behind a relay.
+/// A sidecar that reaches Redis through a relay, which can delay or cut its connections.
 struct Pod {
     sidecar: Sidecar,
     relay: Relay,
@@ -16,16 +16,21 @@ struct Pod {
 }
 
 impl Pod {
-    fn start(bound: &str) -> Self {
-        let (platform, redis) = (Platform::start(), Redis::start());
+    fn start(max_staleness: &str) -> Self {
+        let platform = Platform::start();
+        let redis = Redis::start();
         let relay = Relay::start(redis.port, None);
         let settings = platform
             .settings()
             .on(&relay.url("redis"))
             .set("SIDECAR_CACHE_SIZE", "64KiB");
-        let sidecar = settings.set("SIDECAR_MAX_STALENESS", bound).start();
+        let sidecar = settings.set("SIDECAR_MAX_STALENESS", max_staleness).start();
         sidecar.wait_for_dependency("store", "up");
-        sidecar.wait_for_cache_mode(if bound == "0" { "off" } else { "tracking" });
+        sidecar.wait_for_cache_mode(if max_staleness == "0" {
+            "off"
+        } else {
+            "tracking"
+        });
         redis.ok("CONFIG RESETSTAT");
         Self {
             sidecar,
@@ -47,17 +52,21 @@ fn with_tracking_repeated_reads_send_redis_only_heartbeats() {
     let pod = Pod::start("500ms");
     pod.sidecar.put_country(USER, "US");
     let [present, absent] = [USER, "nobody"].map(|user| pod.platform.token(user));
-    // On a slow machine a late heartbeat rightly costs a read. A timed cache would never pass.
-    eventually("three bounds pass with only heartbeats", || {
-        pod.redis.ok("CONFIG RESETSTAT");
-        let began = Instant::now();
-        while began.elapsed() < Duration::from_millis(1500) {
-            assert_eq!(pod.sidecar.read_own(&present).country(), "US");
-            pod.sidecar.read_own(&absent).expect(404);
-            sleep(Duration::from_millis(10));
-        }
-        pod.redis.calls().keys().eq(["config|resetstat", "hello"])
-    });
+    // This retries, because on a slow machine a late heartbeat correctly causes a read. Without
+    // tracking, it would never pass.
+    eventually(
+        "three times the max staleness passes with only heartbeats",
+        || {
+            pod.redis.ok("CONFIG RESETSTAT");
+            let began = Instant::now();
+            while began.elapsed() < Duration::from_millis(1500) {
+                assert_eq!(pod.sidecar.read_own(&present).country(), "US");
+                pod.sidecar.read_own(&absent).expect(404);
+                sleep(Duration::from_millis(10));
+            }
+            pod.redis.calls().keys().eq(["config|resetstat", "hello"])
+        },
+    );
 }
 
 #[test]
@@ -71,7 +80,8 @@ fn with_the_cache_off_every_read_reaches_redis() {
 
 #[test]
 fn a_timed_cache_keeps_records_and_absences() {
-    let (platform, dynamodb) = (Platform::start(), DynamoDb::start());
+    let platform = Platform::start();
+    let dynamodb = DynamoDb::start();
     let sidecar = platform
         .settings()
         .on_dynamodb(&dynamodb.endpoint())
@@ -85,8 +95,9 @@ fn a_timed_cache_keeps_records_and_absences() {
 }
 
 #[test]
-fn changes_by_hand_are_announced() {
-    let (pod, key) = (Pod::start("1h"), stored_key(USER));
+fn changes_made_directly_in_redis_invalidate_the_cache() {
+    let pod = Pod::start("1h");
+    let key = stored_key(USER);
     for (change, status) in [
         (vec!["DEL", &key], 404),
         (vec!["PEXPIRE", &key, "1"], 404),
@@ -102,7 +113,7 @@ fn changes_by_hand_are_announced() {
         eventually(&format!("{change:?} shows"), || {
             pod.sidecar.get(USER).status == status
         });
-        assert_announced(began);
+        assert_invalidated(began);
     }
 }
 
@@ -137,13 +148,13 @@ fn concurrent_misses_share_one_read() {
 }
 
 #[test]
-fn a_read_does_not_join_one_that_began_before_the_bound() {
+fn a_read_does_not_join_one_that_is_older_than_the_max_staleness() {
     let pod = Pod::start("200ms");
     write_by_hand(&pod.redis, "US");
     pod.relay.harm(HOLD, Lane::All);
     scope(|threads| {
         threads.spawn(|| pod.sidecar.get(USER).expect(200));
-        eventually("Redis has answered", || {
+        eventually("Redis has replied", || {
             pod.redis.calls().contains_key("get")
         });
         write_by_hand(&pod.redis, "CA");

@@ -1,10 +1,12 @@
-//! Redis servers that are not the plain one.
+//! Redis in unusual states: without some commands, demoted, full, paused or cut off from Sentinel.
 
 use super::*;
 
 #[test]
 fn a_private_ca_is_trusted_only_when_named() {
-    let (platform, authority, other) = (Platform::start(), Authority::new(), Authority::new());
+    let platform = Platform::start();
+    let authority = Authority::new();
+    let other = Authority::new();
     let (_redis, url) = Redis::start_with_tls(&authority.issue());
     let sidecar = platform
         .settings()
@@ -17,7 +19,8 @@ fn a_private_ca_is_trusted_only_when_named() {
 
 #[test]
 fn records_go_to_the_named_database_and_are_tracked_there() {
-    let (platform, redis) = (Platform::start(), Redis::start());
+    let platform = Platform::start();
+    let redis = Redis::start();
     let sidecar = platform
         .settings()
         .on(&format!("{}/3", redis.url()))
@@ -30,12 +33,13 @@ fn records_go_to_the_named_database_and_are_tracked_there() {
     assert_eq!(redis.cli(&["-n", "3", "DEL", &stored_key(USER)]), "1");
     let began = std::time::Instant::now();
     eventually("the record is gone", || sidecar.get(USER).status == 404);
-    assert_announced(began);
+    assert_invalidated(began);
 }
 
 #[test]
 fn prefixes_keep_environments_apart() {
-    let (platform, redis) = (Platform::start(), Redis::start());
+    let platform = Platform::start();
+    let redis = Redis::start();
     let [test, live] = ["osdu:test", "osdu:live"].map(|prefix| {
         platform
             .settings()
@@ -83,7 +87,8 @@ fn with_no_tracking_or_no_resp3_the_cache_is_timed_and_says_why() {
 fn a_replica_is_not_read_until_it_is_promoted() {
     let platform = Platform::start();
     for missing in [&[][..], &["HELLO"]] {
-        let (primary, replica) = (Redis::start(), Redis::start_without(missing));
+        let primary = Redis::start();
+        let replica = Redis::start_without(missing);
         write_by_hand(&primary, "US");
         replica.ok(&format!("REPLICAOF 127.0.0.1 {}", primary.port));
         primary.wait_for_replica(&replica);
@@ -97,7 +102,8 @@ fn a_replica_is_not_read_until_it_is_promoted() {
 
 #[test]
 fn a_demoted_primary_that_is_cut_off_is_no_longer_read() {
-    let (platform, redis) = (Platform::start(), Redis::start());
+    let platform = Platform::start();
+    let redis = Redis::start();
     let sidecar = platform.settings().on(&redis.url()).start();
     sidecar.wait_for_cache_mode("tracking");
     sidecar.put_country(USER, "US");
@@ -113,7 +119,8 @@ fn a_demoted_primary_that_is_cut_off_is_no_longer_read() {
 
 #[test]
 fn a_full_server_refuses_writes_and_still_reads_and_deletes() {
-    let (platform, redis) = (Platform::start(), Redis::start());
+    let platform = Platform::start();
+    let redis = Redis::start();
     let sidecar = platform.settings().on(&redis.url()).start();
     sidecar.put_country(USER, "US");
     redis.ok("CONFIG SET maxmemory 1");
@@ -134,7 +141,8 @@ fn a_full_server_refuses_writes_and_still_reads_and_deletes() {
 
 #[test]
 fn a_server_that_cannot_save_is_still_read_by_a_new_pod() {
-    let (platform, redis) = (Platform::start(), Redis::start_with(&["--save", "3600 1"]));
+    let platform = Platform::start();
+    let redis = Redis::start_with(&["--save", "3600 1"]);
     write_by_hand(&redis, "US");
     std::fs::remove_dir_all(&redis.folder).unwrap();
     redis.cli(&["BGSAVE"]);
@@ -158,7 +166,8 @@ fn a_server_that_cannot_save_is_still_read_by_a_new_pod() {
 
 #[test]
 fn no_read_waits_behind_a_paused_write() {
-    let (platform, redis) = (Platform::start(), Redis::start());
+    let platform = Platform::start();
+    let redis = Redis::start();
     let sidecar = platform
         .settings()
         .on(&redis.url())
@@ -181,7 +190,8 @@ fn no_read_waits_behind_a_paused_write() {
 
 #[test]
 fn an_error_reply_that_quotes_attributes_is_not_repeated() {
-    let (platform, redis) = (Platform::start(), Redis::start_without(&["SET"]));
+    let platform = Platform::start();
+    let redis = Redis::start_without(&["SET"]);
     let sidecar = platform
         .settings()
         .on(&redis.url())
@@ -199,8 +209,9 @@ fn an_error_reply_that_quotes_attributes_is_not_repeated() {
 }
 
 #[test]
-fn a_pod_that_has_lost_every_sentinel_believes_no_primary() {
-    let (platform, mut group) = (Platform::start(), Sentinels::start());
+fn a_pod_that_reaches_no_sentinel_trusts_no_primary() {
+    let platform = Platform::start();
+    let mut group = Sentinels::start();
     let relay = Relay::start(group.sentinels[2].port, None);
     let url = relay.url("redis-sentinel") + "?sentinelServiceName=main";
     let settings = platform

@@ -1,34 +1,33 @@
-//! `SIDECAR_REPLICA_ACKS`. `faults::failover` takes it through failovers.
+//! With `SIDECAR_REPLICA_ACKS`, a write succeeds only once that many Redis replicas have it.
 
 use super::{check::*, logins::*, *};
 
-fn replicated(flavour: &Flavour) -> (Redis, Redis) {
-    let (primary, replica) = (flavour.start(&[]), flavour.start(&[]));
+fn primary_with_replica(flavour: &Flavour) -> (Redis, Redis) {
+    let primary = flavour.start(&[]);
+    let replica = flavour.start(&[]);
     replica.ok(&format!("REPLICAOF 127.0.0.1 {}", primary.port));
     primary.wait_for_replica(&replica);
     (primary, replica)
 }
 
-fn acknowledged(platform: &Platform, url: &str) -> Settings {
+fn with_one_ack(platform: &Platform, url: &str) -> Settings {
     platform.settings().on(url).set("SIDECAR_REPLICA_ACKS", "1")
 }
 
 #[test]
-fn nothing_is_acknowledged_while_the_replica_is_frozen_and_reads_go_on() {
+fn nothing_is_acknowledged_while_the_replica_is_frozen_and_reads_continue() {
     let platform = Platform::start();
     for flavour in [Flavour::REDIS, Flavour::VALKEY] {
-        let (primary, replica) = replicated(&flavour);
-        let patient = acknowledged(&platform, &primary.url()).set("SIDECAR_MAX_STALENESS", "0");
-        let (hasty, patient) = (
-            patient.clone().set("SIDECAR_TIMEOUT", "500ms").start(),
-            patient.start(),
-        );
-        patient.put_country(USER, "US");
+        let (primary, replica) = primary_with_replica(&flavour);
+        let settings = with_one_ack(&platform, &primary.url()).set("SIDECAR_MAX_STALENESS", "0");
+        let short_timeout = settings.clone().set("SIDECAR_TIMEOUT", "500ms").start();
+        let long_timeout = settings.start();
+        long_timeout.put_country(USER, "US");
         assert_eq!(replica.cli(&["EXISTS", &stored_key(USER)]), "1");
 
         replica.process.signal(Signal::STOP);
         eventually("the primary alone has lost the record", || {
-            hasty
+            short_timeout
                 .delete(USER)
                 .expect(503)
                 .text()
@@ -36,23 +35,24 @@ fn nothing_is_acknowledged_while_the_replica_is_frozen_and_reads_go_on() {
                 && primary.cli(&["EXISTS", &stored_key(USER)]) == "0"
         });
         // The replica still holds the record, so it is too early to say that there is none.
-        hasty.delete(USER).expect(503);
+        short_timeout.delete(USER).expect(503);
         std::thread::scope(|threads| {
-            let write = threads.spawn(|| patient.put_country("other", "NO"));
+            let write = threads.spawn(|| long_timeout.put_country("other", "NO"));
             eventually("the write has applied", || {
-                patient.get("other").status == 200
+                long_timeout.get("other").status == 200
             });
             assert!(!write.is_finished());
             replica.process.signal(Signal::CONT);
         });
-        patient.delete(USER).expect(404);
+        long_timeout.delete(USER).expect(404);
         assert_eq!(replica.cli(&["EXISTS", &stored_key(USER)]), "0");
     }
 }
 
 #[test]
 fn a_delete_that_finds_nothing_is_acknowledged_on_a_cluster_whatever_the_id() {
-    let (platform, mut cluster) = (Platform::start(), Cluster::start());
+    let platform = Platform::start();
+    let mut cluster = Cluster::start();
     let users = [USER, "a}b", "{tag}", "{}"];
     let mut owners = users
         .map(|user| cluster.owner_of(&stored_key(user)))
@@ -62,7 +62,7 @@ fn a_delete_that_finds_nothing_is_acknowledged_on_a_cluster_whatever_the_id() {
     for owner in owners {
         cluster.add_replica_of(owner);
     }
-    let sidecar = acknowledged(&platform, &cluster.url()).start();
+    let sidecar = with_one_ack(&platform, &cluster.url()).start();
     for user in users {
         sidecar
             .delete(&user.replace('{', "%7B").replace('}', "%7D"))
@@ -71,13 +71,14 @@ fn a_delete_that_finds_nothing_is_acknowledged_on_a_cluster_whatever_the_id() {
 }
 
 #[test]
-fn an_account_that_may_not_wait_is_told_the_right_and_still_reads() {
-    let (platform, (primary, _replica)) = (Platform::start(), replicated(&Flavour::REDIS));
+fn a_missing_wait_permission_is_named_and_reads_still_work() {
+    let platform = Platform::start();
+    let (primary, _replica) = primary_with_replica(&Flavour::REDIS);
     add_user(&primary, &["Every layout"]);
-    let settings = acknowledged(&platform, &with_login(&primary.url(), PASSWORD));
+    let settings = with_one_ack(&platform, &with_login(&primary.url(), PASSWORD));
     let sidecar = settings.start();
-    let refusal = sidecar.put(USER, country("US")).expect(503).text();
-    assert!(refusal.contains("+wait"), "{refusal}");
+    let error = sidecar.put(USER, country("US")).expect(503).text();
+    assert!(error.contains("+wait"), "{error}");
     sidecar.get("other").expect(404);
     assert!(sidecar.process.logged("dependency", "store").is_empty());
     assert_finds(&settings, "FAULT", &["Grant the user +wait"]);
@@ -88,13 +89,16 @@ fn an_account_that_may_not_wait_is_told_the_right_and_still_reads() {
 }
 
 #[test]
-fn the_new_settings_are_refused_where_they_would_do_nothing() {
-    let (platform, certificate) = (Platform::start(), Authority::new().issue());
-    let with_certificate = (platform.settings().on("redis://127.0.0.1:1"))
+fn redis_settings_are_rejected_where_they_would_do_nothing() {
+    let platform = Platform::start();
+    let certificate = Authority::new().issue();
+    let with_certificate = platform
+        .settings()
+        .on("redis://127.0.0.1:1")
         .set("SIDECAR_STORE_TLS_CERT", &certificate.chain)
         .set("SIDECAR_STORE_TLS_KEY", &certificate.key);
     for (settings, cause) in [
-        (acknowledged(&platform, "memory://"), "only Redis"),
+        (with_one_ack(&platform, "memory://"), "only Redis"),
         (with_certificate, "rediss"),
     ] {
         let (code, output) = settings.run("check", &[]);
@@ -103,14 +107,13 @@ fn the_new_settings_are_refused_where_they_would_do_nothing() {
 }
 
 #[test]
-fn writes_that_wait_together_share_a_wait_and_fail_for_the_same_cause() {
+fn concurrent_writes_share_one_wait_command_and_fail_for_the_same_cause() {
     const WRITES: usize = 20;
-    let (platform, (primary, replica)) = (Platform::start(), replicated(&Flavour::REDIS));
-    let settings = acknowledged(&platform, &primary.url());
-    let (patient, hasty) = (
-        settings.start(),
-        settings.set("SIDECAR_TIMEOUT", "3s").start(),
-    );
+    let platform = Platform::start();
+    let (primary, replica) = primary_with_replica(&Flavour::REDIS);
+    let settings = with_one_ack(&platform, &primary.url());
+    let long_timeout = settings.start();
+    let short_timeout = settings.set("SIDECAR_TIMEOUT", "3s").start();
     let begin_writes = |sidecar: &Sidecar| {
         let body = country("US");
         let length = format!("Content-Length: {}", body.len());
@@ -124,20 +127,26 @@ fn writes_that_wait_together_share_a_wait_and_fail_for_the_same_cause() {
             wire
         })
     };
-    patient.put_country(USER, "US");
-    eventually("a write is taken", || {
-        hasty.put(USER, country("US")).status == 201
+    long_timeout.put_country(USER, "US");
+    eventually("a write succeeds", || {
+        short_timeout.put(USER, country("US")).status == 201
     });
     replica.process.signal(Signal::STOP);
-    let (mut held, waits) = (begin_writes(&patient), || primary.calls()["wait"]);
-    for write in &mut begin_writes(&hasty) {
+    let mut blocked = begin_writes(&long_timeout);
+    let waits = || primary.calls()["wait"];
+    for write in &mut begin_writes(&short_timeout) {
         assert!(write.message().expect(503).detail().contains("replicas"));
     }
-    assert!(hasty.process.logged("dependency", "store").is_empty());
+    assert!(
+        short_timeout
+            .process
+            .logged("dependency", "store")
+            .is_empty()
+    );
 
     let before = waits();
     replica.process.signal(Signal::CONT);
-    for write in &mut held {
+    for write in &mut blocked {
         write.message().expect(201);
     }
     assert!(waits() - before < WRITES as u64 / 2);

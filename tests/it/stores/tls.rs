@@ -1,8 +1,10 @@
-//! Redis over TLS as clouds run it: a certificate for the URL's host alone, and one for the client.
+//! Redis over TLS as cloud services run it: the server's certificate lists only the URL's host,
+//! and the client needs a certificate too.
 
 use super::{check::*, *};
 
-pub(super) struct Mutual {
+/// A CA, and the certificates that it issued to a Redis server and to the sidecar.
+pub(super) struct MutualTls {
     authority: Authority,
     server: Certificate,
     client: Certificate,
@@ -15,7 +17,7 @@ fn issue_for(authority: &Authority, host: &str) -> Certificate {
     authority.issue_with(|params| params.subject_alt_names = names)
 }
 
-impl Mutual {
+impl MutualTls {
     pub fn new() -> Self {
         let authority = Authority::new();
         Self {
@@ -30,15 +32,17 @@ impl Mutual {
     }
 
     pub fn trusted_by(&self, settings: Settings) -> Settings {
-        (settings.set("SIDECAR_CA_FILE", &self.authority.file))
+        settings
+            .set("SIDECAR_CA_FILE", &self.authority.file)
             .set("SIDECAR_STORE_TLS_CERT", &self.client.chain)
             .set("SIDECAR_STORE_TLS_KEY", &self.client.key)
     }
 }
 
 #[test]
-fn a_missing_client_certificate_is_mended_as_advised() {
-    let (platform, tls) = (Platform::start(), Mutual::new());
+fn a_missing_client_certificate_is_fixed_as_advised() {
+    let platform = Platform::start();
+    let tls = MutualTls::new();
     let redis = tls.flavour().start(&[]);
     let settings = platform.settings().on(&redis.url());
     let without = settings.clone().set("SIDECAR_CA_FILE", &tls.authority.file);
@@ -49,22 +53,26 @@ fn a_missing_client_certificate_is_mended_as_advised() {
 
 #[test]
 fn a_client_certificate_is_read_again_at_each_connect() {
-    let (platform, tls) = (Platform::start(), Mutual::new());
-    let (redis, strangers) = (tls.flavour().start(&[]), Authority::new().issue());
-    let settings = (tls.trusted_by(platform.settings().on(&redis.url())))
-        .set("SIDECAR_STORE_TLS_CERT", &strangers.chain)
-        .set("SIDECAR_STORE_TLS_KEY", &strangers.key);
+    let platform = Platform::start();
+    let tls = MutualTls::new();
+    let redis = tls.flavour().start(&[]);
+    let untrusted = Authority::new().issue();
+    let settings = tls
+        .trusted_by(platform.settings().on(&redis.url()))
+        .set("SIDECAR_STORE_TLS_CERT", &untrusted.chain)
+        .set("SIDECAR_STORE_TLS_KEY", &untrusted.key);
     let sidecar = settings.start();
     assert_all_refused(&sidecar);
-    std::fs::copy(&tls.client.chain, &strangers.chain).unwrap();
-    std::fs::copy(&tls.client.key, &strangers.key).unwrap();
+    std::fs::copy(&tls.client.chain, &untrusted.chain).unwrap();
+    std::fs::copy(&tls.client.key, &untrusted.key).unwrap();
     wait_for_status(&sidecar, 404);
     sidecar.put_country(USER, "US");
 }
 
 #[test]
-fn an_announced_address_needs_a_certificate_for_itself_or_for_the_urls_host() {
-    let (platform, authority) = (Platform::start(), Authority::new());
+fn a_primary_named_by_ip_needs_a_certificate_for_itself_or_for_the_urls_host() {
+    let platform = Platform::start();
+    let authority = Authority::new();
     for (host, is_trusted) in [
         ("localhost", true),
         ("127.0.0.1", true),
@@ -79,15 +87,14 @@ fn an_announced_address_needs_a_certificate_for_itself_or_for_the_urls_host() {
             "SENTINEL MONITOR main 127.0.0.1 {} 1",
             url.rsplit(':').next().unwrap()
         ));
-        let settings = (platform.settings().set("SIDECAR_CA_FILE", &authority.file))
+        let settings = platform
+            .settings()
+            .set("SIDECAR_CA_FILE", &authority.file)
             .on(&(sentinel.url_for("-sentinel") + "?sentinelServiceName=main"));
-        match is_trusted {
-            true => assert_clean(&settings),
-            false => drop(assert_finds(
-                &settings,
-                "FAULT",
-                &["does not list the host's name"],
-            )),
+        if is_trusted {
+            assert_clean(&settings);
+        } else {
+            assert_finds(&settings, "FAULT", &["does not list the host's name"]);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! An address that leads to a replica, or to several servers in turn.
+//! Redis addresses that reach a replica, or a different server on each connection.
 
 use std::time::{Duration, Instant};
 
@@ -8,13 +8,13 @@ fn url_of(balancer: &Balancer) -> String {
     format!("redis://{}", balancer.address)
 }
 
-/// To follow a primary that never answers, so that it keeps its old records.
+/// Makes the server a replica of a primary that does not exist, so that it keeps its old records.
 fn demote(redis: &Redis) {
     redis.ok(&format!("REPLICAOF 127.0.0.1 {}", free_port()));
 }
 
 #[test]
-fn on_redis_6_the_least_rights_tell_a_demoted_primary() {
+fn on_redis_6_a_demoted_primary_is_detected_with_minimum_permissions() {
     let platform = Platform::start();
     let [old, new] = [(); 2].map(|()| Flavour::REDIS_6.start(&[]));
     for redis in [&old, &new] {
@@ -40,8 +40,10 @@ fn on_redis_6_the_least_rights_tell_a_demoted_primary() {
 }
 
 #[test]
-fn a_write_that_a_replica_refuses_brings_a_new_connection() {
-    let (platform, old, new) = (Platform::start(), Redis::start(), Redis::start());
+fn a_write_that_a_replica_rejects_causes_a_reconnect() {
+    let platform = Platform::start();
+    let old = Redis::start();
+    let new = Redis::start();
     let service = Balancer::start(&[old.port]);
     let sidecar = platform
         .settings()
@@ -57,8 +59,9 @@ fn a_write_that_a_replica_refuses_brings_a_new_connection() {
 }
 
 #[test]
-fn one_node_of_a_cluster_does_not_vouch_for_another() {
-    let (platform, cluster) = (Platform::start(), Cluster::start());
+fn tracking_on_one_cluster_node_does_not_cover_another() {
+    let platform = Platform::start();
+    let cluster = Cluster::start();
     let owner = cluster.owner_of(&stored_key(USER));
     let [owner, other] = [owner, (owner + 1) % 3].map(|node| &cluster.nodes[node]);
     write_by_hand(owner, "US");
@@ -81,7 +84,8 @@ fn one_node_of_a_cluster_does_not_vouch_for_another() {
 
 #[test]
 fn a_whole_cluster_at_one_address_works_as_one_server() {
-    let (platform, cluster) = (Platform::start(), Cluster::start_unsharded());
+    let platform = Platform::start();
+    let cluster = Cluster::start_unsharded();
     let settings = platform.settings().on(&cluster.nodes[0].url());
     let sidecar = settings.start();
     sidecar.wait_for_cache_mode("tracking");
@@ -91,7 +95,7 @@ fn a_whole_cluster_at_one_address_works_as_one_server() {
 }
 
 #[test]
-fn among_several_primaries_the_one_that_is_read_is_written_and_tracked() {
+fn reads_writes_and_tracking_all_use_the_same_of_several_primaries() {
     let platform = Platform::start();
     for least_rights in [false, true] {
         let servers = [(); 3].map(|()| Redis::start());
@@ -99,9 +103,10 @@ fn among_several_primaries_the_one_that_is_read_is_written_and_tracked() {
             .iter()
             .for_each(|redis| add_user(redis, &["Every layout"]));
         let service = Balancer::start(&servers.each_ref().map(|redis| redis.port));
-        let url = match least_rights {
-            true => with_login(&url_of(&service), PASSWORD),
-            false => url_of(&service),
+        let url = if least_rights {
+            with_login(&url_of(&service), PASSWORD)
+        } else {
+            url_of(&service)
         };
         let sidecar = platform
             .settings()
@@ -119,13 +124,15 @@ fn among_several_primaries_the_one_that_is_read_is_written_and_tracked() {
         let began = Instant::now();
         servers[0].cli(&["DEL", &stored_key(USER)]);
         eventually("the record is gone", || sidecar.get(USER).status == 404);
-        assert_announced(began);
+        assert_invalidated(began);
     }
 }
 
 #[test]
-fn a_write_that_finds_the_address_repointed_takes_the_reads_along() {
-    let (platform, old, new) = (Platform::start(), Redis::start(), Redis::start());
+fn reads_reconnect_when_a_write_finds_a_new_primary_at_the_address() {
+    let platform = Platform::start();
+    let old = Redis::start();
+    let new = Redis::start();
     write_by_hand(&old, "US");
     let service = Balancer::start(&[old.port]);
     let sidecar = platform.settings().on(&url_of(&service)).start();
@@ -139,8 +146,10 @@ fn a_write_that_finds_the_address_repointed_takes_the_reads_along() {
 }
 
 #[test]
-fn a_connection_that_cannot_be_shown_to_reach_the_server_that_is_read_takes_no_write() {
-    let (platform, old, new) = (Platform::start(), Redis::start(), Redis::start());
+fn no_write_goes_to_a_server_that_may_differ_from_the_one_that_is_read() {
+    let platform = Platform::start();
+    let old = Redis::start();
+    let new = Redis::start();
     for redis in [&old, &new] {
         add_user(redis, &["Every layout"]);
     }
@@ -154,16 +163,18 @@ fn a_connection_that_cannot_be_shown_to_reach_the_server_that_is_read_takes_no_w
     service.point_at(new.port);
     sidecar.put(USER, country("US"));
     new.ok("CONFIG SET min-replicas-to-write 0");
-    eventually("a write is taken", || {
+    eventually("a write succeeds", || {
         sidecar.put(USER, country("CA")).status == 201
     });
     assert_eq!(sidecar.get(USER).country(), "CA");
 }
 
 #[test]
-fn writes_go_on_while_new_connections_reach_only_replicas() {
-    let (platform, mut cluster) = (Platform::start(), Cluster::start_unsharded());
-    let (primary, replica) = (Redis::start(), Redis::start());
+fn writes_continue_while_new_connections_reach_only_replicas() {
+    let platform = Platform::start();
+    let mut cluster = Cluster::start_unsharded();
+    let primary = Redis::start();
+    let replica = Redis::start();
     demote(&replica);
     cluster.add_replica_of(0);
     for (primary, replica) in [(&primary, &replica), (&cluster.nodes[0], &cluster.nodes[1])] {
@@ -177,13 +188,15 @@ fn writes_go_on_while_new_connections_reach_only_replicas() {
 }
 
 #[test]
-fn a_write_ends_when_its_primary_is_left() {
-    let (platform, old, new) = (Platform::start(), Redis::start(), Redis::start());
+fn a_blocked_write_fails_when_the_primary_changes() {
+    let platform = Platform::start();
+    let old = Redis::start();
+    let new = Redis::start();
     let sentinel = Redis::start_with(&["--sentinel"]);
     let monitor = |port| sentinel.ok(&format!("SENTINEL MONITOR main 127.0.0.1 {port} 1"));
     monitor(old.port);
     let url = sentinel.url_for("-sentinel") + "?sentinelServiceName=main";
-    // Both outlast the test's patience, so only leaving can end the write.
+    // The timeout and the pause both outlast the test, so only the change of primary can end the write.
     let sidecar = platform
         .settings()
         .on(&url)
@@ -193,7 +206,7 @@ fn a_write_ends_when_its_primary_is_left() {
     old.ok("CLIENT PAUSE 300000 WRITE");
     std::thread::scope(|threads| {
         let write = threads.spawn(|| sidecar.put(USER, country("CA")));
-        eventually("the write is held", || {
+        eventually("the write is blocked", || {
             let clients = old.cli(&["CLIENT", "LIST"]);
             clients
                 .lines()

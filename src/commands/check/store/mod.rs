@@ -1,19 +1,24 @@
-//! Checks of the store: a record's round trip, the account's rights, then the server's own settings.
+//! The store's part of `check`: a record's round trip, the account's permissions, and then the
+//! settings of the server or table.
 
 mod advice;
-mod dynamodb;
 mod redis;
-mod trial;
+mod test_record;
 
 use std::time::Duration;
 
-use self::{advice::advice, trial::Trial};
+use aws_sdk_dynamodb::types::TimeToLiveStatus::{Enabled, Enabling};
+
+use self::{advice::advice, test_record::TestRecord};
 use super::report::Report;
 use crate::{
     config::{self, StoreUrl},
     ops::Metrics,
     outbound::Outbound,
-    store::{Cause, Error, Outage, Records},
+    store::{
+        Cause, Error, Outage, Records,
+        dynamodb::{self, DynamoDb, TTL_ATTRIBUTE},
+    },
 };
 
 pub async fn check(
@@ -26,17 +31,17 @@ pub async fn check(
         ..config.clone()
     };
     let records = Records::open(&uncached, outbound, &Metrics::default()).await?;
-    let trial = Trial::new(records, config.prefix.probe_key(), outbound.timeout)?;
-    match trial.round_trip().await {
+    let record = TestRecord::new(records, config.prefix.probe_key(), outbound.timeout)?;
+    match record.round_trip().await {
         Ok(true) => report.ok(
             "store",
-            format_args!("{} writes, reads and deletes", config.url),
+            format_args!("{} accepts writes, reads and deletes", config.url),
         ),
         Ok(false) | Err(Error::Unreadable(_) | Error::Contended) => {
             report.fault(
                 "store",
-                format_args!("{} does not give back what was written to it", config.url),
-                "Check that SIDECAR_STORE_URL, or AWS_ENDPOINT_URL, leads to one store, and to no mock, cache or replica.",
+                format_args!("{} does not return what was written to it", config.url),
+                "Check that SIDECAR_STORE_URL, or AWS_ENDPOINT_URL, points at a single store, and not at a mock, cache or replica.",
             );
             return Ok(());
         }
@@ -45,22 +50,22 @@ pub async fn check(
             return Ok(());
         }
     }
-    report_rights("the list of users", trial.list().await, report);
-    report_rights("PATCH and If-Match", trial.change().await, report);
+    report_feature("the list of users", record.list().await, report);
+    report_feature("PATCH and If-Match", record.change().await, report);
     match &config.url {
         StoreUrl::Memory => report.warn(
             "store",
-            "memory:// is one process only",
+            "memory:// is one process only: other pods do not see its records",
             "With more than one pod, use Redis or DynamoDB.",
         ),
         StoreUrl::Redis(url) => redis::check(url, config, outbound, report).await?,
-        StoreUrl::DynamoDb { table } => dynamodb::check(table, outbound, report).await?,
+        StoreUrl::DynamoDb { table } => check_table_ttl(table, outbound, report).await?,
     }
     Ok(())
 }
 
-/// For a feature that needs more than the least rights. Lookups work without it.
-fn report_rights(feature: &str, result: Result<(), Error>, report: &mut Report) {
+/// Reports on an optional feature. A failure is only a warning, because lookups work without it.
+fn report_feature(feature: &str, result: Result<(), Error>, report: &mut Report) {
     match result {
         Ok(()) => report.ok("rights", format_args!("the store allows {feature}")),
         Err(Error::Unavailable(Outage { cause: Cause::MissingRight(right), .. })) => report.warn(
@@ -71,4 +76,45 @@ fn report_rights(feature: &str, result: Result<(), Error>, report: &mut Report) 
         Err(Error::Unavailable(outage)) => report.warn("rights", format_args!("{feature} failed: {outage}"), "Try again."),
         Err(error) => report.warn("rights", format_args!("{feature} failed: {error}"), "Try again."),
     }
+}
+
+/// Checks that DynamoDB is set to remove the table's expired items.
+async fn check_table_ttl(
+    table: &str,
+    outbound: &Outbound,
+    report: &mut Report,
+) -> anyhow::Result<()> {
+    let client = DynamoDb::open(table, outbound).await?.client;
+    let response = client
+        .describe_time_to_live()
+        .table_name(table)
+        .send()
+        .await;
+    let command = format!(
+        "aws dynamodb update-time-to-live --table-name {table} --time-to-live-specification Enabled=true,AttributeName={TTL_ATTRIBUTE}"
+    );
+    match response.map(|output| output.time_to_live_description) {
+        Ok(Some(ttl))
+            if ttl.attribute_name() == Some(TTL_ATTRIBUTE)
+                && matches!(ttl.time_to_live_status, Some(Enabled | Enabling)) =>
+        {
+            report.ok("table", format_args!("TTL is enabled on {TTL_ATTRIBUTE}"));
+        }
+        Ok(_) => report.fault(
+            "table",
+            format_args!(
+                "TTL is not enabled on {TTL_ATTRIBUTE}, so expired records are never removed"
+            ),
+            format_args!("Run: {command}"),
+        ),
+        Err(error) => {
+            let outage = dynamodb::to_outage("DescribeTimeToLive", error);
+            report.warn(
+                "table",
+                format_args!("cannot read the TTL setting: {outage}"),
+                format_args!("Allow dynamodb:DescribeTimeToLive, or make sure that this has been run: {command}"),
+            );
+        }
+    }
+    Ok(())
 }

@@ -1,4 +1,5 @@
-//! Each Redis primary: that it is the only one at its address, evicts nothing, and announces changes.
+//! Checks each Redis primary for `check`: it must be the only one at its address, evict no keys,
+//! and send cache invalidations.
 
 use std::sync::Arc;
 
@@ -10,7 +11,7 @@ use crate::{
     outbound::Outbound,
     store::{
         Cause, Outage,
-        redis::{self, Command, Dialer, Link, Redis},
+        redis::{self, Cmd, Dialer, Redis, RedisConnection},
     },
 };
 
@@ -23,52 +24,28 @@ pub async fn check(
     let dialer = Dialer::new(url, config, outbound);
     let health = Metrics::default().dependency("store", &config.url);
     for address in Redis::find_primaries(url, config, outbound, health).await? {
-        let link = match connect(&address, &dialer, url, config).await {
-            Ok(link) => link,
+        let server = match connect(&address, &dialer, url, config).await {
+            Ok(server) => server,
             Err(outage) => {
                 report.fault("store", &outage, advice(&outage, config));
                 continue;
             }
         };
-        let divided = leads_to_several(&link, &address, &dialer, config);
-        if url.layout == Layout::Single
-            && dialer
-                .with_timeout(&address, divided)
-                .await
-                .unwrap_or(false)
-        {
+        let has_several = has_several_primaries(&server, &address, &dialer, config);
+        let has_several = dialer.with_timeout(&address, has_several);
+        if url.layout == Layout::Single && has_several.await.unwrap_or(false) {
             report.fault(
                 "store",
-                format_args!("{address} leads to several primaries, so pods would not share their records"),
+                format_args!("connections to {address} reach several primaries, so pods would not share their records"),
                 "Point SIDECAR_STORE_URL at one primary, or use redis-sentinel:// or redis-cluster://.",
             );
         }
-        match dialer.with_timeout(&address, eviction(&link)).await {
-            Ok((policy, _)) if policy == "noeviction" => {
-                report.ok("eviction", format_args!("{address} evicts nothing"))
-            }
-            Ok((policy, is_limited)) => {
-                let finding = format_args!(
-                    "{address} has maxmemory-policy {policy}, so a full server drops records early"
-                );
-                let advice = "Set maxmemory-policy to noeviction.";
-                match is_limited {
-                    true => report.fault("eviction", finding, advice),
-                    false => report.warn(
-                        "eviction",
-                        format_args!("{finding}; it has no maxmemory yet"),
-                        advice,
-                    ),
-                }
-            }
-            Err(outage) => report.warn(
-                "eviction",
-                format_args!("cannot read the policy: {outage}"),
-                "Make sure that maxmemory-policy is noeviction, or grant +info to have it checked.",
-            ),
-        }
-        match redis::try_tracking(&link, &dialer, config.prefix.as_str()).await {
-            Ok(()) => report.ok("tracking", format_args!("{address} announces changes")),
+        let policy = dialer
+            .with_timeout(&address, eviction_policy(&server))
+            .await;
+        report_eviction(&address, policy, report);
+        match redis::check_tracking(&server, &dialer, config.prefix.as_str()).await {
+            Ok(()) => report.ok("tracking", format_args!("{address} sends cache invalidations")),
             Err(outage) => report.warn(
                 "tracking",
                 outage,
@@ -80,42 +57,66 @@ pub async fn check(
     Ok(())
 }
 
-/// The round trip tried one key, so it reached only one node of a Cluster. One address may also
-/// serve a whole Cluster, so what counts is whether other keys are sent elsewhere.
+fn report_eviction(address: &Address, policy: Result<(String, bool), Outage>, report: &mut Report) {
+    match policy {
+        Ok((policy, _)) if policy == "noeviction" => {
+            report.ok("eviction", format_args!("{address} evicts nothing"));
+        }
+        Ok((policy, has_limit)) => {
+            let finding = format!(
+                "{address} has maxmemory-policy {policy}, so a full server drops records early"
+            );
+            let advice = "Set maxmemory-policy to noeviction.";
+            if has_limit {
+                report.fault("eviction", finding, advice);
+            } else {
+                report.warn("eviction", finding + "; it has no maxmemory yet", advice);
+            }
+        }
+        Err(outage) => report.warn(
+            "eviction",
+            format_args!("cannot read maxmemory-policy: {outage}"),
+            "Make sure that maxmemory-policy is noeviction, or grant +info to have it checked.",
+        ),
+    }
+}
+
+/// Connects, and fails if the URL is not for a Cluster but the server redirects any of a sample of
+/// keys. Cluster mode alone is no fault, because one address may serve a whole Cluster.
 async fn connect(
     address: &Address,
     dialer: &Dialer,
     url: &RedisUrl,
     config: &config::Store,
-) -> Result<Arc<Link>, Outage> {
+) -> Result<Arc<RedisConnection>, Outage> {
     const KEYS_TRIED: usize = 32;
-    let link = dialer.connect(address).await?;
-    for number in (0..KEYS_TRIED).filter(|_| url.layout != Layout::Cluster) {
+    let server = dialer.connect(address).await?;
+    if url.layout == Layout::Cluster {
+        return Ok(server);
+    }
+    for number in 0..KEYS_TRIED {
         let key = format!("{}:{number}", config.prefix.probe_key().as_str());
-        let read = link.run_one(Command::new("PTTL", [key.as_str()]));
+        let read = server.run(Cmd::new("PTTL", [key.as_str()]));
         dialer.with_timeout(address, read).await?;
     }
-    Ok(link)
+    Ok(server)
 }
 
-/// Whether a new connection reaches a primary that lacks what `link` wrote. A replica refuses the DEL.
-async fn leads_to_several(
-    link: &Link,
+/// Whether a new connection reaches a primary that lacks a key written through `server`. A replica
+/// does not count, because it rejects the `DEL`.
+async fn has_several_primaries(
+    server: &RedisConnection,
     address: &Address,
     dialer: &Dialer,
     config: &config::Store,
 ) -> Result<bool, Outage> {
     const CONNECTIONS_TRIED: usize = 4;
-    let key = format!(
-        "{}:{:x}",
-        config.prefix.probe_key().as_str(),
-        fastrand::u64(..)
-    );
+    let probe_key = config.prefix.probe_key();
+    let key = format!("{}:{:x}", probe_key.as_str(), fastrand::u64(..));
     for _ in 0..CONNECTIONS_TRIED {
-        link.run_one(Command::new("SET", [&key, "", "EX", "60"]))
-            .await?;
+        server.run(Cmd::new("SET", [&key, "", "EX", "60"])).await?;
         let other = dialer.connect(address).await?;
-        let removed = other.run_one(Command::new("DEL", [key.as_str()])).await;
+        let removed = other.run(Cmd::new("DEL", [key.as_str()])).await;
         if removed.is_ok_and(|count| count.as_i64() == Some(0)) {
             return Ok(true);
         }
@@ -123,15 +124,16 @@ async fn leads_to_several(
     Ok(false)
 }
 
-/// The policy, and whether there is a limit for it to act at. Managed services hide `CONFIG`, not `INFO`.
-async fn eviction(link: &Link) -> Result<(String, bool), Outage> {
-    let info = link.run_one(Command::new("INFO", ["memory"])).await?;
+/// Returns `maxmemory-policy`, and whether `maxmemory` is set. It uses `INFO`, because managed
+/// services disable `CONFIG`.
+async fn eviction_policy(server: &RedisConnection) -> Result<(String, bool), Outage> {
+    let info = server.run(Cmd::new("INFO", ["memory"])).await?;
     let info = info.as_string().unwrap_or_default();
     let value = |name: &str| {
         info.lines()
             .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))
     };
     let policy = value("maxmemory_policy")
-        .ok_or_else(|| Outage::new(Cause::Refused, "INFO does not give it"))?;
+        .ok_or_else(|| Outage::new(Cause::Other, "INFO does not report it"))?;
     Ok((policy.into(), value("maxmemory") != Some("0")))
 }

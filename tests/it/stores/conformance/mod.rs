@@ -1,14 +1,15 @@
-//! One suite for every store, with the near cache on and off.
+//! Runs one suite of scenarios on every kind of store, with the near cache on and off.
 
-mod managing;
+mod admin;
 mod races;
 mod records;
 
 use std::thread::{Builder, scope};
 
-use super::{logins::*, tls::Mutual};
+use super::{logins::*, tls::MutualTls};
 use crate::support::*;
 
+/// `store` points the settings at the store, and `cache_mode` is what `/status` must then report.
 fn conforms(cache_mode: &str, store: impl Fn(Settings) -> Settings) {
     let platform = &Platform::start();
     let pod = |staleness, mode: &str, prefix: &str| {
@@ -17,19 +18,17 @@ fn conforms(cache_mode: &str, store: impl Fn(Settings) -> Settings) {
         sidecar.wait_for_cache_mode(mode);
         sidecar
     };
-    // No two pods share the memory store.
-    let racers = (0..if store(platform.settings()).is_in_memory() {
-        1
-    } else {
-        3
-    })
-        .map(|_| pod("1s", cache_mode, "racing"));
-    let racers: Vec<_> = racers.collect();
+    // The memory store cannot be shared between pods.
+    let is_shared = !store(platform.settings()).is_in_memory();
+    let count = if is_shared { 3 } else { 1 };
+    let racers: Vec<_> = (0..count)
+        .map(|_| pod("1s", cache_mode, "racing"))
+        .collect();
     scope(|threads| {
         let named = |name: &str| Builder::new().name(name.into());
         for (staleness, mode) in [("1s", cache_mode), ("0s", "off")] {
             let sidecar = pod(staleness, mode, mode);
-            let scenarios = managing::SUITE.iter().chain(&records::SUITE);
+            let scenarios = admin::SUITE.iter().chain(&records::SUITE);
             let run = move || scenarios.for_each(|scenario| scenario(&sidecar, platform));
             named(mode).spawn_scoped(threads, run).unwrap();
         }
@@ -95,7 +94,7 @@ fn redis_6_with_the_least_rights() {
         &redis,
         &["Every layout", "The list of users", "PATCH and `If-Match`"],
     );
-    // The suite has prefixes of its own.
+    // The suite uses key prefixes that the documented rules do not cover.
     redis.ok("ACL SETUSER sidecar ~timed:* ~off:* ~racing:*");
     conforms("timed", |settings| {
         settings.on(&with_login(&redis.url(), PASSWORD))
@@ -124,7 +123,7 @@ fn valkey_cluster() {
 
 #[test]
 fn sentinel_over_tls() {
-    let tls = Mutual::new();
+    let tls = MutualTls::new();
     let group = Sentinels::of(&tls.flavour());
     conforms("tracking", |settings| {
         tls.trusted_by(settings).on(&group.url())
@@ -133,7 +132,7 @@ fn sentinel_over_tls() {
 
 #[test]
 fn cluster_over_tls() {
-    let tls = Mutual::new();
+    let tls = MutualTls::new();
     let cluster = Cluster::of(&tls.flavour());
     conforms("tracking", |settings| {
         tls.trusted_by(settings).on(&cluster.url())

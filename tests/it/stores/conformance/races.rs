@@ -1,4 +1,4 @@
-//! Pods that change one record at once. `managing::overtaken` shows each race with its guard off.
+//! Scenarios in which several pods change one record at once, which every store must pass.
 
 use std::thread::scope;
 
@@ -15,8 +15,9 @@ pub const SUITE: [fn(&[Sidecar]); 4] = [
 ];
 
 const RACERS: usize = 4;
-const TURNS: usize = 6;
+const ROUNDS: usize = 6;
 
+/// Calls `run` on several threads at once, each with its number and one of the pods.
 fn race<T: Send>(pods: &[Sidecar], run: impl Fn(&Sidecar, usize) -> T + Sync) -> Vec<T> {
     scope(|threads| {
         let run = &run;
@@ -35,15 +36,15 @@ fn no_patch_is_lost(pods: &[Sidecar]) {
         .put("patched", r#"{"user_detail": {}, "ttl": 600}"#)
         .expect(201);
     race(pods, |pod, racer| {
-        for turn in 0..TURNS {
-            let patch = json!({"user_detail": {format!("{racer}.{turn}"): true}});
+        for round in 0..ROUNDS {
+            let patch = json!({"user_detail": {format!("{racer}.{round}"): true}});
             pod.patch("patched", patch.to_string()).expect(200);
         }
     });
     let record = &pods[0].list()["patched"];
     assert_eq!(
         record["user_detail"].as_object().unwrap().len(),
-        RACERS * TURNS
+        RACERS * ROUNDS
     );
     assert!(record["ttl"].as_u64().unwrap() <= 600);
 }
@@ -53,7 +54,7 @@ fn no_conditional_increment_is_lost(pods: &[Sidecar]) {
         .put("counter", r#"{"user_detail": {"n": 0}}"#)
         .expect(201);
     race(pods, |pod, racer| {
-        for _ in 0..TURNS {
+        for _ in 0..ROUNDS {
             eventually("an increment applies", || {
                 let read = pod.get("counter").expect(200);
                 let next = json!({"user_detail": {"n": read.json()["user_detail"]["n"].as_u64().unwrap() + 1}});
@@ -70,12 +71,12 @@ fn no_conditional_increment_is_lost(pods: &[Sidecar]) {
     });
     assert_eq!(
         pods[0].list()["counter"]["user_detail"]["n"],
-        RACERS * TURNS
+        RACERS * ROUNDS
     );
 }
 
 fn only_one_creates_a_record(pods: &[Sidecar]) {
-    for user in numbered_users(TURNS) {
+    for user in numbered_users(ROUNDS) {
         let create = |pod: &Sidecar, _| {
             pod.as_admin("PUT", &user)
                 .header("if-none-match", "*")
@@ -94,15 +95,15 @@ fn no_patch_revives_a_record(pods: &[Sidecar]) {
     put_for(&pods[0], "expired", 1);
     for user in ["deleted", "expired"] {
         race(pods, |pod, racer| {
-            let mut turn = 0;
+            let mut round = 0;
             eventually("the record is gone", || {
-                turn += 1;
-                if (user, racer, turn) == ("deleted", 0, 3) {
+                round += 1;
+                if (user, racer, round) == ("deleted", 0, 3) {
                     pod.delete(user).expect(200);
                 }
                 let reply = pod.patch(
                     user,
-                    json!({"user_detail": {"by": [racer, turn]}}).to_string(),
+                    json!({"user_detail": {"by": [racer, round]}}).to_string(),
                 );
                 let is_gone = reply.status != 200;
                 if is_gone {
@@ -111,7 +112,7 @@ fn no_patch_revives_a_record(pods: &[Sidecar]) {
                 is_gone
             });
         });
-        // One with no expiry would be listed too.
+        // The list would also show a record that had been written back with no expiry.
         assert!(!pods[0].list().contains_key(user));
     }
 }

@@ -1,4 +1,4 @@
-//! PUT, GET and DELETE.
+//! Scenarios for PUT, GET and DELETE, which every store must pass.
 
 use std::{
     thread::{scope, sleep},
@@ -24,14 +24,14 @@ pub fn put_for(sidecar: &Sidecar, user: &str, ttl: u64) {
     sidecar
         .put(
             user,
-            json!({"user_detail": {"life": ttl}, "ttl": ttl}).to_string(),
+            json!({"user_detail": {"written_ttl": ttl}, "ttl": ttl}).to_string(),
         )
         .expect(201);
 }
 
 #[track_caller]
-pub fn assert_no_record(answer: TestResponse) {
-    assert_eq!(answer.expect(404).json()["code"], "no_record");
+pub fn assert_no_record(response: TestResponse) {
+    assert_eq!(response.expect(404).json()["code"], "no_record");
 }
 
 fn a_record_is_written_replaced_and_deleted(sidecar: &Sidecar, _: &Platform) {
@@ -70,7 +70,7 @@ fn a_write_replaces_the_expiry(sidecar: &Sidecar, _: &Platform) {
 fn an_expired_record_is_neither_read_nor_deleted(sidecar: &Sidecar, _: &Platform) {
     put_for(sidecar, "c", 1);
     let expired = Instant::now() + Duration::from_millis(1010);
-    // Leaves a copy in the cache that is younger than the bound when the record expires.
+    // This read caches a copy that is still within the max staleness when the record expires.
     sleep(Duration::from_millis(500));
     sidecar.get("c");
     sleep(expired.saturating_duration_since(Instant::now()));
@@ -134,12 +134,12 @@ fn a_value_never_comes_with_another_writes_expiry(sidecar: &Sidecar, _: &Platfor
     put_for(sidecar, "f", 1000);
     scope(|threads| {
         let writer = threads
-            .spawn(|| (0..40).for_each(|turn| put_for(sidecar, "f", 1000 + turn % 2 * 1000)));
+            .spawn(|| (0..40).for_each(|round| put_for(sidecar, "f", 1000 + round % 2 * 1000)));
         while !writer.is_finished() {
             let record = sidecar.get("f").expect(200).json();
-            let [life, left] =
-                [&record["user_detail"]["life"], &record["ttl"]].map(|n| n.as_u64().unwrap());
-            assert!((life - 500..=life).contains(&left), "{record}");
+            let [written, left] = [&record["user_detail"]["written_ttl"], &record["ttl"]]
+                .map(|n| n.as_u64().unwrap());
+            assert!((written - 500..=written).contains(&left), "{record}");
         }
     });
 }

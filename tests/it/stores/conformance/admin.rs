@@ -1,4 +1,4 @@
-//! The list, batches, PATCH and conditions.
+//! Scenarios for the list, batches, PATCH and conditional writes, which every store must pass.
 
 use std::{
     thread::{scope, sleep},
@@ -10,12 +10,12 @@ use serde_json::{Value, json};
 use super::records::{assert_no_record, put_for};
 use crate::{stores::country, support::*};
 
-/// The first needs an empty partition.
+/// The order matters, because the first scenario needs an empty partition.
 pub const SUITE: [fn(&Sidecar, &Platform); 8] = [
-    the_list_is_the_partitions_live_records,
+    the_list_is_the_partitions_unexpired_records,
     a_list_misses_no_record_while_others_are_written,
     a_batch_writes_and_deletes,
-    expires_at_outranks_ttl_and_is_never_late,
+    expires_at_overrides_ttl_and_is_never_late,
     a_patch_merges_and_keeps_every_digit,
     a_patch_keeps_the_expiry_unless_it_names_one,
     conditions_guard_each_write,
@@ -26,22 +26,21 @@ fn expiry(entry: &Value) -> SystemTime {
     humantime::parse_rfc3339(entry["expires_at"].as_str().unwrap()).unwrap()
 }
 
-fn the_list_is_the_partitions_live_records(sidecar: &Sidecar, platform: &Platform) {
+fn the_list_is_the_partitions_unexpired_records(sidecar: &Sidecar, platform: &Platform) {
     assert!(sidecar.list().is_empty());
-    // Their keys start as ours do, or ours as theirs.
+    // One of these partition ids extends ours, and the other is a prefix of it.
     for other in ["osdu2", "osd"] {
         platform.enrol(&platform.admin_token, other, ADMIN, &[ADMIN_GROUP]);
         let put = sidecar
-            .call_on("PUT", "stranger")
+            .call_on("PUT", "outsider")
             .bearer(&platform.admin_token);
         put.partition(other).body(country("CA")).send().expect(201);
     }
-    let (began, users) = (
-        SystemTime::now(),
-        ["*", "a\"b", "a:b", "{tag}", "å"].map(String::from),
-    );
+    let began = SystemTime::now();
+    let users = ["*", "a\"b", "a:b", "{tag}", "å"].map(String::from);
     sidecar.put_many(&users, &json!({"n": 1}));
-    let (latest, list) = (SystemTime::now() + Duration::from_secs(900), sidecar.list());
+    let latest = SystemTime::now() + Duration::from_secs(900);
+    let list = sidecar.list();
     assert!(list.keys().eq(&users), "{list:?}");
     for entry in list.values() {
         assert_eq!(entry["user_detail"], json!({"n": 1}));
@@ -60,20 +59,19 @@ fn the_list_is_the_partitions_live_records(sidecar: &Sidecar, platform: &Platfor
 
 fn a_list_misses_no_record_while_others_are_written(sidecar: &Sidecar, _: &Platform) {
     let users = numbered_users(200);
-    let (steady, fleeting) = users.split_at(150);
-    sidecar.put_many(steady, &json!({}));
+    let (kept, deleted) = users.split_at(150);
+    sidecar.put_many(kept, &json!({}));
     scope(|threads| {
         let writer = threads.spawn(|| {
-            for turn in 0..2 {
-                sidecar.put_many(&users[100..], &json!({"turn": turn}));
-                sidecar.batch(json!({"delete": fleeting})).expect(200);
+            for round in 0..2 {
+                sidecar.put_many(&users[100..], &json!({"round": round}));
+                sidecar.batch(json!({"delete": deleted})).expect(200);
             }
         });
         while !writer.is_finished() {
             let list = sidecar.list();
             assert!(
-                steady
-                    .iter()
+                kept.iter()
                     .all(|user| list[user]["user_detail"].is_object())
             );
         }
@@ -100,19 +98,19 @@ fn a_batch_writes_and_deletes(sidecar: &Sidecar, _: &Platform) {
     assert_no_record(sidecar.get("leaves"));
 }
 
-fn expires_at_outranks_ttl_and_is_never_late(sidecar: &Sidecar, _: &Platform) {
-    sidecar.put_country("lapsed", "US");
+fn expires_at_overrides_ttl_and_is_never_late(sidecar: &Sidecar, _: &Platform) {
+    sidecar.put_country("expired", "US");
     let end = SystemTime::UNIX_EPOCH + Duration::from_secs(unix_now() as u64 + 3000);
     let users = json!([
         {"user_id": "until", "user_detail": {}, "ttl": 9000, "expires_at": humantime::format_rfc3339(end).to_string()},
-        {"user_id": "lapsed", "user_detail": {}, "ttl": 9000, "expires_at": "2001-01-01T01:00:00+01:00"},
+        {"user_id": "expired", "user_detail": {}, "ttl": 9000, "expires_at": "2001-01-01T01:00:00+01:00"},
     ]);
     assert_eq!(
         sidecar.batch(json!({"users": users})).expect(200).json()["written"],
         1
     );
     assert!((end - WAIT_LIMIT..=end).contains(&expiry(&sidecar.list()["until"])));
-    assert_eq!(sidecar.get("lapsed").country(), "US");
+    assert_eq!(sidecar.get("expired").country(), "US");
 }
 
 fn a_patch_merges_and_keeps_every_digit(sidecar: &Sidecar, _: &Platform) {
@@ -134,7 +132,7 @@ fn a_patch_merges_and_keeps_every_digit(sidecar: &Sidecar, _: &Platform) {
 
 fn a_patch_keeps_the_expiry_unless_it_names_one(sidecar: &Sidecar, _: &Platform) {
     put_for(sidecar, "q", 300);
-    for (ttl, lives) in [
+    for (ttl, expected_ttl) in [
         (json!(null), 200..=300),
         (json!(5000), 4900..=5000),
         (json!(null), 4900..=5000),
@@ -144,7 +142,7 @@ fn a_patch_keeps_the_expiry_unless_it_names_one(sidecar: &Sidecar, _: &Platform)
             json!({"user_detail": {"a": 1}, "ttl": ttl}).to_string(),
         );
         for reply in [patched, sidecar.get("q")] {
-            assert!(lives.contains(&reply.expect(200).json()["ttl"].as_u64().unwrap()));
+            assert!(expected_ttl.contains(&reply.expect(200).json()["ttl"].as_u64().unwrap()));
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Tries the store's calls on a record that belongs to no user.
+//! Exercises each store operation for `check`, on a test record that belongs to no user.
 
 use std::time::{Duration, Instant};
 
@@ -11,9 +11,9 @@ use crate::{
     timeouts,
 };
 
-const ROUND_TRIPS: usize = 4;
+const MAX_ROUND_TRIPS: usize = 4;
 
-pub struct Trial {
+pub struct TestRecord {
     records: Records,
     key: Key,
     attributes: Attributes,
@@ -21,7 +21,7 @@ pub struct Trial {
     timeout: Duration,
 }
 
-impl Trial {
+impl TestRecord {
     pub fn new(records: Records, key: Key, timeout: Duration) -> anyhow::Result<Self> {
         let body = json!({"user_detail": {"check": fastrand::u64(..)}, "ttl": 60});
         let Update { attributes, ttl } = Update::parse(&body.to_string(), &Rules::default())?;
@@ -34,11 +34,11 @@ impl Trial {
         })
     }
 
-    /// Whether the store gave back what was written, and nothing once that was deleted.
+    /// Whether the store returns the record after a write, and nothing after a delete.
     pub async fn round_trip(&self) -> Result<bool, Error> {
-        // Another pod's `check` may be using the key.
+        // A mismatch is retried, because another pod's `check` may be using the same key.
         let mut backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(1));
-        for _ in 1..ROUND_TRIPS {
+        for _ in 1..MAX_ROUND_TRIPS {
             if self.one_round_trip().await? {
                 return Ok(true);
             }
@@ -49,9 +49,10 @@ impl Trial {
 
     async fn one_round_trip(&self) -> Result<bool, Error> {
         self.put().await?;
-        let (read, was_there) = (self.get().await?, self.delete().await?);
-        let left = self.get().await?;
-        Ok(read.is_some_and(|it| it.attributes == self.attributes) && was_there && left.is_none())
+        let read = self.get().await?;
+        let was_deleted = self.delete().await?;
+        let is_gone = self.get().await?.is_none();
+        Ok(read.is_some_and(|it| it.attributes == self.attributes) && was_deleted && is_gone)
     }
 
     pub async fn list(&self) -> Result<(), Error> {
@@ -62,7 +63,7 @@ impl Trial {
         listing.next_page(self.deadline()).await.map(drop)
     }
 
-    /// As PATCH and the conditions make one.
+    /// Makes a compare-and-set, as PATCH and `If-Match` do.
     pub async fn change(&self) -> Result<(), Error> {
         self.put().await?;
         let delete = |_: Option<&Record>| Ok::<_, Error>(Change::Delete);
