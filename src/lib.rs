@@ -18,7 +18,7 @@
 
 pub mod api;
 mod app;
-pub mod auth;
+mod auth;
 mod cache;
 mod client;
 pub mod commands;
@@ -31,7 +31,7 @@ mod proxy;
 pub mod record;
 mod search;
 mod server;
-pub mod store;
+mod store;
 mod task;
 mod text;
 mod timeouts;

@@ -38,7 +38,7 @@ pub enum Error {
 
 /// The parts of an admin's request that are forwarded.
 #[derive(Clone, Copy)]
-pub struct AdminRequest<'a> {
+pub struct MirroredRequest<'a> {
     pub path: &'a str,
     pub headers: &'a HeaderMap,
     pub correlation_id: &'a HeaderValue,
@@ -63,7 +63,7 @@ impl Mirror {
     /// The TTL is always sent, because the Policy Service's default may differ from ours.
     pub async fn put(
         &self,
-        original: AdminRequest<'_>,
+        original: MirroredRequest<'_>,
         attributes: &Attributes,
         ttl: Ttl,
     ) -> Result<(), Error> {
@@ -73,19 +73,22 @@ impl Mirror {
     }
 
     /// Returns whether the Policy Service had a record.
-    pub async fn delete(&self, original: AdminRequest<'_>) -> Result<bool, Error> {
+    pub async fn delete(&self, original: MirroredRequest<'_>) -> Result<bool, Error> {
         let deleted = self.call(Method::DELETE, original, String::new()).await;
         Ok(none_if_not_found(deleted)?.is_some())
     }
 
-    pub async fn get(&self, original: AdminRequest<'_>) -> Result<Option<Response<Bytes>>, Error> {
+    pub async fn get(
+        &self,
+        original: MirroredRequest<'_>,
+    ) -> Result<Option<Response<Bytes>>, Error> {
         none_if_not_found(self.call(Method::GET, original, String::new()).await)
     }
 
     async fn call(
         &self,
         method: Method,
-        original: AdminRequest<'_>,
+        original: MirroredRequest<'_>,
         body: String,
     ) -> Result<Response<Bytes>, Error> {
         let span = Span::for_dependency("upstream");
@@ -120,7 +123,7 @@ impl Mirror {
     async fn exchange(
         &self,
         method: Method,
-        original: AdminRequest<'_>,
+        original: MirroredRequest<'_>,
         body: String,
         span: &Span,
     ) -> Result<Response<Bytes>, Unreachable> {

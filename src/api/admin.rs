@@ -114,7 +114,7 @@ async fn admit(
     let (head, body) = request.into_parts();
     let partition = request::partition(&head.headers)?;
     audit.partition = Some(partition.clone());
-    let token = Token::of(&head.headers).map_err(auth::Error::from)?;
+    let token = Token::from_headers(&head.headers).map_err(auth::Error::from)?;
     api.authorize(route.right, &token, &partition, context, &mut audit.actor)
         .await?;
 

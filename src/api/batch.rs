@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     ops::{AuditDetails, AuditGuard, Outcome, stderr},
-    record::{Batch, Entry, Expiry, UserId},
+    record::{Batch, BatchEntry, Expiry, UserId},
     store::{self, Write},
 };
 
@@ -54,7 +54,7 @@ impl UserApi {
             error: None,
         };
         let (mut written, mut deleted) = (0, 0);
-        let step_size = self.records.writes.step();
+        let step_size = self.records.writes.max_batch_size();
         for users in batch.deletes.chunks(step_size) {
             deleted += writer.delete(users).await;
         }
@@ -106,7 +106,7 @@ impl BatchWriter<'_> {
     }
 
     /// Returns how many records were written. An entry whose `expires_at` has passed is skipped.
-    async fn write(&mut self, entries: &[Entry]) -> usize {
+    async fn write(&mut self, entries: &[BatchEntry]) -> usize {
         let api = self.api;
         let (mut writes, mut lines) = (Vec::new(), Vec::new());
         for entry in entries {

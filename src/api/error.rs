@@ -111,11 +111,6 @@ impl From<Problem> for ApiError {
 }
 
 impl ApiError {
-    #[allow(non_snake_case)]
-    pub fn Method(allowed: &str) -> Self {
-        Self::MethodNotAllowed(allowed.into())
-    }
-
     pub fn status_and_outcome(&self) -> (StatusCode, Outcome) {
         use ApiError::*;
         use auth::Error as AuthError;
@@ -181,7 +176,7 @@ impl ApiError {
             Proxy(proxy::Error::Unreachable) | Search(search::Error::Translation(_)) => {
                 (StatusCode::BAD_GATEWAY, Outcome::UpstreamError)
             }
-            Proxy(proxy::Error::TooSlow) => (StatusCode::GATEWAY_TIMEOUT, Outcome::UpstreamError),
+            Proxy(proxy::Error::TimedOut) => (StatusCode::GATEWAY_TIMEOUT, Outcome::UpstreamError),
             Proxy(proxy::Error::Loop) => (StatusCode::LOOP_DETECTED, Outcome::UpstreamError),
         }
     }
@@ -214,7 +209,7 @@ impl ApiError {
             Self::Store(store::Error::Unavailable(outage)) => {
                 matches!(
                     outage.cause,
-                    store::Cause::MissingRight(_) | store::Cause::ListCut
+                    store::Cause::MissingPermission(_) | store::Cause::ListIncomplete
                 )
             }
             Self::Store(_) => true,

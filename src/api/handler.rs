@@ -15,7 +15,7 @@ pub trait Handler: Send + Sync + 'static {
     fn handle(&self, request: Request<Incoming>, peer: Peer) -> impl Future<Output = Reply> + Send;
 
     /// Called for a request that could not be parsed. `head` holds the bytes that were received.
-    fn note_unreadable(&self, _error: &ApiError, _head: &[u8], _ids: &RequestIds) {}
+    fn on_unparsable(&self, _error: &ApiError, _head: &[u8], _ids: &RequestIds) {}
 
     /// Called at shutdown, after every connection has closed, to finish background work.
     fn finish(&self) -> impl Future<Output = ()> + Send {

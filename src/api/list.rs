@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     ops::{AuditGuard, Outcome},
-    record::{UserId, as_ttl},
+    record::{UserId, ttl_seconds},
     store::{Listed, Listing},
     task::yield_to_ready_tasks,
 };
@@ -33,7 +33,7 @@ impl UserApi {
         request: AdminRequest,
         audit: &mut AuditGuard,
     ) -> Result<Reply, ApiError> {
-        let key_prefix = self.prefix.of_partition(&request.partition);
+        let key_prefix = self.prefix.partition_prefix(&request.partition);
         let deadline = Instant::now() + self.timeout;
         let mut writer = ListWriter {
             listing: self.records.list(&key_prefix, deadline).await?,
@@ -125,7 +125,7 @@ impl ListWriter {
                 let user = json!(user);
                 // A record that was written directly to the store may contain line breaks.
                 let detail = attributes.as_json().replace(['\n', '\r'], " ");
-                let ttl = as_ttl(expiry.duration_since(now).unwrap_or_default());
+                let ttl = ttl_seconds(expiry.duration_since(now).unwrap_or_default());
                 let expiry = humantime::format_rfc3339_seconds(expiry);
                 let _ = write!(
                     self.buffer,

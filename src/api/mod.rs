@@ -24,7 +24,7 @@ mod routes;
 mod translate;
 mod user_api;
 
-pub use error::ApiError as Failure;
+pub use error::ApiError;
 pub use handler::{Handler, Peer};
 pub use ops_pages::{OPENAPI, OpsPages};
 pub use paths::USER_PATH;

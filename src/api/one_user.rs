@@ -120,8 +120,8 @@ impl UserApi {
     }
 }
 
-fn for_mirror(request: &AdminRequest) -> mirror::AdminRequest<'_> {
-    mirror::AdminRequest {
+fn for_mirror(request: &AdminRequest) -> mirror::MirroredRequest<'_> {
+    mirror::MirroredRequest {
         path: request.head.uri.path(),
         headers: &request.head.headers,
         correlation_id: request.ids.correlation_header(),

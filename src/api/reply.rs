@@ -12,21 +12,21 @@ use hyper::body::{Frame, SizeHint};
 use serde_json::json;
 use tokio::sync::mpsc;
 
-use crate::{proxy::Download, record::Record};
+use crate::{proxy::ProxiedBody, record::Record};
 
 pub type Reply = Response<Body>;
 
 pub enum Body {
     /// This is `None` once hyper has taken the bytes.
     Whole(Option<Bytes>),
-    Proxied(Box<Download>),
+    Proxied(Box<ProxiedBody>),
     /// An empty chunk ends the body. If the sender is dropped before that, the connection is closed,
     /// so that the client cannot mistake part of the body for all of it.
     Streamed(mpsc::Receiver<Bytes>),
 }
 
-impl From<Download> for Body {
-    fn from(download: Download) -> Self {
+impl From<ProxiedBody> for Body {
+    fn from(download: ProxiedBody) -> Self {
         Self::Proxied(download.into())
     }
 }

@@ -62,7 +62,7 @@ impl Router {
     async fn respond(&self, request: Request<Incoming>, peer: Peer) -> Reply {
         let context = RequestContext {
             received: Instant::now(),
-            ids: RequestIds::of(request.headers()),
+            ids: RequestIds::from_headers(request.headers()),
             peer,
         };
         let (ids, auth_state) = (&context.ids, &*context.peer.auth_state);
@@ -220,7 +220,7 @@ impl Handler for Router {
         }
     }
 
-    fn note_unreadable(&self, error: &ApiError, head: &[u8], ids: &RequestIds) {
+    fn on_unparsable(&self, error: &ApiError, head: &[u8], ids: &RequestIds) {
         let (auth_state, now) = (&AuthState::default(), Instant::now());
         let (status, outcome) = error.status_and_outcome();
         self.other_metrics

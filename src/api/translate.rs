@@ -32,7 +32,7 @@ impl Translator {
         context: &RequestContext,
     ) -> Result<Reply, ApiError> {
         let partitions = request::partitions(request.headers())?;
-        let token = Token::of(request.headers()).map_err(auth::Error::from)?;
+        let token = Token::from_headers(request.headers()).map_err(auth::Error::from)?;
         api.authorize(right, &token, &partitions[0], context, &mut None)
             .await?;
         let token = token.as_text().map_err(auth::Error::from)?.to_owned();

@@ -72,7 +72,7 @@ impl UserApi {
         context: &RequestContext,
     ) -> Result<Reply, ApiError> {
         let partition = request::partition(headers)?;
-        let token = Token::of(headers).map_err(auth::Error::from)?;
+        let token = Token::from_headers(headers).map_err(auth::Error::from)?;
         let mut user = None;
         self.authorize(right, &token, &partition, context, &mut user)
             .await?;

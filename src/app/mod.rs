@@ -26,7 +26,7 @@ pub struct App<'a> {
     metrics: Arc<Metrics>,
     pub listeners: Listeners,
     /// Whether to log the addresses and the settings at start-up.
-    pub announces_itself: bool,
+    pub logs_startup: bool,
 }
 
 impl<'a> App<'a> {
@@ -37,7 +37,7 @@ impl<'a> App<'a> {
             listeners: Listeners::bind(config, &metrics)?,
             config,
             metrics,
-            announces_itself: true,
+            logs_startup: true,
         })
     }
 
@@ -45,10 +45,10 @@ impl<'a> App<'a> {
     /// run on the current runtime. The other listeners get their own threads, so they cannot delay OPA.
     pub async fn run_until(self, shutdown: impl Future<Output = ()>) -> anyhow::Result<()> {
         let (config, metrics) = (self.config, &self.metrics);
-        let outbound = Outbound::of(config)?;
+        let outbound = Outbound::from_config(config)?;
         let shared = Shared::start(config, &outbound, metrics).await?;
         let _collector = Collector::connect(&outbound);
-        if self.announces_itself {
+        if self.logs_startup {
             log_settings(config, &self.listeners);
         }
 

@@ -34,7 +34,7 @@ pub struct Token<'a> {
 
 impl<'a> Token<'a> {
     /// Reads the token from the `Authorization` header, of which there must be exactly one.
-    pub fn of(headers: &'a HeaderMap) -> Result<Self, BadToken> {
+    pub fn from_headers(headers: &'a HeaderMap) -> Result<Self, BadToken> {
         let mut values = headers.get_all(AUTHORIZATION).iter();
         let (Some(value), None) = (values.next(), values.next()) else {
             return Err(BadToken::Missing);

@@ -70,7 +70,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 
     let output = filter::apply(&injector, &manifests, &opt_in).context(source)?;
     for note in &output.notes {
-        process::tell(note);
+        process::print_error(note);
     }
     io::stdout()
         .write_all(output.text.as_bytes())

@@ -14,7 +14,7 @@ use std::process::ExitCode;
 
 use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use self::process::{print, tell};
+use self::process::{print, print_error};
 use crate::{
     config::{self, Flags, Log, Selection, Values, settings},
     ops::log,
@@ -71,7 +71,7 @@ pub fn main() -> ExitCode {
     };
     match is_server.then(|| LogFormat::read(&matches)).flatten() {
         Some(format) => log::fatal(format, error),
-        None => tell(format_args!("error: {error:#}")),
+        None => print_error(format_args!("error: {error:#}")),
     }
     ExitCode::FAILURE
 }

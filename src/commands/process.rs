@@ -16,7 +16,7 @@ pub(super) fn print(text: impl AsRef<[u8]>) -> io::Result<()> {
 }
 
 /// Writes a line to standard error. Unlike `eprintln!`, it does not panic on a closed pipe.
-pub(super) fn tell(line: impl Display) {
+pub(super) fn print_error(line: impl Display) {
     let _ = writeln!(io::stderr(), "{line}");
 }
 

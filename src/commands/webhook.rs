@@ -8,7 +8,7 @@ use hyper::body::Incoming;
 
 use super::process;
 use crate::{
-    api::{Failure, Handler, Peer, read_body, reply, reply::Reply},
+    api::{ApiError, Handler, Peer, read_body, reply, reply::Reply},
     config::{self, BadSetting, Flags, Log, Selection, TlsFiles, settings::*},
     inject::{Annotation, Injector, admission},
     ops::log,
@@ -79,17 +79,17 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 }
 
 impl Webhook {
-    async fn route(&self, request: Request<Incoming>) -> Result<Reply, Failure> {
+    async fn route(&self, request: Request<Incoming>) -> Result<Reply, ApiError> {
         match (request.uri().path(), request.method()) {
             ("/inject", &Method::POST) => {
                 let body = read_body(request.into_body(), MAX_REVIEW_BYTES).await?;
                 let review = admission::review(&self.0, &body)
-                    .map_err(|error| Failure::NotAReview(error.to_string()))?;
+                    .map_err(|error| ApiError::NotAReview(error.to_string()))?;
                 Ok(reply::json(StatusCode::OK, review.to_string()))
             }
-            ("/inject", _) => Err(Failure::Method("POST")),
+            ("/inject", _) => Err(ApiError::MethodNotAllowed("POST".into())),
             ("/livez" | "/readyz", _) => Ok(reply::detail(StatusCode::OK, "ok")),
-            _ => Err(Failure::NoSuchPage("/inject, /livez and /readyz")),
+            _ => Err(ApiError::NoSuchPage("/inject, /livez and /readyz")),
         }
     }
 }
@@ -98,6 +98,6 @@ impl Handler for Webhook {
     async fn handle(&self, request: Request<Incoming>, _: Peer) -> Reply {
         self.route(request)
             .await
-            .unwrap_or_else(|failure| failure.to_reply())
+            .unwrap_or_else(|error| error.to_reply())
     }
 }

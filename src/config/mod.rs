@@ -26,7 +26,7 @@ use self::settings::*;
 pub use self::{
     identity::{Audiences, Entitlements, Issuer, KeySource, Oidc},
     mangling::password_warning,
-    parse::Rule,
+    parse::SearchRule,
     redact::{describe_read_error, redacted_path, redacted_usage_error, redacted_word},
     store::{Store, read_password},
     store_url::{Address, Layout, Login, RedisUrl, StoreUrl},
@@ -52,7 +52,7 @@ pub struct Config {
     pub user_api: Option<UserApi>,
     pub upstream: Option<Upstream>,
     /// If this is set, so are `user_api` and `upstream`.
-    pub search_rule: Option<Rule>,
+    pub search_rule: Option<SearchRule>,
     /// If this is true, `user_api` and `upstream` are set.
     pub mirror_writes: bool,
     pub opa_url: Uri,
@@ -111,7 +111,7 @@ impl Config {
         let upstream_timeout = values.required(SIDECAR_UPSTREAM_TIMEOUT, parse::timeout)?;
         let upstream_url = values.optional(SIDECAR_UPSTREAM_URL, parse::origin)?;
         let outgoing = Outgoing::read(values)?;
-        let search_rule = values.optional(SIDECAR_SEARCH_RULE, str::parse::<Rule>)?;
+        let search_rule = values.optional(SIDECAR_SEARCH_RULE, str::parse::<SearchRule>)?;
         let mirror_writes = values.required(SIDECAR_MIRROR_WRITES, parse::boolean)?;
         for (setting, is_on) in [
             (SIDECAR_SEARCH_RULE, search_rule.is_some()),

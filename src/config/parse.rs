@@ -184,21 +184,21 @@ pub(super) fn base64(text: &str) -> Option<Vec<u8>> {
 /// The path, under `data.osdu.partition[P]`, of the Rego rule that filters Search's queries. It is
 /// safe to put in a URL or a Rego query without escaping.
 #[derive(Clone, Debug)]
-pub struct Rule(Box<str>);
+pub struct SearchRule(Box<str>);
 
-impl Rule {
+impl SearchRule {
     pub fn as_str(&self) -> &str {
         &self.0
     }
 }
 
-impl fmt::Display for Rule {
+impl fmt::Display for SearchRule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)
     }
 }
 
-impl FromStr for Rule {
+impl FromStr for SearchRule {
     type Err = &'static str;
 
     fn from_str(path: &str) -> Result<Self, Self::Err> {

@@ -14,7 +14,7 @@ pub struct RequestIds {
 
 impl RequestIds {
     /// Takes the ids from the request's headers. A correlation id is generated if there is none.
-    pub fn of(headers: &HeaderMap) -> Self {
+    pub fn from_headers(headers: &HeaderMap) -> Self {
         let (mut correlation, mut trace) = (None, None);
         // One pass over a few headers is cheaper than hashing five names.
         for (name, value) in headers {

@@ -27,7 +27,7 @@ pub struct Outbound {
 }
 
 impl Outbound {
-    pub fn of(config: &Config) -> Result<Self, BadSetting> {
+    pub fn from_config(config: &Config) -> Result<Self, BadSetting> {
         Self::new(&config.outgoing, config.timeout, Some(&config.opa_url))
     }
 
@@ -92,7 +92,7 @@ pub struct Connector {
 
 impl Connector {
     /// Limits the total time to connect, from the DNS lookup to the end of the TLS handshake.
-    pub fn within(mut self, limit: Duration) -> Self {
+    pub fn with_total_timeout(mut self, limit: Duration) -> Self {
         // hyper-util divides this among a host's addresses, so that each of them is tried.
         self.tcp.set_connect_timeout(Some(limit));
         self.total_timeout = Some(limit);

@@ -14,7 +14,7 @@ pub use headers::Remote;
 use headers::Rewriter;
 use http::{HeaderValue, Method, Request, Response, Uri, Version, header, request};
 use hyper::body::{Body, Incoming};
-pub use streams::{Download, OpenUpload};
+pub use streams::{OpenUpload, ProxiedBody};
 use streams::{Upload, UploadBody};
 
 use crate::{
@@ -38,7 +38,7 @@ pub enum Error {
     #[error("the Policy Service is unreachable, or sent no valid response")]
     Unreachable,
     #[error("the Policy Service did not respond in time (SIDECAR_UPSTREAM_TIMEOUT)")]
-    TooSlow,
+    TimedOut,
 }
 
 pub struct Proxy {
@@ -67,7 +67,7 @@ impl Proxy {
         request: Request<Incoming>,
         remote: Remote,
         ids: &RequestIds,
-    ) -> Result<Response<Download>, Error> {
+    ) -> Result<Response<ProxiedBody>, Error> {
         let (mut head, body) = request.into_parts();
         if self.rewriter.is_loop(&head.headers) {
             return Err(Error::Loop);
@@ -99,7 +99,7 @@ impl Proxy {
             head.headers
                 .insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
-        let body = Download::new(body, self.timeout, upload, is_upload_rejected);
+        let body = ProxiedBody::new(body, self.timeout, upload, is_upload_rejected);
         Ok(Response::from_parts(head, body))
     }
 
@@ -149,7 +149,7 @@ impl Proxy {
                     _ => {
                         self.health
                             .call_failed(&"no response within SIDECAR_UPSTREAM_TIMEOUT");
-                        return Err(Error::TooSlow);
+                        return Err(Error::TimedOut);
                     }
                 },
             }

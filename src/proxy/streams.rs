@@ -130,7 +130,7 @@ impl Body for UploadBody {
 
 /// The response body from upstream. If it stalls it fails, which closes the client's connection,
 /// so that the client cannot mistake a partial body for a complete one.
-pub struct Download {
+pub struct ProxiedBody {
     body: Incoming,
     timeout: Duration,
     stall_timer: Option<Pin<Box<Sleep>>>,
@@ -139,7 +139,7 @@ pub struct Download {
     is_upload_rejected: bool,
 }
 
-impl Download {
+impl ProxiedBody {
     pub(super) fn new(
         body: Incoming,
         timeout: Duration,
@@ -165,7 +165,7 @@ impl Download {
     }
 }
 
-impl Body for Download {
+impl Body for ProxiedBody {
     type Data = Bytes;
     type Error = BoxError;
 
@@ -200,7 +200,7 @@ impl Body for Download {
     }
 }
 
-impl Drop for Download {
+impl Drop for ProxiedBody {
     /// Aborts a rejected upload, so that our server can discard the rest of it. Some clients read
     /// the response only after they have sent their whole body.
     fn drop(&mut self) {

@@ -41,12 +41,12 @@ impl Record {
     }
 
     pub fn seconds_left(&self, now: Instant) -> u64 {
-        as_ttl(self.expires.saturating_duration_since(now))
+        ttl_seconds(self.expires.saturating_duration_since(now))
     }
 }
 
 /// Rounds up to whole seconds. The result is at least 1, even if the record has expired since the
 /// store returned it.
-pub fn as_ttl(left: Duration) -> u64 {
+pub fn ttl_seconds(left: Duration) -> u64 {
     (left.as_secs() + u64::from(left.subsec_nanos() > 0)).max(1)
 }

@@ -20,12 +20,12 @@ const MAX_ENTRY_BYTES: usize = 2 * MAX_BODY_BYTES;
 const SHAPE: &str = r#"{"users": […], "delete": […]}, with either field or both"#;
 
 pub struct Batch {
-    pub writes: Vec<Entry>,
+    pub writes: Vec<BatchEntry>,
     pub deletes: Vec<UserId>,
 }
 
 /// One item of `users`.
-pub struct Entry {
+pub struct BatchEntry {
     pub user: UserId,
     pub update: Update,
     /// This comes from `expires_at` if the entry has one, and otherwise from `ttl`.
@@ -49,7 +49,7 @@ impl Batch {
             deletes: Vec::new(),
         };
         for (index, item) in users.into_iter().enumerate() {
-            let entry = Entry::parse(item, rules).and_then(|entry| {
+            let entry = BatchEntry::parse(item, rules).and_then(|entry| {
                 check_unique(&entry.user).map_err(|problem| problem.within("user_id"))?;
                 Ok(entry)
             });
@@ -108,7 +108,7 @@ fn lists(body: &str) -> Result<[Vec<&RawValue>; 2], Problem> {
     }
 }
 
-impl Entry {
+impl BatchEntry {
     fn parse(item: &RawValue, rules: &Rules) -> Result<Self, Problem> {
         if item.get().len() > MAX_ENTRY_BYTES {
             let msg = format_args!("a record is at most {MAX_BODY_BYTES} bytes");

@@ -124,7 +124,7 @@ impl KeyPrefix {
     }
 
     /// Returns the start that all keys of one partition share.
-    pub fn of_partition(&self, partition: &Partition) -> String {
+    pub fn partition_prefix(&self, partition: &Partition) -> String {
         [&*self.0, partition.as_str(), ":"].concat()
     }
 

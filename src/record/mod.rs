@@ -14,8 +14,8 @@ mod rules;
 mod schema;
 pub mod stored;
 
-pub use attributes::{Attributes, Record, as_ttl};
-pub use batch::{Batch, Entry, MAX_BATCH_BYTES, MAX_BATCH_USERS};
+pub use attributes::{Attributes, Record, ttl_seconds};
+pub use batch::{Batch, BatchEntry, MAX_BATCH_BYTES, MAX_BATCH_USERS};
 pub use body::{Patch, Update};
 pub use expiry::{Expiry, Ttl};
 pub use json::MAX_NESTING;

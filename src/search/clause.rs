@@ -6,7 +6,7 @@ use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
 
 use super::opa::{Opa, OpaError, RuleInput};
-use crate::config::Rule;
+use crate::config::SearchRule;
 
 /// These messages never contain a token or a clause, because they are logged.
 #[derive(Debug, thiserror::Error)]
@@ -30,7 +30,11 @@ pub struct Clause {
 }
 
 impl Clause {
-    pub async fn of(opa: &Opa, rule: &Rule, input: RuleInput<'_>) -> Result<Self, ClauseError> {
+    pub async fn evaluate(
+        opa: &Opa,
+        rule: &SearchRule,
+        input: RuleInput<'_>,
+    ) -> Result<Self, ClauseError> {
         let name = || input.full_name(rule.as_str());
         match opa.evaluate(rule.as_str(), input, &[]).await? {
             Some(json) => Self::new(json).ok_or_else(|| ClauseError::NotAQuery(name())),

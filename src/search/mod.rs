@@ -19,7 +19,7 @@ pub use translation::TranslationError;
 use translation::TranslationReader;
 
 use crate::{
-    config::Rule,
+    config::SearchRule,
     ops::{ClauseCounts, ClauseKind, Metrics},
     record::Partition,
 };
@@ -33,14 +33,14 @@ pub enum Error {
 }
 
 pub struct SearchFilter {
-    rule: Rule,
+    rule: SearchRule,
     opa: Opa,
     reader: TranslationReader,
     counts: ClauseCounts,
 }
 
 impl SearchFilter {
-    pub fn new(rule: Rule, opa: Opa, timeout: Duration, metrics: &Metrics) -> Self {
+    pub fn new(rule: SearchRule, opa: Opa, timeout: Duration, metrics: &Metrics) -> Self {
         Self {
             rule,
             opa,
@@ -59,7 +59,8 @@ impl SearchFilter {
         let translation = self.reader.read(response).await?;
         let mut clauses = Vec::new();
         for partition in partitions {
-            let clause = Clause::of(&self.opa, &self.rule, RuleInput { partition, token }).await;
+            let clause =
+                Clause::evaluate(&self.opa, &self.rule, RuleInput { partition, token }).await;
             self.count_result(&clause);
             clauses.push(clause?);
         }

@@ -30,7 +30,7 @@ use super::{
     unreadable,
 };
 use crate::{
-    api::{Failure, Handler, Peer, reply},
+    api::{ApiError, Handler, Peer, reply},
     ops::RequestIds,
     proxy::Remote,
     task::yield_to_ready_tasks,
@@ -87,7 +87,7 @@ impl<H: Handler> HttpServer<H> {
                     tracing::debug!(%ip, %error, "TLS handshake failed");
                     // A TCP health probe fails with another kind of error, and is not counted.
                     if error.kind() == io::ErrorKind::InvalidData {
-                        self.reject(&Failure::Handshake, &[]);
+                        self.reject(&ApiError::Handshake, &[]);
                     }
                 }
             }
@@ -115,7 +115,7 @@ impl<H: Handler> HttpServer<H> {
             let mut connection = self.http.serve_connection(tracked, service);
             match (&mut connection).await {
                 Err(error) => match unreadable::cause(&error) {
-                    Some(failure) => Some(self.reject(failure, &connection.into_parts().read_buf)),
+                    Some(error) => Some(self.reject(error, &connection.into_parts().read_buf)),
                     None => return,
                 },
                 // TLS needs a clean shutdown, and a body or a pipelined request may be unread.
@@ -137,10 +137,10 @@ impl<H: Handler> HttpServer<H> {
     }
 
     /// Logs and counts a request that could not be parsed, and returns the raw response to it.
-    fn reject(&self, failure: &Failure, head: &[u8]) -> String {
-        let ids = RequestIds::of(&HeaderMap::new());
-        self.handler.note_unreadable(failure, head, &ids);
-        unreadable::response(failure, &ids)
+    fn reject(&self, error: &ApiError, head: &[u8]) -> String {
+        let ids = RequestIds::from_headers(&HeaderMap::new());
+        self.handler.on_unparsable(error, head, &ids);
+        unreadable::response(error, &ids)
     }
 
     /// The two yields batch the work under load: every ready connection reads, all are handled, and

@@ -11,31 +11,31 @@
 use std::{error::Error, io};
 
 use crate::{
-    api::Failure,
+    api::ApiError,
     ops::{CORRELATION_ID, RequestIds},
 };
 
 /// Turns the response that hyper tried to write into an I/O error that holds the reason.
 pub(super) fn write_error(hyper_response: &[u8]) -> io::Error {
     io::Error::other(match hyper_response.split(|&byte| byte == b' ').nth(1) {
-        Some(b"414" | b"431") => Failure::HeadTooLarge,
-        _ => Failure::NotHttp,
+        Some(b"414" | b"431") => ApiError::HeadTooLarge,
+        _ => ApiError::NotHttp,
     })
 }
 
 /// Returns why the request could not be parsed, or `None` if `error` is about something else.
-pub(super) fn cause(error: &hyper::Error) -> Option<&Failure> {
+pub(super) fn cause(error: &hyper::Error) -> Option<&ApiError> {
     if error.is_parse_version_h2() {
-        return Some(&Failure::Http2);
+        return Some(&ApiError::Http2);
     }
     let write = error.source()?.downcast_ref::<io::Error>()?;
     write.get_ref()?.downcast_ref()
 }
 
 /// Serializes the error response, which also closes the connection.
-pub(super) fn response(failure: &Failure, ids: &RequestIds) -> String {
-    let mut reply = failure.to_reply();
-    let body = failure.body();
+pub(super) fn response(error: &ApiError, ids: &RequestIds) -> String {
+    let mut reply = error.to_reply();
+    let body = error.body();
     let id = ids.correlation_header().clone();
     reply.headers_mut().insert(CORRELATION_ID, id);
     let mut text = format!("HTTP/1.1 {}\r\n", reply.status());

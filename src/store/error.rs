@@ -36,10 +36,10 @@ pub enum Cause {
     /// The account lacks one of the minimum permissions.
     Permission,
     /// The account lacks this permission, which only an optional feature needs.
-    MissingRight(&'static str),
+    MissingPermission(&'static str),
     NotPrimary,
     /// The store works, but a list was aborted because it might have missed records.
-    ListCut,
+    ListIncomplete,
     /// The URL's scheme (single server, Cluster or Sentinel) does not match the server.
     WrongLayout,
     MissingTable,
@@ -91,14 +91,14 @@ impl Outage {
     /// Names no server, because anyone with a token may see it.
     fn public_message(&self) -> String {
         match self.cause {
-            Cause::MissingRight(right) => {
+            Cause::MissingPermission(right) => {
                 format!("the sidecar's store account lacks the permission {right}")
             }
             Cause::Unreplicated => {
                 "too few of the store's replicas acknowledged the write; send it again".into()
             }
             Cause::Throttled => "the store is unavailable, because requests are throttled".into(),
-            Cause::ListCut => self.detail.clone(),
+            Cause::ListIncomplete => self.detail.clone(),
             _ => "the store is unavailable".into(),
         }
     }
@@ -107,7 +107,7 @@ impl Outage {
     pub(super) fn or_missing_right(self, right: &'static str) -> Self {
         let is_disabled = self.cause == Cause::Other && self.detail.contains("unknown command");
         if self.cause == Cause::Permission || is_disabled {
-            Self::new(Cause::MissingRight(right), self)
+            Self::new(Cause::MissingPermission(right), self)
         } else {
             self
         }

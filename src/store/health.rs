@@ -60,7 +60,10 @@ impl Health {
     }
 
     fn record_outage(&self, kind: CallKind, outage: &Outage) {
-        if matches!(outage.cause, Cause::MissingRight(_) | Cause::ListCut) {
+        if matches!(
+            outage.cause,
+            Cause::MissingPermission(_) | Cause::ListIncomplete
+        ) {
             return;
         }
         if kind == CallKind::Read || !outage.reads_may_still_work() {

@@ -18,4 +18,3 @@ mod writes;
 pub use backend::{Change, Listed, Write};
 pub use error::{Cause, Error, Outage};
 pub use records::{Listing, Records};
-pub use writes::Writes;

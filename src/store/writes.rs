@@ -47,7 +47,7 @@ impl Writes {
     }
 
     /// The most records that one call to [`Self::put`] or [`Self::delete`] may be given.
-    pub fn step(&self) -> usize {
+    pub fn max_batch_size(&self) -> usize {
         self.backend.max_batch_size()
     }
 

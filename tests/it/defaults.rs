@@ -52,7 +52,7 @@ fn try_main_flows(platform: &Platform, sidecar: &Sidecar, replica: &Sidecar) -> 
     let batch = json!({"users": [{"user_id": user, "user_detail": {"country_code": "US"}}]});
     served(sidecar.batch(batch))?.expect(200);
     // A list that times out after its first byte is cut off instead of getting a 503.
-    let list = served(sidecar.on_all("GET", "").try_send().ok()?)?;
+    let list = served(sidecar.call_on_users("GET", "").try_send().ok()?)?;
     assert_eq!(entries_of(list)[&user]["user_detail"]["country_code"], "US");
 
     served(sidecar.delete(&user))?.expect(200);
@@ -145,7 +145,8 @@ impl<'a> OpaPod<'a> {
 
     fn token_for(&self, user: &str, key: &SigningKey) -> String {
         let token = key.sign(&self.platform.claims(user));
-        self.platform.enrol(&token, PARTITION, user, &["users"]);
+        self.platform
+            .add_member(&token, PARTITION, user, &["users"]);
         token
     }
 
@@ -184,11 +185,11 @@ impl<'a> OpaPod<'a> {
 
         let mut messages = Vec::new();
         for _ in 0..ATTEMPTS {
-            relay.harm(Harm::Delay(WAIT_LIMIT), Lane::All);
+            relay.inject_fault(NetworkFault::Delay(WAIT_LIMIT), FaultScope::All);
             let token = self.uncached_token();
             let message = self.lookup_failure(&token);
 
-            relay.heal();
+            relay.clear_fault();
             assert_eq!(self.wait_for_decision(&token), Decision::Denied);
             let allowed = self.add_user_in("US");
             assert_eq!(self.wait_for_decision(&allowed), Decision::Allowed);

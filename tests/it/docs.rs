@@ -52,5 +52,5 @@ fn every_path_in_the_contributing_guide_exists() {
 #[test]
 fn the_example_test_in_the_contributing_guide_is_in_the_suite() {
     let suite = fs::read_to_string(project_file("tests/it/api/routes.rs")).unwrap();
-    assert!(suite.contains(&block_of_page("CONTRIBUTING.md", "Platform::start")));
+    assert!(suite.contains(&code_block_containing("CONTRIBUTING.md", "Platform::start")));
 }

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, clippy::panic)]
 
 mod api;
+mod background_refresh;
 mod chart;
 mod commands;
 mod dashboard;
@@ -14,13 +15,12 @@ mod inject;
 mod injected_pod;
 mod layout;
 mod managing;
-mod moving_in;
+mod migration;
 mod ops;
 mod outbound;
 mod policies;
 mod proxy;
 mod released;
-mod renewal;
 mod server;
 mod stores;
 mod support;

@@ -25,14 +25,14 @@ fn backend() -> Mock {
 
 /// Returns the exported bodies, decompressed where they are gzip.
 fn bodies_at(backend: &Mock) -> Vec<Vec<u8>> {
-    let plain = |call: &Asked| {
+    let plain = |call: &ReceivedRequest| {
         let mut body = Vec::new();
         match GzDecoder::new(&call.body()[..]).read_to_end(&mut body) {
             Ok(_) => body,
             Err(_) => call.body().to_vec(),
         }
     };
-    backend.asked().iter().map(plain).collect()
+    backend.requests().iter().map(plain).collect()
 }
 
 fn spans_at(backend: &Mock) -> Vec<Span> {
@@ -124,16 +124,16 @@ fn a_request_continues_its_callers_trace_with_a_span_for_each_call_and_no_secret
         (&platform.entitlements, "entitlements"),
     ] {
         assert_eq!(
-            server.asked()[0].headers()["traceparent"],
+            server.requests()[0].headers()["traceparent"],
             format!("00-{TRACE}-{}-01", id(span))
         );
     }
     assert_eq!(
-        upstream.asked()[0].headers()["tracestate"],
+        upstream.requests()[0].headers()["tracestate"],
         "user=hush-state"
     );
     assert!(
-        !platform.entitlements.asked()[0]
+        !platform.entitlements.requests()[0]
             .headers()
             .contains_key("tracestate")
     );
@@ -170,7 +170,7 @@ fn the_last_spans_are_sent_at_exit_with_the_standard_variables_obeyed() {
         spans,
         [("entitlements".into(), true), ("admin_read".into(), true)]
     );
-    let export = &backend.asked()[0];
+    let export = &backend.requests()[0];
     assert!(export.uri() == "/spans" && export.headers()["x-tenant"] == "osdu");
     assert!(String::from_utf8_lossy(export.body()).contains("opa-attributes"));
 }
@@ -217,7 +217,7 @@ fn while_tracing_is_off_a_callers_traceparent_goes_upstream_as_it_came() {
             .set(variable, value)
             .start();
         traced(sidecar.call("GET", "/a"), "01").send().expect(200);
-        let passed = upstream.asked().pop().unwrap();
+        let passed = upstream.requests().pop().unwrap();
         assert_eq!(
             passed.headers()["traceparent"],
             format!("00-{TRACE}-{CALLER}-01"),

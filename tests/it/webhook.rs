@@ -12,14 +12,14 @@ const UID: &str = "705ab4f5-6393-11e8-b7cc-42010a800002";
 
 struct Webhook {
     address: String,
-    authority: Authority,
+    authority: CertificateAuthority,
     process: Process,
     _certificate: Certificate,
 }
 
 impl Webhook {
     fn start() -> Self {
-        let authority = Authority::new();
+        let authority = CertificateAuthority::new();
         let certificate = authority.issue();
         let mut process = Process::spawn(
             binary()

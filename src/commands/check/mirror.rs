@@ -11,7 +11,7 @@ use crate::{
     api::USER_PATH,
     auth::{Jwt, PARTITION_HEADER, Token},
     config,
-    mirror::{self, AdminRequest, Mirror},
+    mirror::{self, Mirror, MirroredRequest},
     ops::Metrics,
     outbound::Outbound,
     record::UserId,
@@ -36,7 +36,7 @@ pub async fn check(
     let correlation_id = &HeaderValue::from_static("policy-sidecar-check");
     let deadline = || Instant::now() + outbound.timeout;
     let get = async |path| {
-        let request = AdminRequest {
+        let request = MirroredRequest {
             path,
             headers,
             correlation_id,

@@ -59,7 +59,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let input = token.as_deref().zip(args.partition.as_ref());
     let input = input.map(|(token, partition)| RuleInput { partition, token });
     process::block_on(1, async {
-        let outbound = Outbound::of(&config)?;
+        let outbound = Outbound::from_config(&config)?;
         let report = &mut Report::default();
         for warning in config::warnings(&args.settings.values) {
             report.warn("settings", warning, "Fix this, unless it is intended.");

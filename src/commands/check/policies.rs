@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::report::Report;
 use crate::{
-    config::{Config, Rule},
+    config::{Config, SearchRule},
     ops::Metrics,
     outbound::Outbound,
     record::UserId,
@@ -100,7 +100,10 @@ async fn check_modules(
         .evaluate("userattributes", &[("token", Value::Null)])
         .await?;
     let search = match &config.search_rule {
-        Some(rule) => Some((rule, Clause::of(&policies.opa, rule, policies.input).await)),
+        Some(rule) => Some((
+            rule,
+            Clause::evaluate(&policies.opa, rule, policies.input).await,
+        )),
         None => None,
     };
     if helper.is_some() {
@@ -251,7 +254,7 @@ async fn check_storage(policies: &Policies<'_>, report: &mut Report) -> Result<(
 /// Reports the filter that `rule` adds to this user's searches.
 async fn check_search(
     policies: &Policies<'_>,
-    rule: &Rule,
+    rule: &SearchRule,
     clause: Result<Clause, ClauseError>,
     report: &mut Report,
 ) -> Result<(), OpaError> {

@@ -74,7 +74,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             AbortOnDrop::spawn(listener.serve(mocks, std::future::pending(), Duration::ZERO));
         let mut app = App::bind(&config)?;
         // On a terminal, start-up log lines would get copied along with the walkthrough.
-        app.announces_itself = config.log.json || !stderr().is_terminal();
+        app.logs_startup = config.log.json || !stderr().is_terminal();
         process::print(walkthrough::commands(&app, &tokens, opa_address, &url))?;
         app.run_until(shutdown).await
     })

@@ -174,5 +174,5 @@ impl UsersSession {
 }
 
 fn print_note(note: &str) {
-    process::tell(escaped(note));
+    process::print_error(escaped(note));
 }

@@ -37,7 +37,7 @@ pub(super) fn http_client(outbound: &Outbound, stall_timeout: Duration) -> Share
         let (connect_timeout, read_timeout) = (settings.connect_timeout(), settings.read_timeout());
         let new = || {
             let connect_timeout = connect_timeout.unwrap_or(call_timeout);
-            let connector = connector.clone().within(connect_timeout);
+            let connector = connector.clone().with_total_timeout(connect_timeout);
             SharedHttpConnector::new(SdkTransport {
                 pool: Arc::new(Pool::new(connector, call_timeout, IDLE_TIMEOUT)),
                 read_timeout: read_timeout.unwrap_or(Duration::MAX),

@@ -67,7 +67,7 @@ pub fn prefix_pattern(prefix: &str) -> String {
 
 fn incomplete(reason: &str) -> Outage {
     let detail = format_args!("{reason}, so the list would be incomplete");
-    Outage::new(Cause::ListCut, detail)
+    Outage::new(Cause::ListIncomplete, detail)
 }
 
 fn slots_are_moving() -> Outage {

@@ -209,7 +209,7 @@ impl WriteConnection {
             Ok(Value::Integer(acks)) if acks >= wanted.into() => Ok(()),
             Ok(_) => Err(self.too_few_replicas()),
             Err(CommandError::Failed(outage)) => Err(CommandError::Failed(match outage.cause {
-                Cause::Permission => Outage::new(Cause::MissingRight("+wait"), outage),
+                Cause::Permission => Outage::new(Cause::MissingPermission("+wait"), outage),
                 Cause::Other => Outage::new(Cause::Unreplicated, outage.context("WAIT")),
                 _ => outage,
             })),

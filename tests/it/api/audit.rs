@@ -24,7 +24,7 @@ fn each_admin_call_is_one_json_line_whatever_the_log_settings() {
     let settings = platform.settings().set("SIDECAR_LOG_LEVEL", "info");
     let sidecar = settings.start();
     let user = platform.token("Eve");
-    platform.enrol(&user, PARTITION, "eve", &["users"]);
+    platform.add_member(&user, PARTITION, "eve", &["users"]);
 
     let body = r#"{"user_detail": {"country_code": "NO", "a\"\n": 1}, "ttl": 60}"#;
     sidecar
@@ -112,15 +112,15 @@ fn a_delete_whose_client_left_is_audited_with_what_it_did() {
 
     // Holding this lock makes Entitlements hang.
     let held = platform.state.lock();
-    let mut client = Wire::connect(sidecar.local);
+    let mut client = RawConnection::connect(sidecar.local);
     client.send(request_head(
         &format!("DELETE {USER_PATH}/ana"),
         &[&credentials(&platform.admin_token)],
     ));
     eventually("Entitlements is asked", || {
-        platform.entitlements.asked().len() == 2
+        platform.entitlements.requests().len() == 2
     });
-    assert_eq!(client.hang_up(), "");
+    assert_eq!(client.shut_down_and_read(), "");
     drop(held);
 
     eventually("the delete is audited", || {
@@ -139,13 +139,13 @@ fn a_request_that_a_shutdown_drops_is_audited_as_cancelled() {
         .start();
     let credentials = credentials(&platform.admin_token);
     let _unanswered = [sidecar.local, sidecar.service.unwrap()].map(|address| {
-        let mut client = Wire::connect(address);
+        let mut client = RawConnection::connect(address);
         client.send(request_head(
             &format!("DELETE {USER_PATH}/ana"),
             &[&credentials],
         ));
         let unanswered = silent_entitlements.accept();
-        assert_eq!(client.hang_up(), "");
+        assert_eq!(client.shut_down_and_read(), "");
         unanswered
     });
     sidecar.process.signal(Signal::TERM);
@@ -208,13 +208,13 @@ fn a_flood_of_refusals_blocks_no_write_and_hides_no_outage_in_the_log() {
     let platform = Platform::start();
     let (sidecar, stall) = with_unread_log(&platform, "debug");
     let user = platform.token("eve");
-    platform.enrol(&user, PARTITION, "eve", &["users"]);
+    platform.add_member(&user, PARTITION, "eve", &["users"]);
     // Each flood writes more than the whole backlog can hold.
     let flood = |token, status| {
         let line = format!("DELETE {USER_PATH}/{}", "x".repeat(512));
         let id = format!("correlation-id: {}", "c".repeat(256));
         let request = request_head(&line, &[&credentials(token), &id]);
-        let mut client = Wire::connect(sidecar.local);
+        let mut client = RawConnection::connect(sidecar.local);
         for _ in 0..1500 {
             client.send(&request).message().expect(status);
         }
@@ -249,7 +249,7 @@ fn a_line_holds_nothing_that_breaks_or_hides_text_and_is_under_16_kib() {
     let sidecar = platform.settings().start();
     let admin = format!("a{}a", "\u{ad}".repeat(255));
     let token = platform.token(&admin);
-    platform.enrol(&token, PARTITION, &admin, &[ADMIN_GROUP]);
+    platform.add_member(&token, PARTITION, &admin, &[ADMIN_GROUP]);
     let put = |names: &[String]| {
         let detail: Value = names.iter().map(|name| (name, 1)).collect();
         sidecar

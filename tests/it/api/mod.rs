@@ -3,5 +3,5 @@
 mod audit;
 mod bodies;
 mod properties;
+mod route_coverage;
 mod routes;
-mod surroundings;

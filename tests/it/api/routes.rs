@@ -146,7 +146,7 @@ fn the_partition_the_token_the_rights_and_the_body_are_checked_in_that_order() {
     let platform = Platform::start();
     let sidecar = platform.settings().start();
     let user = platform.token("ana");
-    platform.enrol(&user, PARTITION, "ana", &["users"]);
+    platform.add_member(&user, PARTITION, "ana", &["users"]);
     let put = || sidecar.call_on("PUT", "ana").body("not JSON");
     put().send().expect(400);
     put().partition(PARTITION).send().expect(401);

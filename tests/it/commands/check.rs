@@ -13,15 +13,15 @@ fn a_correct_setup_passes_and_shows_the_tokens_user() {
         &format!("from Entitlements is {ADMIN:?}"),
         "is an admin of osdu",
     ];
-    assert_says(
+    assert_output(
         check_token(&platform.settings(), &platform.admin_token),
         0,
         &ids,
     );
 
-    platform.enrol("opaque-token", PARTITION, "ana", &[]);
+    platform.add_member("opaque-token", PARTITION, "ana", &[]);
     let without_issuer = platform.settings().set("SIDECAR_OIDC_ISSUERS", "");
-    assert_says(
+    assert_output(
         check_token(&without_issuer, "opaque-token"),
         0,
         &[r#"from Entitlements is "ana""#, "not an admin"],
@@ -54,8 +54,8 @@ fn for_a_rejected_token_it_names_the_setting_that_would_accept_it() {
         let mut claims = platform.claims("ana");
         claims[claim] = value.into();
         let token = platform.key.sign(&claims);
-        platform.enrol(&token, PARTITION, "5F2C", &[]);
-        assert_says(check_token(&platform.settings(), &token), 1, &[advice]);
+        platform.add_member(&token, PARTITION, "5F2C", &[]);
+        assert_output(check_token(&platform.settings(), &token), 1, &[advice]);
     }
 }
 
@@ -68,7 +68,7 @@ fn for_a_failing_service_it_names_the_setting_to_check() {
         "ENTITLEMENTS_BASE_URL",
         "SIDECAR_UPSTREAM_URL",
     ] {
-        assert_says(
+        assert_output(
             platform.settings().set(variable, &closed).run("check", &[]),
             1,
             &["refused", variable],
@@ -78,7 +78,7 @@ fn for_a_failing_service_it_names_the_setting_to_check() {
     let misdirected = platform
         .settings()
         .set("ENTITLEMENTS_BASE_URL", &other_server.url);
-    assert_says(
+    assert_output(
         misdirected.run("check", &[]),
         1,
         &["404", "ENTITLEMENTS_BASE_URL"],
@@ -86,14 +86,14 @@ fn for_a_failing_service_it_names_the_setting_to_check() {
 
     let settings = platform.settings();
     platform.state.lock().issuer_name = "https://public.example".into();
-    assert_says(
+    assert_output(
         settings.run("check", &[]),
         1,
         &["https://public.example", "ISSUER=JWKS_URL"],
     );
 
-    let private = Platform::start_with(Some(&Authority::new().issue()));
-    assert_says(
+    let private = Platform::start_with(Some(&CertificateAuthority::new().issue()));
+    assert_output(
         private.settings().run("check", &[]),
         1,
         &["certificate", "SIDECAR_CA_FILE"],
@@ -113,7 +113,7 @@ fn a_response_from_the_wrong_server_is_a_fault() {
             reply.body("<html>".into()).unwrap()
         });
         let settings = platform.settings().set(variable, &gateway.url);
-        assert_says(
+        assert_output(
             settings.run("check", &[]),
             1,
             &[&status.to_string(), variable],
@@ -123,24 +123,24 @@ fn a_response_from_the_wrong_server_is_a_fault() {
 
 #[test]
 fn an_expired_certificate_or_a_ca_certificate_on_a_server_is_a_fault() {
-    let (platform, authority) = (Platform::start(), Authority::new());
+    let (platform, authority) = (Platform::start(), CertificateAuthority::new());
     let check_with = |certificate: Certificate| {
         let settings = platform.settings().set("SIDECAR_TLS_KEY", &certificate.key);
         settings
             .set("SIDECAR_TLS_CERT", &certificate.chain)
             .run("check", &[])
     };
-    assert_says(check_with(authority.issue()), 0, &["its dates are valid"]);
+    assert_output(check_with(authority.issue()), 0, &["its dates are valid"]);
     let expired =
         authority.issue_with(|params| params.not_after = rcgen::date_time_ymd(2021, 1, 1));
-    assert_says(check_with(expired), 1, &["expired", "Renew"]);
+    assert_output(check_with(expired), 1, &["expired", "Renew"]);
 
     let ca_certificate = authority.issue_with(|params| {
         params.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
     });
     let private = Platform::start_with(Some(&ca_certificate));
     let settings = private.settings().set("SIDECAR_CA_FILE", &authority.file);
-    assert_says(settings.run("check", &[]), 1, &["CA:FALSE"]);
+    assert_output(settings.run("check", &[]), 1, &["CA:FALSE"]);
 }
 
 #[test]
@@ -158,5 +158,5 @@ fn it_shows_the_running_sidecars_status() {
         "entitlements has been down since",
         "500",
     ];
-    assert_says(same_pod.run("check", &[]), 0, &words);
+    assert_output(same_pod.run("check", &[]), 0, &words);
 }

@@ -102,7 +102,7 @@ fn a_mangled_prefix_is_refused_and_can_be_kept_verbatim() {
 #[test]
 fn every_setting_refuses_a_mangled_value_with_its_cause() {
     let platform = Platform::start();
-    let certificate = Authority::new().issue();
+    let certificate = CertificateAuthority::new().issue();
     for setting in settings::ALL {
         let variable = setting.variable;
         let good = setting.default.unwrap_or("good");

@@ -29,7 +29,7 @@ fn pasted_secrets(platform: &Platform, certificate: &Certificate) -> Vec<(String
 #[test]
 fn no_setting_accepts_or_shows_a_secret() {
     let platform = Platform::start();
-    let certificate = Authority::new().issue();
+    let certificate = CertificateAuthority::new().issue();
     for setting in settings::ALL {
         let variable = setting.variable;
         let mut secrets = pasted_secrets(&platform, &certificate);
@@ -51,7 +51,7 @@ fn no_setting_accepts_or_shows_a_secret() {
 #[test]
 fn no_flag_or_unexpected_argument_shows_a_secret() {
     let platform = Platform::start();
-    let certificate = Authority::new().issue();
+    let certificate = CertificateAuthority::new().issue();
     let chain = certificate.chain.to_str().unwrap();
     let webhook = ["webhook", "--image", "a", "--tls-cert", chain, "--addr"];
     for (value, part) in pasted_secrets(&platform, &certificate) {

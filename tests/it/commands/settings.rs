@@ -87,7 +87,7 @@ fn an_error_never_repeats_a_secret() {
 
 #[test]
 fn extra_whitespace_and_windows_encodings_are_accepted() {
-    let authority = Authority::new();
+    let authority = CertificateAuthority::new();
     let platform = Platform::start_with(Some(&authority.issue()));
     let redis = Redis::start_with(&["--requirepass", "pass word"]);
     let folder = tempfile::tempdir().unwrap();
@@ -102,7 +102,7 @@ fn extra_whitespace_and_windows_encodings_are_accepted() {
         .unwrap();
         format!("{}\n", folder.path().join(name).display())
     };
-    let [other, ours] = [&Authority::new(), &authority]
+    let [other, ours] = [&CertificateAuthority::new(), &authority]
         .map(|authority| fs::read_to_string(&authority.file).unwrap());
     let bundle = format!(
         "# our roots\n{}{}",

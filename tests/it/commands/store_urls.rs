@@ -62,7 +62,7 @@ fn sentinels_may_be_listed_as_other_clients_list_them() {
 fn a_connection_string_and_ssl_true_reach_a_server_with_tls() {
     const PASSWORD: &str = "hunter2+/x=";
     let platform = Platform::start();
-    let authority = Authority::new();
+    let authority = CertificateAuthority::new();
     let (redis, url) = Redis::start_with_tls(&authority.issue());
     redis.ok(&format!("CONFIG SET requirepass {PASSWORD}"));
     let on = |url: &str| {

@@ -20,8 +20,8 @@ struct Fixture {
 
 impl Fixture {
     fn new() -> Self {
-        let authority = Authority::new();
-        let other = Authority::new();
+        let authority = CertificateAuthority::new();
+        let other = CertificateAuthority::new();
         let folder = TempDir::new().unwrap();
         let certificate = authority.issue();
         for (name, file) in [

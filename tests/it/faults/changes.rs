@@ -64,7 +64,9 @@ impl Change {
             WriteKind::Single => (plain(), None),
             WriteKind::Patch => (single("PATCH"), None),
             WriteKind::Batch => (
-                sidecar.on_all("POST", "").body(batch(&body, is_delete)),
+                sidecar
+                    .call_on_users("POST", "")
+                    .body(batch(&body, is_delete)),
                 None,
             ),
             WriteKind::Conditional => match sidecar.get(user) {

@@ -106,8 +106,8 @@ impl Replicated for Sentinels {
 struct Shard(Cluster, [usize; 2]);
 
 impl Shard {
-    fn of(flavour: &Flavour) -> Self {
-        let mut cluster = Cluster::of(flavour);
+    fn of(variant: &RedisVariant) -> Self {
+        let mut cluster = Cluster::of(variant);
         let primary = cluster.owner_of(PREFIX);
         let replica = cluster.add_replica_of(primary);
         Self(cluster, [primary, replica])
@@ -181,20 +181,20 @@ fn only_acknowledgements_prevent_a_loss(mut store: impl Replicated) {
 
 #[test]
 fn redis_with_sentinel() {
-    only_acknowledgements_prevent_a_loss(Sentinels::of(&Flavour::REDIS));
+    only_acknowledgements_prevent_a_loss(Sentinels::of(&RedisVariant::REDIS));
 }
 
 #[test]
 fn valkey_with_sentinel() {
-    only_acknowledgements_prevent_a_loss(Sentinels::of(&Flavour::VALKEY));
+    only_acknowledgements_prevent_a_loss(Sentinels::of(&RedisVariant::VALKEY));
 }
 
 #[test]
 fn redis_cluster() {
-    only_acknowledgements_prevent_a_loss(Shard::of(&Flavour::REDIS));
+    only_acknowledgements_prevent_a_loss(Shard::of(&RedisVariant::REDIS));
 }
 
 #[test]
 fn valkey_cluster() {
-    only_acknowledgements_prevent_a_loss(Shard::of(&Flavour::VALKEY));
+    only_acknowledgements_prevent_a_loss(Shard::of(&RedisVariant::VALKEY));
 }

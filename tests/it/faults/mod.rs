@@ -23,8 +23,11 @@ const MAX_STALENESS: Duration = Duration::from_millis(250);
 /// its lease then prevents stale reads.
 const TIMEOUT: Duration = Duration::from_millis(1200);
 
-const SILENT_TRACKING: (Harm, Lane) = (Harm::BlackHole, Lane::Tracking);
-const LATE_REPLIES: (Harm, Lane) = (Harm::Delay(Duration::from_millis(150)), Lane::Commands);
+const SILENT_TRACKING: (NetworkFault, FaultScope) = (NetworkFault::BlackHole, FaultScope::Tracking);
+const LATE_REPLIES: (NetworkFault, FaultScope) = (
+    NetworkFault::Delay(Duration::from_millis(150)),
+    FaultScope::Commands,
+);
 
 /// Sleeps for longer than the max staleness, and sometimes for longer than the timeout.
 fn let_fault_last(rng: &mut Rng) {
@@ -32,11 +35,13 @@ fn let_fault_last(rng: &mut Rng) {
 }
 
 /// Disrupts the network of two of the three pods for a while. The third keeps writing.
-fn disrupt_two_pods(relays: &[Relay; 3], (harm, lane): (Harm, Lane), rng: &mut Rng) {
+fn disrupt_two_pods(relays: &[Relay; 3], (harm, lane): (NetworkFault, FaultScope), rng: &mut Rng) {
     let disrupted = rng.choose_multiple(relays, 2);
-    disrupted.iter().for_each(|relay| relay.harm(harm, lane));
+    disrupted
+        .iter()
+        .for_each(|relay| relay.inject_fault(harm, lane));
     let_fault_last(rng);
-    disrupted.iter().for_each(|relay| relay.heal());
+    disrupted.iter().for_each(|relay| relay.clear_fault());
 }
 
 fn pause(process: &Process, rng: &mut Rng) {
@@ -58,7 +63,7 @@ fn relays_to(port: u16) -> [Relay; 3] {
 
 #[derive(Clone, Copy, Debug)]
 enum RedisFault {
-    Network((Harm, Lane)),
+    Network((NetworkFault, FaultScope)),
     KillConnections,
     Pause,
     Restart,
@@ -88,10 +93,10 @@ fn redis_stays_fresh() {
     use RedisFault::*;
     let faults = [
         KillConnections,
-        Network((Harm::BlackHole, Lane::All)),
+        Network((NetworkFault::BlackHole, FaultScope::All)),
         Network(SILENT_TRACKING),
         Network(LATE_REPLIES),
-        Network((Harm::Delay(MAX_STALENESS * 2), Lane::Tracking)),
+        Network((NetworkFault::Delay(MAX_STALENESS * 2), FaultScope::Tracking)),
         Pause,
         Restart,
         Flush,
@@ -104,7 +109,7 @@ fn redis_stays_fresh() {
 fn redis_with_no_tracking_stays_fresh() {
     use RedisFault::*;
     let faults = [
-        Network((Harm::BlackHole, Lane::All)),
+        Network((NetworkFault::BlackHole, FaultScope::All)),
         Network(LATE_REPLIES),
         Restart,
     ];
@@ -199,7 +204,7 @@ fn cluster_stays_fresh() {
 
 #[derive(Clone, Copy, Debug)]
 enum DynamoDbFault {
-    Network(Harm),
+    Network(NetworkFault),
     Pause,
 }
 
@@ -212,13 +217,13 @@ fn dynamodb_stays_fresh() {
         settings.on_dynamodb(&relays[pod].url("http"))
     });
     let faults = [
-        Network(Harm::Refuse),
-        Network(Harm::BlackHole),
+        Network(NetworkFault::Refuse),
+        Network(NetworkFault::BlackHole),
         Network(LATE_REPLIES.0),
         Pause,
     ];
     fleet.survives(&faults, |fault, _, rng| match fault {
-        Network(harm) => disrupt_two_pods(&relays, (harm, Lane::All), rng),
+        Network(harm) => disrupt_two_pods(&relays, (harm, FaultScope::All), rng),
         Pause => pause(&dynamodb.process, rng),
     });
 }
@@ -228,7 +233,11 @@ fn dynamodb_stays_fresh() {
 mod the_check_finds_stale_reads {
     use super::*;
 
-    fn assert_caught_without(safeguard: &str, cache_mode: &'static str, harm: (Harm, Lane)) {
+    fn assert_caught_without(
+        safeguard: &str,
+        cache_mode: &'static str,
+        harm: (NetworkFault, FaultScope),
+    ) {
         let redis = Redis::start_without(if cache_mode == "timed" {
             &["HELLO"]
         } else {

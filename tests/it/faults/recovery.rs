@@ -43,7 +43,7 @@ fn it_starts_and_proxies_with_any_store_down_and_then_recovers() {
         (settings.on_dynamodb(&relays[3].url("http")), "timed"),
     ];
     for (relay, (settings, cache_mode)) in relays.iter().zip(stores) {
-        relay.harm(Harm::Refuse, Lane::All);
+        relay.inject_fault(NetworkFault::Refuse, FaultScope::All);
         let sidecar = settings.start();
         sidecar.wait_for_dependency("store", "down");
         sidecar.ops_page("/readyz").expect(200);
@@ -53,7 +53,7 @@ fn it_starts_and_proxies_with_any_store_down_and_then_recovers() {
             .expect(200);
         assert_all_refused(&sidecar);
 
-        relay.heal();
+        relay.clear_fault();
         sidecar.wait_for_dependency("store", "up");
         sidecar.wait_for_cache_mode(cache_mode);
         sidecar.get(USER).expect(404);
@@ -82,10 +82,10 @@ fn a_write_lost_in_the_network_is_not_sent_again() {
         .on(&relay.url("redis"))
         .start();
     wait_for_status(&sidecar, 404);
-    relay.harm(Harm::BlackHole, Lane::All);
+    relay.inject_fault(NetworkFault::BlackHole, FaultScope::All);
     relay.silence_open_connections();
     sidecar.put(USER, country("US")).expect(503);
-    relay.heal();
+    relay.clear_fault();
     wait_for_status(&sidecar, 404);
     assert_eq!(redis.calls().get("set"), None);
 }
@@ -103,15 +103,15 @@ fn a_write_whose_reply_was_lost_is_503_and_leaves_no_old_copy() {
     sidecar.put_country(USER, "US");
     assert_eq!(sidecar.get(USER).country(), "US");
 
-    relay.harm(HOLD, Lane::All);
+    relay.inject_fault(HOLD, FaultScope::All);
     std::thread::scope(|threads| {
         threads.spawn(|| sidecar.put(USER, country("CA")).expect(503));
         eventually("the write applies", || {
             redis.cli(&["GET", &stored_key(USER)]).contains("CA")
         });
-        relay.harm(Harm::Refuse, Lane::All);
+        relay.inject_fault(NetworkFault::Refuse, FaultScope::All);
     });
-    relay.heal();
+    relay.clear_fault();
     assert_eq!(wait_for_status(&sidecar, 200).country(), "CA");
     assert_eq!(redis.calls()["set"], 2);
 }
@@ -171,10 +171,10 @@ fn a_pod_with_no_requests_notices_that_an_outage_has_ended() {
     let relay = Relay::start(dynamodb.port, None);
     let sidecar = platform.settings().on_dynamodb(&relay.url("http")).start();
     sidecar.wait_for_dependency("store", "up");
-    relay.harm(Harm::Refuse, Lane::All);
+    relay.inject_fault(NetworkFault::Refuse, FaultScope::All);
     sidecar.get(USER).expect(503);
     sidecar.wait_for_dependency("store", "down");
-    relay.heal();
+    relay.clear_fault();
     sidecar.wait_for_dependency("store", "up");
 }
 

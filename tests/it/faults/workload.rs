@@ -95,7 +95,7 @@ impl<'a> Workload<'a> {
 
     fn keep_reading(&self, user: &User, pod: usize, (burst, pause): Pace) {
         let request = request_head(&format!("GET {USER_PATH}"), &[&credentials(&user.token)]);
-        let mut wire = Wire::connect(self.pods[pod].local);
+        let mut wire = RawConnection::connect(self.pods[pod].local);
         while !self.is_over.load(SeqCst) {
             for _ in 0..burst {
                 let began = self.now();

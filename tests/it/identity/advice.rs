@@ -19,7 +19,7 @@ fn suggested_issuer((code, output): (i32, String)) -> String {
 #[track_caller]
 fn assert_works(platform: &Platform, issuers: &str, token: &str) {
     let settings = platform.settings().set(ISSUERS, issuers);
-    assert_says(settings.run("check", &[]), 0, &["has signing keys"]);
+    assert_output(settings.run("check", &[]), 0, &["has signing keys"]);
     settings.start().read_own(token).expect(VERIFIED);
 }
 
@@ -43,7 +43,7 @@ fn for_a_discovery_url_with_a_query_the_advice_is_to_copy_issuer_and_jwks_uri() 
     let url = format!("{}{DISCOVERY_PATH}?p=B2C_1_signin", platform.issuer.url);
     let settings = platform.settings().set(ISSUERS, &url);
     let words = ["no query", "the issuer and the jwks_uri"];
-    assert_says(settings.run("check", &[]), 1, &words);
+    assert_output(settings.run("check", &[]), 1, &words);
 
     let document = call("GET", &url).header("user-agent", "curl").send().json();
     let pair = ["issuer", "jwks_uri"].map(|field| document[field].as_str().unwrap());
@@ -56,10 +56,10 @@ fn for_a_multi_tenant_issuer_the_advice_is_to_fill_in_the_tenant() {
     let platform = Platform::start();
     let settings = platform.settings();
     platform.state.lock().issuer_name = TEMPLATE.into();
-    assert_says(settings.run("check", &[]), 1, &["the tenant's id"]);
+    assert_output(settings.run("check", &[]), 1, &["the tenant's id"]);
     let suggested = suggested_issuer(settings.run("check", &[]));
     let as_printed = settings.set(ISSUERS, &suggested);
-    assert_says(as_printed.run("check", &[]), 1, &["placeholder"]);
+    assert_output(as_printed.run("check", &[]), 1, &["placeholder"]);
 
     let fill = |text: &str| text.replace("{tenantid}", "5f2c");
     let claims = claims_with(&platform, json!({"iss": fill(TEMPLATE)}));
@@ -72,7 +72,7 @@ fn for_an_iss_with_no_scheme_the_advice_includes_the_keys_url() {
     let url = &platform.issuer.url;
     let bare = json!({"iss": url.trim_start_matches("http://")});
     let token = platform.key.sign(&claims_with(&platform, bare));
-    platform.enrol(&token, PARTITION, "ana", &[]);
+    platform.add_member(&token, PARTITION, "ana", &[]);
     let suggested = suggested_issuer(check_token(&platform.settings(), &token));
     assert_works(&platform, &format!("{url},{suggested}"), &token);
 }
@@ -97,7 +97,7 @@ fn a_discovery_document_must_name_its_issuer() {
     ] {
         let reply = json_response(200, &document);
         let replies = [(DISCOVERY_PATH, reply)].into();
-        platform.state.lock().issuer_replies = replies;
+        platform.state.lock().issuer_overrides = replies;
         let (settings, token) = (platform.settings(), platform.token("ana"));
         settings.start().read_own(&token).expect(503);
         assert_works(
@@ -117,7 +117,7 @@ fn a_key_of_1024_bits_is_reported() {
         "sign with RSA of 2048",
     ];
     platform.state.lock().keys.insert(0, weak);
-    assert_says(platform.settings().run("check", &[]), 0, &words);
+    assert_output(platform.settings().run("check", &[]), 0, &words);
     platform.state.lock().keys.truncate(1);
-    assert_says(platform.settings().run("check", &[]), 1, &words);
+    assert_output(platform.settings().run("check", &[]), 1, &words);
 }

@@ -19,7 +19,7 @@ fn a_non_admin_is_403_even_on_their_own_id_or_with_forged_headers() {
         "x.service.policy.admin",
         "service.policy",
     ];
-    platform.enrol(&token, PARTITION, "eve", &similar_groups);
+    platform.add_member(&token, PARTITION, "eve", &similar_groups);
     for settings in [platform.settings(), without_issuer(&platform)] {
         let sidecar = settings.start();
         for method in ["GET", "PUT", "DELETE"] {
@@ -35,7 +35,7 @@ fn a_non_admin_is_403_even_on_their_own_id_or_with_forged_headers() {
         }
         sidecar.get("eve").expect(404);
     }
-    for request in platform.entitlements.asked() {
+    for request in platform.entitlements.requests() {
         let mut names: Vec<_> = request.headers().keys().map(|name| name.as_str()).collect();
         names.sort();
         assert_eq!(
@@ -55,7 +55,7 @@ fn a_non_admin_is_403_even_on_their_own_id_or_with_forged_headers() {
 #[test]
 fn an_admin_of_one_partition_has_no_rights_in_another_under_concurrent_calls() {
     let platform = Platform::start();
-    platform.enrol(&platform.admin_token, "other", ADMIN, &["users"]);
+    platform.add_member(&platform.admin_token, "other", ADMIN, &["users"]);
     platform.state.lock().entitlements_delay = Duration::from_millis(200);
     let sidecar = platform.settings().start();
     thread::scope(|scope| {
@@ -71,7 +71,7 @@ fn an_admin_of_one_partition_has_no_rights_in_another_under_concurrent_calls() {
         }
     });
     assert_eq!(
-        platform.entitlements.asked().len(),
+        platform.entitlements.requests().len(),
         2,
         "concurrent misses share a call"
     );
@@ -90,14 +90,14 @@ fn with_no_issuer_entitlements_verifies_opaque_tokens() {
     let platform = Platform::start();
     let sidecar = without_issuer(&platform).start();
     sidecar.put_country("ana@example.com", "NO");
-    platform.enrol("opaque", PARTITION, "Ana@Example.com", &[]);
-    platform.enrol("nameless", PARTITION, "", &[]);
-    platform.enrol("outsider", "other", "ana@example.com", &[]);
+    platform.add_member("opaque", PARTITION, "Ana@Example.com", &[]);
+    platform.add_member("nameless", PARTITION, "", &[]);
+    platform.add_member("outsider", "other", "ana@example.com", &[]);
     assert_eq!(sidecar.read_own("opaque").country(), "NO");
     sidecar.read_own("unknown").expect(401);
     sidecar.read_own("outsider").expect(403);
     sidecar.read_own("nameless").expect(503);
-    assert!(platform.issuer.asked().is_empty());
+    assert!(platform.issuer.requests().is_empty());
 }
 
 #[test]
@@ -114,7 +114,7 @@ fn admin_and_reader_groups_are_configurable() {
         (ADMIN_GROUP, 403, 403),
     ] {
         let token = platform.token(group);
-        platform.enrol(&token, PARTITION, group, &[group]);
+        platform.add_member(&token, PARTITION, group, &[group]);
         sidecar.read_own(&token).expect(own_record);
         sidecar
             .call_on("GET", "ana")
@@ -158,7 +158,7 @@ fn a_late_response_is_503_and_still_fills_the_cache() {
     eventually("the response is cached", || {
         sidecar.get("ana").status == 404
     });
-    assert_eq!(platform.entitlements.asked().len(), 1);
+    assert_eq!(platform.entitlements.requests().len(), 1);
 }
 
 #[test]
@@ -176,7 +176,7 @@ fn a_response_is_cached_for_the_cache_time_and_never_past_the_tokens_expiry() {
         .key
         .sign(&claims_with(&platform, json!({"exp": expiry})));
     for token in ["opaque", &expiring] {
-        platform.enrol(token, PARTITION, "ana", &[]);
+        platform.add_member(token, PARTITION, "ana", &[]);
         short_cache.read_own(token).expect(404);
         long_cache.read_own(token).expect(404);
     }
@@ -198,7 +198,7 @@ fn a_three_megabyte_response_works() {
         .map(String::as_str)
         .chain([ADMIN_GROUP])
         .collect();
-    platform.enrol(&platform.admin_token, PARTITION, ADMIN, &groups);
+    platform.add_member(&platform.admin_token, PARTITION, ADMIN, &groups);
     assert!(
         platform
             .state

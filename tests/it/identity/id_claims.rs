@@ -68,7 +68,7 @@ fn with_the_recommended_claims_each_caller_has_a_distinct_id() {
         let sidecar = settings.start();
         for caller in similar_callers(&issuer) {
             let token = platform.key.sign(&claims_with(&platform, caller.clone()));
-            platform.enrol(&token, PARTITION, "", &[ADMIN_GROUP]);
+            platform.add_member(&token, PARTITION, "", &[ADMIN_GROUP]);
             sidecar.read_own(&token).expect(404);
             let mut ids = claims.split(',').filter_map(|claim| caller[claim].as_str());
             let put = sidecar.call_on("PUT", ids.find(|id| *id != "-").unwrap());
@@ -113,8 +113,8 @@ fn check_warns_of_risks_that_only_a_token_reveals() {
         ("login", json!({"login": "Ana"})),
     ] {
         let token = platform.key.sign(&claims_with(&platform, changes));
-        platform.enrol(&token, PARTITION, "ana", &[]);
+        platform.add_member(&token, PARTITION, "ana", &[]);
         let settings = platform.settings().set("SIDECAR_USER_ID_CLAIMS", claim);
-        assert_says(check_token(&settings, &token), 0, &["share a record"]);
+        assert_output(check_token(&settings, &token), 0, &["share a record"]);
     }
 }

@@ -115,7 +115,7 @@ fn one_issuers_key_does_not_verify_another_issuers_token() {
 
 #[test]
 fn a_private_ca_must_be_configured_and_https_is_never_downgraded() {
-    let authority = Authority::new();
+    let authority = CertificateAuthority::new();
     let platform = Platform::start_with(Some(&authority.issue()));
     let plain = Platform::start();
     platform
@@ -132,5 +132,5 @@ fn a_private_ca_must_be_configured_and_https_is_never_downgraded() {
         .start()
         .read_own(&platform.token("ana"))
         .expect(503);
-    assert!(plain.issuer.asked().is_empty());
+    assert!(plain.issuer.requests().is_empty());
 }

@@ -10,10 +10,10 @@ use crate::support::*;
 
 /// Sends a self-read for each token, and returns once the sidecar has received them all. It handles
 /// requests in order of arrival, so the response to one last request proves that.
-fn begin_reads(address: SocketAddr, tokens: impl Iterator<Item = String>) -> Vec<Wire> {
-    allow_many_files();
+fn begin_reads(address: SocketAddr, tokens: impl Iterator<Item = String>) -> Vec<RawConnection> {
+    raise_open_file_limit();
     let begin = |headers: &[&str]| {
-        let mut wire = Wire::connect(address);
+        let mut wire = RawConnection::connect(address);
         wire.send(request_head(&format!("GET {USER_PATH}"), headers));
         wire
     };
@@ -150,7 +150,7 @@ fn only_a_few_long_unknown_tokens_are_sent_to_entitlements_at_once() {
         (0..50).map(|number| format!("{number:060000}")),
     );
     sidecar.read_own("admin").expect(404);
-    assert!(entitlements.asked().len() < 20);
+    assert!(entitlements.requests().len() < 20);
     drop(closed);
     for read in &mut reads {
         read.message().expect(404);
@@ -179,7 +179,7 @@ fn queued_calls_are_dropped_when_their_callers_disconnect() {
 
     let reads = begin_reads(sidecar.local, (0..200).map(|number| format!("t{number}")));
     eventually("every slot is taken", || {
-        entitlements.asked().len() == MAX_RUNNING
+        entitlements.requests().len() == MAX_RUNNING
     });
     drop(reads);
     eventually("the callers have left", || {
@@ -187,5 +187,5 @@ fn queued_calls_are_dropped_when_their_callers_disconnect() {
     });
     drop(closed);
     sidecar.read_own("next").expect(404);
-    assert_eq!(entitlements.asked().len(), MAX_RUNNING + 1);
+    assert_eq!(entitlements.requests().len(), MAX_RUNNING + 1);
 }

@@ -9,14 +9,14 @@ use super::VERIFIED;
 use crate::support::*;
 
 fn request_count(platform: &Platform, path: &str) -> usize {
-    let requests = platform.issuer.asked();
+    let requests = platform.issuer.requests();
     requests.iter().filter(|it| it.uri() == path).count()
 }
 
 fn throttle(platform: &Platform, path: &'static str, retry_after: &str) {
     let reply = Response::builder().status(429);
     let reply = reply.header("retry-after", retry_after).body(Bytes::new());
-    let replies = &mut platform.state.lock().issuer_replies;
+    let replies = &mut platform.state.lock().issuer_overrides;
     replies.insert(path, reply.unwrap());
 }
 
@@ -131,7 +131,7 @@ fn an_issuers_retry_after_is_obeyed() {
         throttle(&platform, path, "7");
         let (sidecar, token) = (platform.settings().start(), platform.token("ana"));
         sidecar.wait_for_dependency("issuer", "down");
-        platform.state.lock().issuer_replies.clear();
+        platform.state.lock().issuer_overrides.clear();
         eventually("the keys are fetched", || {
             let status = sidecar.read_own(&token).status;
             assert_ne!(status, 401);

@@ -100,7 +100,7 @@ fn a_token_that_the_issuer_did_not_sign_is_401_on_every_route() {
             .sign_with_header(&json!({"alg": "RS256", "kid": kid, "crit": ["x"]}), &claims),
         "opaque".into(),
     ] {
-        platform.enrol(&token, PARTITION, ADMIN, &[ADMIN_GROUP]);
+        platform.add_member(&token, PARTITION, ADMIN, &[ADMIN_GROUP]);
         assert_eq!(
             sidecar
                 .read_own(&token)
@@ -213,7 +213,7 @@ fn a_cached_token_still_expires() {
 #[test]
 fn a_self_read_ignores_identity_headers_and_does_not_call_entitlements() {
     let (platform, sidecar) = start(|settings| settings);
-    let calls_before = platform.entitlements.asked().len();
+    let calls_before = platform.entitlements.requests().len();
     let read = sidecar
         .call("GET", USER_PATH)
         .partition(PARTITION)
@@ -222,5 +222,5 @@ fn a_self_read_ignores_identity_headers_and_does_not_call_entitlements() {
         .header("on-behalf-of", "ana")
         .send()
         .expect(404);
-    assert_eq!(platform.entitlements.asked().len(), calls_before);
+    assert_eq!(platform.entitlements.requests().len(), calls_before);
 }

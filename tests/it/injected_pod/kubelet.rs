@@ -12,7 +12,7 @@ use tempfile::TempDir;
 
 use crate::{
     inject::named,
-    support::{Authority, Certificate, Process, binary, call, free_port},
+    support::{Certificate, CertificateAuthority, Process, binary, call, free_port},
 };
 
 const POD_IP: &str = "127.0.0.1";
@@ -25,7 +25,7 @@ pub struct Kubelet {
     /// Maps each port in the manifests to the free port that replaces it.
     ports: HashMap<u16, u16>,
     root: TempDir,
-    pub authority: Authority,
+    pub authority: CertificateAuthority,
 }
 
 pub fn data(entries: &[(&str, &str)]) -> Data {
@@ -50,7 +50,7 @@ impl Kubelet {
             objects: HashMap::new(),
             ports: ports.iter().map(|&port| (port, free_port())).collect(),
             root: TempDir::new().unwrap(),
-            authority: Authority::new(),
+            authority: CertificateAuthority::new(),
         }
     }
 

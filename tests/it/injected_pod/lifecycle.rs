@@ -102,12 +102,12 @@ fn probe_reaches_a_wildcard_address_and_reports_a_wrong_one() {
         probe(format!("0.0.0.0:{}", sidecar.ops.port())),
         (0, String::new())
     );
-    assert_says(
+    assert_output(
         probe(sidecar.local.to_string()),
         1,
         &["/readyz answered", "404"],
     );
-    assert_says(
+    assert_output(
         probe(format!("127.0.0.1:{}", free_port())),
         1,
         &["SIDECAR_OPS_ADDR", "refused"],

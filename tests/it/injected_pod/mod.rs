@@ -96,7 +96,7 @@ fn the_shipped_pod_decides_from_a_write_through_its_service() {
     );
 
     let token = platform.token(USER);
-    platform.enrol(&token, PARTITION, USER, &["users"]);
+    platform.add_member(&token, PARTITION, USER, &["users"]);
     let allowed = || {
         let url =
             kubelet.url(&json!(8181)) + "/v1/data/osdu/partition/osdu/locationrestriction/allow";

@@ -60,7 +60,7 @@ fn a_dry_run_checks_and_writes_nothing_however_it_is_misspelt() {
     let sidecar = platform.settings().start();
     sidecar.put_country("kept", "US");
     let body = json!({"users": [entry("new")], "delete": ["kept"]}).to_string();
-    let send = |query, body: &str| sidecar.on_all("POST", query).body(body).send();
+    let send = |query, body: &str| sidecar.call_on_users("POST", query).body(body).send();
     for query in ["?dry_run=true", "?dry_run=True", "?dry_run"] {
         assert_eq!(
             send(query, &body).expect(200).json(),
@@ -76,7 +76,7 @@ fn a_dry_run_checks_and_writes_nothing_however_it_is_misspelt() {
         call.body(country("CA")).send().expect(400);
     }
     sidecar
-        .on_all("POST", "")
+        .call_on_users("POST", "")
         .header("if-match", "*")
         .body(&body)
         .send()
@@ -113,7 +113,9 @@ fn each_limit_holds_just_below_and_just_above() {
     sidecar
         .batch(body.to_owned() + &" ".repeat((4 << 20) - body.len()))
         .expect(200);
-    let unsent = sidecar.on_all("POST", "").header("expect", "100-continue");
+    let unsent = sidecar
+        .call_on_users("POST", "")
+        .header("expect", "100-continue");
     unsent
         .header("content-length", ((4 << 20) + 1).to_string())
         .send()
@@ -157,7 +159,7 @@ fn each_user_has_an_audit_line_and_no_value_is_in_it() {
     ]);
     let body = json!({"users": users, "delete": ["bo"]});
     sidecar
-        .on_all("POST", "?dry_run=true")
+        .call_on_users("POST", "?dry_run=true")
         .body(body.to_string())
         .send()
         .expect(200);
@@ -266,7 +268,7 @@ fn only_an_admin_of_the_partition_gets_in() {
     let sidecar = platform.settings().start();
     sidecar.put_country("ana", "US");
     let (user, one) = (platform.token("eve"), format!("{USER_PATH}/ana"));
-    platform.enrol(&user, PARTITION, "eve", &["users"]);
+    platform.add_member(&user, PARTITION, "eve", &["users"]);
     for (method, path) in [("GET", USERS_PATH), ("POST", USERS_PATH), ("PATCH", &one)] {
         let call = || sidecar.call(method, path).body(r#"{"delete": ["ana"]}"#);
         call().bearer(&platform.admin_token).send().expect(400);
@@ -280,7 +282,7 @@ fn only_an_admin_of_the_partition_gets_in() {
     }
     assert_eq!(
         sidecar
-            .on_all("DELETE", "")
+            .call_on_users("DELETE", "")
             .send()
             .expect(405)
             .header("allow"),

@@ -151,7 +151,7 @@ fn assert_cut_by(store_url: &str, disturb: impl FnOnce()) {
         "unavailable"
     );
     eventually("a list is whole again", || {
-        let list = sidecar.on_all("GET", "").try_send();
+        let list = sidecar.call_on_users("GET", "").try_send();
         list.is_ok_and(|list| list.status == 200 && entries_of(list).len() == 150)
     });
 }
@@ -208,7 +208,7 @@ fn no_list_begins_while_a_slot_is_migrating_or_at_one_node_of_a_cluster() {
             .settings()
             .on(url)
             .start()
-            .on_all("GET", "")
+            .call_on_users("GET", "")
             .send()
             .expect(503)
             .text()
@@ -228,7 +228,7 @@ fn four_lists_run_at_once_and_hold_up_no_other_call() {
         .collect();
     assert!(
         sidecar
-            .on_all("GET", "")
+            .call_on_users("GET", "")
             .send()
             .expect(503)
             .text()

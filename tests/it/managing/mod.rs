@@ -2,10 +2,10 @@
 
 mod batches;
 mod lists;
-mod overtaken;
 mod patches;
+mod permissions;
 mod pressure;
-mod rights;
+mod races;
 mod schema;
 
 use serde_json::Value;

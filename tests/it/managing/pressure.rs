@@ -16,13 +16,17 @@ fn batch_of(users: &[String], detail: &Value) -> Value {
 
 #[test]
 fn a_delayed_redis_write_still_expires_on_time() {
-    for (flavour, takes_end_times) in [(Flavour::REDIS, true), (Flavour::REDIS_6, false)] {
-        let (platform, redis) = (Platform::start(), flavour.start(&[]));
+    for (variant, takes_end_times) in [(RedisVariant::REDIS, true), (RedisVariant::REDIS_6, false)]
+    {
+        let (platform, redis) = (Platform::start(), variant.start(&[]));
         let relay = Relay::start(redis.port, None);
         let sidecar = platform.settings().on(&relay.url("redis")).start();
         sidecar.wait_for_cache_mode("tracking");
         // The connection for writes is opened only now, and each reply to its handshake is late.
-        relay.harm(Harm::Delay(Duration::from_millis(200)), Lane::Commands);
+        relay.inject_fault(
+            NetworkFault::Delay(Duration::from_millis(200)),
+            FaultScope::Commands,
+        );
         let end = SystemTime::now() + Duration::from_secs(600);
         let mut body = batch_of(&["a".into()], &json!({}));
         body["users"][0]["expires_at"] = humantime::format_rfc3339(end).to_string().into();
@@ -44,7 +48,7 @@ fn a_batch_stops_when_its_client_leaves_and_all_of_it_is_audited_before_the_exit
     let relay = Relay::start(dynamodb.port, None);
     let mut sidecar = platform.settings().on_dynamodb(&relay.url("http")).start();
     sidecar.wait_for_dependency("store", "up");
-    relay.harm(Harm::Delay(WAIT_LIMIT), Lane::All);
+    relay.inject_fault(NetworkFault::Delay(WAIT_LIMIT), FaultScope::All);
     let body = batch_of(&numbered_users(100), &json!({})).to_string();
     let headers = [
         format!("authorization: Bearer {}", platform.admin_token),
@@ -55,7 +59,7 @@ fn a_batch_stops_when_its_client_leaves_and_all_of_it_is_audited_before_the_exit
         &format!("POST {USERS_PATH}"),
         &headers.each_ref().map(String::as_str),
     );
-    let mut client = Wire::connect(sidecar.local);
+    let mut client = RawConnection::connect(sidecar.local);
     client.send(head + &body);
     relay.wait_until_holding();
     drop(client);
@@ -66,7 +70,7 @@ fn a_batch_stops_when_its_client_leaves_and_all_of_it_is_audited_before_the_exit
     eventually("it drains", || {
         sidecar.process.output().contains("draining")
     });
-    relay.heal();
+    relay.clear_fault();
     sidecar.process.wait_for_exit();
 
     let audited = |outcome| sidecar.process.logged("outcome", outcome).len();

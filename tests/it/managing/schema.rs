@@ -13,7 +13,10 @@ fn file_of(text: &str) -> NamedTempFile {
 }
 
 fn documented() -> NamedTempFile {
-    file_of(&block_of_page("docs/managing.md", "additionalProperties"))
+    file_of(&code_block_containing(
+        "docs/managing.md",
+        "additionalProperties",
+    ))
 }
 
 #[test]
@@ -91,13 +94,13 @@ fn a_schema_that_cannot_be_used_stops_the_start_and_nothing_is_fetched() {
         let settings = platform
             .settings()
             .set("SIDECAR_SCHEMA_FILE", schema.path());
-        assert_says(
+        assert_output(
             settings.run("serve", &[]),
             1,
             &["SIDECAR_SCHEMA_FILE", reason],
         );
     }
-    assert!(server.asked().is_empty());
+    assert!(server.requests().is_empty());
 }
 
 #[test]

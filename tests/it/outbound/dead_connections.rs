@@ -116,20 +116,20 @@ fn a_proxied_write_on_a_silent_connection_is_not_retried_and_the_next_write_succ
     nat.fill_pool_and_kill(POOLED, FailureMode::Silence, |_| {
         sidecar.call("GET", "/a").send().expect(200);
     });
-    let mut lost = Wire::connect(sidecar.local);
+    let mut lost = RawConnection::connect(sidecar.local);
     lost.send(request_head("DELETE /lost", &[]));
     eventually("it is sent", || nat.dead_connections_used() == 1);
     // The other idle connections are closed after 2 s of silence. Until 4 s they have not expired.
     thread::sleep(Duration::from_secs(3));
     sidecar.call("DELETE", "/a").send().expect(200);
-    assert!(upstream.asked().iter().all(|call| call.uri() == "/a"));
+    assert!(upstream.requests().iter().all(|call| call.uri() == "/a"));
 }
 
 #[test]
 fn a_slow_first_attempt_still_counts_and_delays_the_next_retry() {
     let upstream = Upstream::listen(None);
     let sidecar = proxying_to(&upstream.url);
-    let mut client = Wire::connect(sidecar.local);
+    let mut client = RawConnection::connect(sidecar.local);
     let get = request_head("GET /a", &[]);
     client.send(&get);
     let mut pooled = upstream.accept();
@@ -143,13 +143,13 @@ fn a_slow_first_attempt_still_counts_and_delays_the_next_retry() {
     second.message();
     pooled.send(NO_CONTENT);
     client.message().expect(204);
-    assert_eq!(second.rest(), "");
+    assert_eq!(second.read_until_closed(), "");
 
     // This is past the usual time for a retry (2 s), and well before the delayed one (4 s).
     client.send(&get);
     pooled.message();
     thread::sleep(Duration::from_millis(2200));
-    upstream.assert_no_caller();
+    upstream.assert_no_connection();
     pooled.send(NO_CONTENT);
     client.message().expect(204);
 }
@@ -158,7 +158,7 @@ fn a_slow_first_attempt_still_counts_and_delays_the_next_retry() {
 fn a_very_slow_response_still_leaves_time_to_retry_the_next_read() {
     let upstream = Upstream::listen(None);
     let sidecar = proxying_to(&upstream.url);
-    let mut client = Wire::connect(sidecar.local);
+    let mut client = RawConnection::connect(sidecar.local);
     let get = request_head("GET /a", &[]);
     client.send(&get);
     let mut pooled = upstream.accept();

@@ -14,7 +14,7 @@ const ASSUME_ROLE_RESPONSE: &str = "<AssumeRoleResponse><AssumeRoleResult><Crede
 
 /// Every service that a sidecar calls, each served over TLS.
 struct Cloud {
-    authority: Authority,
+    authority: CertificateAuthority,
     platform: Platform,
     upstream: Mock,
     opa: Mock,
@@ -24,7 +24,7 @@ struct Cloud {
 
 impl Cloud {
     fn start() -> Self {
-        let authority = Authority::new();
+        let authority = CertificateAuthority::new();
         let dynamodb = DynamoDb::start();
         let certificate = authority.issue();
         let tls = Some(&certificate);
@@ -217,7 +217,7 @@ fn a_certificate_is_still_verified_through_a_tunnel() {
     let settings = cloud.settings().set("HTTPS_PROXY", proxy.address());
     let sidecar = settings.set("SIDECAR_CA_FILE", "").start();
     sidecar.call("GET", "/a").send().expect(502);
-    assert!(proxy.was_used_for(&cloud.upstream.url) && cloud.upstream.asked().is_empty());
+    assert!(proxy.was_used_for(&cloud.upstream.url) && cloud.upstream.requests().is_empty());
 }
 
 #[test]

@@ -15,8 +15,8 @@ struct Fixture {
 
 /// An admin's read for which Entitlements has sent all but the end of its response.
 struct StalledRead {
-    client: Wire,
-    entitlements: Wire,
+    client: RawConnection,
+    entitlements: RawConnection,
     spaces_left: usize,
 }
 
@@ -40,7 +40,7 @@ impl Fixture {
     /// Starts a read whose response from Entitlements stalls after `bytes` of padding.
     fn stall_after(&self, bytes: usize) -> StalledRead {
         let token = self.platform.token(&fastrand::u64(..).to_string());
-        let mut client = Wire::connect(self.sidecar.local);
+        let mut client = RawConnection::connect(self.sidecar.local);
         let line = format!("GET {USER_PATH}/ana");
         client.send(request_head(&line, &[&credentials(&token)]));
         let mut entitlements = self.entitlements.accept();

@@ -12,7 +12,7 @@ use crate::support::*;
 fn read_as_new_admin(sidecar: &Sidecar, platform: &Platform) -> TestResponse {
     let admin = format!("admin-{}@example.com", fastrand::u64(..));
     let token = platform.token(&admin);
-    platform.enrol(&token, PARTITION, &admin, &[ADMIN_GROUP]);
+    platform.add_member(&token, PARTITION, &admin, &[ADMIN_GROUP]);
     let read = sidecar.call_on("GET", "ana").bearer(&token);
     read.partition(PARTITION).send()
 }

@@ -8,7 +8,7 @@ const SECRET_VALUE: &str = "secret-7f3a";
 /// output shows neither the token nor an attribute's value.
 fn check(pod: &Pod, settings: &Settings) -> (i32, String) {
     pod.platform
-        .enrol(&pod.token, &pod.partition, USER, &["users"]);
+        .add_member(&pod.token, &pod.partition, USER, &["users"]);
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, &pod.token).unwrap();
     let flags = [
@@ -30,7 +30,7 @@ fn check(pod: &Pod, settings: &Settings) -> (i32, String) {
 }
 
 #[track_caller]
-fn assert_says(pod: &Pod, code: i32, words: &[&str]) -> String {
+fn assert_output(pod: &Pod, code: i32, words: &[&str]) -> String {
     let (actual_code, output) = check(pod, &pod.settings);
     assert!(
         actual_code == code && words.iter().all(|words| output.contains(words)),
@@ -61,13 +61,13 @@ fn its_advice_leads_from_an_empty_opa_to_an_enforced_rule() {
             "warn   Storage",
             "FAULT  Search",
         ];
-        load_as_advised(&pod, &assert_says(&pod, 1, &empty));
+        load_as_advised(&pod, &assert_output(&pod, 1, &empty));
         let no_rule = [r#"state "absent""#, "locationrestriction is not loaded"];
-        load_as_advised(&pod, &assert_says(&pod, 1, &no_rule));
-        assert_says(&pod, 0, &["ok     helper", "PUT one", "gives match_none"]);
+        load_as_advised(&pod, &assert_output(&pod, 1, &no_rule));
+        assert_output(&pod, 0, &["ok     helper", "PUT one", "gives match_none"]);
 
         pod.put(json!({"country_code": "US", "site": SECRET_VALUE}));
-        assert_says(
+        assert_output(
             &pod,
             0,
             &[
@@ -95,7 +95,7 @@ fn a_failing_lookup_is_shown_with_the_address_that_fixes_it() {
         )
     };
     load_helper_with_url(&echoing.url);
-    let output = assert_says(
+    let output = assert_output(
         &pod,
         1,
         &[
@@ -112,7 +112,7 @@ fn a_failing_lookup_is_shown_with_the_address_that_fixes_it() {
         .next()
         .unwrap();
     load_helper_with_url(advised.trim_end_matches('.'));
-    assert_says(&pod, 0, &[r#"state "absent""#]);
+    assert_output(&pod, 0, &[r#"state "absent""#]);
 }
 
 #[test]
@@ -171,19 +171,19 @@ fn each_wrong_policy_is_named_and_no_value_is_shown() {
         ),
     ] {
         pod.load_rules(module, &rules);
-        assert_says(&pod, code, &[words]);
+        assert_output(&pod, code, &[words]);
         pod.install(&[module]);
     }
     pod.delete();
     pod.opa.unload("instance");
-    assert_says(&pod, 1, &["the platform's own policy gives no decision"]);
+    assert_output(&pod, 1, &["the platform's own policy gives no decision"]);
 }
 
 #[test]
 fn the_by_record_modules_need_no_other_rule() {
     let pod = Pod::start(OpaVersion::V0, &BY_RECORD_MODULES);
     pod.set_country("NO");
-    let output = assert_says(&pod, 0, &["ok     Storage", "gives a term query"]);
+    let output = assert_output(&pod, 0, &["ok     Storage", "gives a term query"]);
     assert!(
         !output.contains("locationrestriction") && !output.contains("NO"),
         "{output}"
@@ -194,7 +194,7 @@ fn the_by_record_modules_need_no_other_rule() {
 fn a_partition_that_restricts_nothing_needs_no_helper() {
     let pod = Pod::start(OpaVersion::V0, &[]);
     pod.load_rules("searchfilter", r#"clause := {"match_all": {}}"#);
-    assert_says(&pod, 0, &["warn   helper", "gives match_all"]);
+    assert_output(&pod, 0, &["warn   helper", "gives match_all"]);
 }
 
 #[test]
@@ -208,7 +208,7 @@ fn a_missing_opa_is_a_fault_only_if_search_needs_it() {
     );
 
     pod.opa.process.kill();
-    assert_says(
+    assert_output(
         &pod,
         1,
         &["FAULT  policy", "does not answer", "SIDECAR_OPA_URL"],
@@ -228,7 +228,7 @@ fn a_missing_opa_is_a_fault_only_if_search_needs_it() {
         .0,
         1
     );
-    let requests = other.asked();
+    let requests = other.requests();
     assert!(
         requests.len() == 1 && !String::from_utf8_lossy(requests[0].body()).contains(&pod.token)
     );

@@ -44,7 +44,7 @@ fn a_batch_costs_one_lookup_and_decisions_share_a_connection() {
                 connection.send(format!("{head}\r\n\r\n{RECORD}"));
             }
         });
-        sidecar.assert_no_caller();
+        sidecar.assert_no_connection();
     });
 }
 
@@ -56,7 +56,7 @@ fn a_token_cannot_add_a_header() {
             &input_with("a\r\nx-user-id: b"),
         );
         assert_eq!(state, "error");
-        sidecar.assert_no_caller();
+        sidecar.assert_no_connection();
     });
 }
 

@@ -14,7 +14,7 @@ mod properties;
 use std::sync::Arc;
 
 use osdu::*;
-pub use osdu::{TRANSLATE_PATH, query_as_search_cuts_it};
+pub use osdu::{TRANSLATE_PATH, query_as_search_parses_it};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
@@ -119,7 +119,7 @@ impl Pod {
     #[track_caller]
     fn as_admin(&self, method: &str, body: &str) -> TestResponse {
         let (platform, partition) = (&self.platform, &self.partition);
-        platform.enrol(&platform.admin_token, partition, ADMIN, &[ADMIN_GROUP]);
+        platform.add_member(&platform.admin_token, partition, ADMIN, &[ADMIN_GROUP]);
         let call = self.sidecar.call_on(method, USER).partition(partition);
         call.bearer(&platform.admin_token).body(body).send()
     }

@@ -90,14 +90,14 @@ pub fn storage_allows_all(decisions: &Value) -> bool {
 
 /// Search joins the reply's lines, and cuts nine characters off its front and one off its end.
 #[track_caller]
-pub fn query_as_search_cuts_it(reply: &str) -> Value {
+pub fn query_as_search_parses_it(reply: &str) -> Value {
     let joined = reply.replace(['\r', '\n'], "");
     serde_json::from_str(&joined[9..joined.len() - 1]).unwrap()
 }
 
 #[track_caller]
 pub fn found_by_search(reply: &str, index: &[Value]) -> Vec<String> {
-    let query = query_as_search_cuts_it(reply);
+    let query = query_as_search_parses_it(reply);
     let hits = index.iter().filter(|record| matches(&query, record));
     hits.map(|record| record["id"].as_str().unwrap().into())
         .collect()

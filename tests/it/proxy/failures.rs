@@ -26,28 +26,28 @@ fn an_unreachable_upstream_is_502_until_it_returns() {
 
 #[test]
 fn an_upstream_with_an_untrusted_certificate_is_502_and_is_sent_nothing() {
-    let upstream = Mock::start(Some(&Authority::new().issue()), |_| {
+    let upstream = Mock::start(Some(&CertificateAuthority::new().issue()), |_| {
         json_response(200, &"ok".into())
     });
-    let other = Authority::new();
+    let other = CertificateAuthority::new();
     let sidecar = proxy_only(&upstream.url)
         .set("SIDECAR_CA_FILE", &other.file)
         .start();
     sidecar.call("GET", "/a").send().expect(502);
     let cause = sidecar.status()["dependencies"]["upstream"]["error"].to_string();
     assert!(cause.contains("certificate"), "{cause}");
-    assert!(upstream.asked().is_empty());
+    assert!(upstream.requests().is_empty());
 }
 
 #[test]
 fn a_tls_error_is_described_in_plain_words() {
-    let authority = Authority::new();
+    let authority = CertificateAuthority::new();
     let as_a_ca = authority.issue_with(|it| it.is_ca = IsCa::Ca(BasicConstraints::Unconstrained));
     let expired = authority.issue_with(|it| it.not_after = date_time_ymd(2020, 1, 1));
     let for_another = authority.issue_with(|it| drop(it.subject_alt_names.pop()));
     for (certificate, message) in [
         (
-            Some(Authority::new().issue()),
+            Some(CertificateAuthority::new().issue()),
             "certificate: no trusted CA signed it",
         ),
         (
@@ -99,9 +99,9 @@ fn a_silent_upstream_is_504_and_its_connection_is_closed() {
         let (mut client, mut upstream) = proxy.begin(request);
         upstream.message();
         assert!(client.message().expect(504).detail().contains("in time"));
-        assert_eq!(upstream.rest(), "");
+        assert_eq!(upstream.read_until_closed(), "");
     }
-    proxy.upstream.assert_no_caller();
+    proxy.upstream.assert_no_connection();
 }
 
 #[test]
@@ -110,7 +110,7 @@ fn a_stalled_upload_is_408_and_does_not_mark_upstream_down() {
     let (mut client, mut upstream) = proxy.begin(post(100) + "part");
     upstream.head();
     assert_eq!(client.message().expect(408).header("connection"), "close");
-    assert_eq!(upstream.rest(), "part");
+    assert_eq!(upstream.read_until_closed(), "part");
     assert_eq!(
         proxy.sidecar.status()["dependencies"]["upstream"]["state"],
         "untried"
@@ -125,7 +125,7 @@ fn an_idle_connection_that_upstream_closed_fails_no_request() {
             upstream.message();
             upstream.send("HTTP/1.1 204 No Content\r\n\r\n");
             client.message().expect(204);
-            upstream.hang_up();
+            upstream.shut_down_and_read();
         }
     });
 }
@@ -141,7 +141,7 @@ fn a_read_that_upstream_drops_is_sent_once_more() {
             drop(upstream);
             client.message().expect(status);
         }
-        proxy.upstream.assert_no_caller();
+        proxy.upstream.assert_no_connection();
     });
 }
 
@@ -152,7 +152,7 @@ fn a_request_that_may_change_something_is_never_sent_twice() {
             ["POST /a", "PATCH /a", "PUT /a", "DELETE /a"].map(|line| request_head(line, &[]));
         for request in without_body.into_iter().chain([post(2) + "{}"]) {
             proxy.answered(request, "").message().expect(502);
-            proxy.upstream.assert_no_caller();
+            proxy.upstream.assert_no_connection();
         }
     });
 }
@@ -194,7 +194,7 @@ fn with_the_user_api_off_its_routes_are_404_and_are_not_forwarded() {
         assert!(reply.text().contains("ENABLE_USER_API_SUPPORT"));
         assert_eq!(reply.json().get("code"), None);
     }
-    proxy.upstream.assert_no_caller();
+    proxy.upstream.assert_no_connection();
 }
 
 #[test]
@@ -204,7 +204,7 @@ fn a_client_that_keeps_upstream_waiting_does_not_mark_it_down() {
         .set("ENABLE_USER_API_SUPPORT", "false")
         .set("SIDECAR_UPSTREAM_URL", &upstream.url)
         .start();
-    let mut client = Wire::connect(sidecar.local);
+    let mut client = RawConnection::connect(sidecar.local);
     client.send(request_head("PUT /a", &["Content-Length: 2"]) + "a");
     let mut connection = upstream.accept();
     connection.head();

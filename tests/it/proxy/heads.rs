@@ -33,7 +33,7 @@ fn a_character_that_no_url_may_contain_is_refused_with_the_fix() {
         let reply = proxy.client(request_head(line, &[])).message().expect(400);
         assert!(reply.detail().contains("percent-encoded"), "{line}");
     }
-    proxy.upstream.assert_no_caller();
+    proxy.upstream.assert_no_connection();
 }
 
 #[test]
@@ -48,7 +48,7 @@ fn a_request_cannot_choose_its_host() {
             proxy.upstream.url
         );
     }
-    other.assert_no_caller();
+    other.assert_no_connection();
 }
 
 #[test]
@@ -69,7 +69,7 @@ fn a_host_that_is_missing_doubled_or_malformed_is_refused() {
             .message();
         assert!(reply.expect(400).detail().contains("Host"), "{rest}");
     }
-    proxy.upstream.assert_no_caller();
+    proxy.upstream.assert_no_connection();
 
     let proxy = Proxied::with_timeout("5m");
     for host in ["[::1]:8191", "policy_sidecar.osdu.svc.:80", ""] {
@@ -85,7 +85,7 @@ fn a_tunnel_or_a_target_that_is_not_a_path_is_refused() {
         let reply = proxy.client(request_head(line, &[])).message().expect(400);
         assert!(reply.detail().contains("path"), "{line}");
     }
-    proxy.upstream.assert_no_caller();
+    proxy.upstream.assert_no_connection();
 }
 
 #[test]
@@ -235,6 +235,6 @@ fn a_redirect_to_upstream_becomes_a_path_and_is_not_followed() {
                 received
             );
         }
-        proxy.upstream.assert_no_caller();
+        proxy.upstream.assert_no_connection();
     });
 }

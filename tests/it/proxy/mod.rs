@@ -1,8 +1,8 @@
 //! Tests of the reverse proxy. Each test plays both the client and the Policy Service ("upstream").
 
-mod disguises;
 mod failures;
 mod heads;
+mod irregular_paths;
 mod streams;
 
 use crate::support::*;
@@ -23,7 +23,7 @@ fn proxy_only(upstream_url: &str) -> Settings {
 }
 
 fn over_http_and_https(scenario: impl Fn(&Proxied)) {
-    let authority = Authority::new();
+    let authority = CertificateAuthority::new();
     for certificate in [None, Some(&authority.issue())] {
         let upstream = Upstream::listen(certificate);
         println!("with upstream at {}", upstream.url);
@@ -46,14 +46,14 @@ impl Proxied {
     }
 
     /// Sends `request` on a new connection to the sidecar.
-    fn client(&self, request: impl AsRef<[u8]>) -> Wire {
-        let mut client = Wire::connect(self.sidecar.local);
+    fn client(&self, request: impl AsRef<[u8]>) -> RawConnection {
+        let mut client = RawConnection::connect(self.sidecar.local);
         client.send(request);
         client
     }
 
     /// Sends `request`, and returns the client's connection and the one that upstream accepted.
-    fn begin(&self, request: impl AsRef<[u8]>) -> (Wire, Wire) {
+    fn begin(&self, request: impl AsRef<[u8]>) -> (RawConnection, RawConnection) {
         (self.client(request), self.upstream.accept())
     }
 
@@ -69,7 +69,7 @@ impl Proxied {
 
     /// Sends `request`, has upstream send `reply` and close, and returns the client's connection.
     #[track_caller]
-    fn answered(&self, request: impl AsRef<[u8]>, reply: impl AsRef<[u8]>) -> Wire {
+    fn answered(&self, request: impl AsRef<[u8]>, reply: impl AsRef<[u8]>) -> RawConnection {
         let (client, mut upstream) = self.begin(request);
         upstream.message();
         upstream.send(reply);

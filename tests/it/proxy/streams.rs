@@ -109,7 +109,7 @@ fn either_side_may_speak_http_1_0() {
     let chunked = format!("{CHUNKED_OK}2\r\nok\r\n0\r\n\r\n");
     let mut client = proxy.answered("GET /a HTTP/1.0\r\n\r\n", chunked);
     assert_eq!(client.head().expect(200).header("transfer-encoding"), "");
-    assert_eq!(client.rest(), "ok");
+    assert_eq!(client.read_until_closed(), "ok");
 }
 
 #[test]
@@ -127,7 +127,7 @@ fn a_client_that_expects_100_is_told_to_continue() {
 }
 
 /// Each piece must arrive before the next is sent, which a proxy that buffers would never allow.
-fn stream(from: &mut Wire, to: &mut Wire) {
+fn stream(from: &mut RawConnection, to: &mut RawConnection) {
     let mut piece = vec![0; PIECE];
     fastrand::Rng::with_seed(1).fill(&mut piece);
     for _ in 0..LARGE / PIECE {
@@ -165,7 +165,7 @@ fn an_upload_may_outlast_the_timeout_while_it_makes_progress() {
 }
 
 /// Sends one byte every 100 ms, and checks that each arrives.
-fn trickle(from: &mut Wire, to: &mut Wire, bytes: usize) {
+fn trickle(from: &mut RawConnection, to: &mut RawConnection, bytes: usize) {
     for _ in 0..bytes {
         thread::sleep(Duration::from_millis(100));
         from.send("x");
@@ -190,7 +190,10 @@ fn an_upload_that_stalls_after_an_early_2xx_closes_both_connections() {
     upstream.head();
     upstream.send(ok_with_length(0));
     client.message().expect(200);
-    assert_eq!((client.rest(), upstream.rest()), Default::default());
+    assert_eq!(
+        (client.read_until_closed(), upstream.read_until_closed()),
+        Default::default()
+    );
 }
 
 #[test]
@@ -237,7 +240,7 @@ fn a_refused_upload_does_not_keep_its_connection_to_upstream() {
         upstream.take(4);
         upstream.send(TOO_LARGE);
         client.message().expect(413);
-        assert_eq!(upstream.rest(), "");
+        assert_eq!(upstream.read_until_closed(), "");
     });
 }
 
@@ -250,7 +253,7 @@ fn a_client_that_disconnects_midway_closes_the_upstream_connection() {
         assert_eq!(upstream.take(9), chunk("part"));
         drop(client);
         assert_eq!(
-            upstream.rest(),
+            upstream.read_until_closed(),
             "",
             "a partial body must not be terminated as a complete one"
         );
@@ -258,14 +261,14 @@ fn a_client_that_disconnects_midway_closes_the_upstream_connection() {
         let (client, mut upstream) = proxy.begin(get());
         upstream.message();
         drop(client);
-        assert_eq!(upstream.rest(), "");
+        assert_eq!(upstream.read_until_closed(), "");
 
         let (mut client, mut upstream) = proxy.begin(get());
         upstream.message();
         upstream.send(CHUNKED_OK);
         client.head();
         drop(client);
-        assert_eq!(upstream.rest(), "");
+        assert_eq!(upstream.read_until_closed(), "");
         assert_eq!(
             proxy.sidecar.status()["dependencies"]["upstream"]["state"],
             "up"
@@ -279,7 +282,7 @@ fn a_malformed_upload_is_400_and_does_not_mark_upstream_down() {
     let (mut client, mut upstream) = proxy.begin(chunked_post());
     upstream.head();
     client.send("zz\r\n").message().expect(400);
-    assert_eq!(upstream.rest(), "");
+    assert_eq!(upstream.read_until_closed(), "");
     assert_eq!(
         proxy.sidecar.status()["dependencies"]["upstream"]["state"],
         "untried"
@@ -299,7 +302,7 @@ fn a_reply_that_upstream_cuts_short_is_cut_short_for_the_client() {
             client.head().expect(200);
             assert_eq!(client.take(part.len()), part);
             drop(upstream);
-            assert_eq!(client.rest(), "");
+            assert_eq!(client.read_until_closed(), "");
         }
     });
 }
@@ -311,7 +314,10 @@ fn a_reply_that_stalls_closes_both_connections() {
     upstream.message();
     upstream.send(CHUNKED_OK);
     client.head().expect(200);
-    assert_eq!((client.rest(), upstream.rest()), Default::default());
+    assert_eq!(
+        (client.read_until_closed(), upstream.read_until_closed()),
+        Default::default()
+    );
 }
 
 #[test]
@@ -339,6 +345,6 @@ fn consecutive_requests_share_one_connection_to_upstream() {
             assert_eq!(client.message().expect(200).text(), "ok");
             client.send(next);
         }
-        proxy.upstream.assert_no_caller();
+        proxy.upstream.assert_no_connection();
     });
 }

@@ -23,7 +23,7 @@ pub type Variables = BTreeMap<String, String>;
 
 pub struct Environment {
     pub platform: Platform,
-    pub authority: Authority,
+    pub authority: CertificateAuthority,
     pub redis: LazyCell<Redis>,
     /// Answers each request with a description of it.
     pub upstream: LazyCell<Mock>,
@@ -37,7 +37,7 @@ pub struct Environment {
 
 impl Environment {
     pub fn new(release: &Path) -> Self {
-        let authority = Authority::new();
+        let authority = CertificateAuthority::new();
         Self {
             platform: Platform::start(),
             certificate: authority.issue(),
@@ -203,7 +203,7 @@ impl Environment {
     fn member(&self, claims: &Value, group: &str) -> String {
         let (token, email) = (self.platform.key.sign(claims), claims["email"].as_str());
         self.platform
-            .enrol(&token, PARTITION, email.unwrap(), &[group]);
+            .add_member(&token, PARTITION, email.unwrap(), &[group]);
         token
     }
 

@@ -98,7 +98,7 @@ impl Rego {
         opa.load("instance", INSTANCE);
         for partition in partitions {
             let platform = &environment.platform;
-            platform.enrol(&platform.admin_token, partition, ADMIN, &[ADMIN_GROUP]);
+            platform.add_member(&platform.admin_token, partition, ADMIN, &[ADMIN_GROUP]);
             for lookup in &self.lookups {
                 let mut running = lookup.scenario(partition).play(release, environment);
                 if lookup.sidecar_stopped {

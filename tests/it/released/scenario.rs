@@ -30,7 +30,7 @@ pub struct Running<'a> {
     /// The variables of the process, which a `run` step inherits.
     pub set: Variables,
     /// Both ends of a proxied call that is never answered.
-    pub hanging: Option<(Wire, Wire)>,
+    pub hanging: Option<(RawConnection, RawConnection)>,
 }
 
 impl Scenario {

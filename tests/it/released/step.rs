@@ -56,7 +56,7 @@ impl Step {
             Self::Call(http_call) => return http_call.make(running),
             Self::Run(run) => return run.check(running.environment, running.set.clone()),
             Self::UpstreamReceived(pattern) => {
-                let received = running.environment.upstream.asked();
+                let received = running.environment.upstream.requests();
                 let received = received.iter().map(|request| {
                     let mut request = request_as_json(request);
                     request["body"] = json_or_text(request["body"].as_str().unwrap());
@@ -106,7 +106,7 @@ impl Step {
                 .redis
                 .ok(&running.environment.expand(command)),
             Self::Hang(line) => {
-                let mut client = Wire::connect(running.listener("local"));
+                let mut client = RawConnection::connect(running.listener("local"));
                 client.send(format!("{line} HTTP/1.1\r\nHost: sidecar\r\n\r\n"));
                 let mut upstream = running.environment.silent.accept();
                 upstream.head();
@@ -117,7 +117,7 @@ impl Step {
             Self::Leave => {
                 let (client, mut upstream) = running.hanging.take().unwrap();
                 drop(client);
-                upstream.rest();
+                upstream.read_until_closed();
             }
             Self::Terminate => running.process.signal(Signal::TERM),
             Self::Exits(code) => {

@@ -24,7 +24,7 @@ impl Served {
 
     /// Starts a proxied request, and returns the client's and upstream's connections once upstream
     /// has received it.
-    fn proxied_call(&self, address: SocketAddr) -> (Wire, Wire) {
+    fn proxied_call(&self, address: SocketAddr) -> (RawConnection, RawConnection) {
         let client = open(address, request_head("GET /a", &[]));
         let mut upstream = self.upstream.accept();
         upstream.message();
@@ -34,7 +34,7 @@ impl Served {
     /// Sends reads until a response has `Connection: close`, and returns true. Returns false if
     /// this thread was so slow that the sidecar rightly closed the connection as idle.
     fn read_until_told_to_close(&self, address: SocketAddr, under_way: &Barrier) -> bool {
-        let mut client = Wire::connect(address);
+        let mut client = RawConnection::connect(address);
         let mut previous = Instant::now();
         self.assert_reads(&mut client);
         under_way.wait();
@@ -126,7 +126,7 @@ fn calls_in_flight_finish_while_the_sidecar_is_live_but_not_ready() {
     served.terminate();
     served.sidecar.ops_page("/readyz").expect(503);
     served.sidecar.ops_page("/livez").expect(200);
-    assert_eq!(idle.rest(), "");
+    assert_eq!(idle.read_until_closed(), "");
     write.send(body).message().expect(201);
     for (mut client, mut upstream) in calls {
         upstream.send(OK_AND_CLOSE);
@@ -145,7 +145,7 @@ fn a_call_that_outlasts_the_deadline_is_closed_and_logged() {
         Served::start_with(|settings| settings.set("SIDECAR_DRAIN_TIMEOUT", "1s").start());
     let (mut client, _upstream) = served.proxied_call(served.service);
     served.terminate();
-    assert_eq!(client.rest(), "");
+    assert_eq!(client.read_until_closed(), "");
     assert!(served.sidecar.process.wait_for_exit().success());
     assert!(
         served
@@ -160,7 +160,7 @@ fn a_call_that_outlasts_the_deadline_is_closed_and_logged() {
 fn a_request_that_came_while_the_process_was_frozen_is_answered() {
     let served = Served::start();
     let addresses = [served.sidecar.local, served.service].repeat(100);
-    let mut clients: Vec<_> = addresses.into_iter().map(Wire::connect).collect();
+    let mut clients: Vec<_> = addresses.into_iter().map(RawConnection::connect).collect();
     for client in &mut clients {
         served.assert_reads(client);
     }

@@ -85,7 +85,7 @@ fn each_early_refusal_is_counted_and_logged_and_is_audited_on_an_admin_route() {
 
 #[test]
 fn a_failed_handshake_is_logged_but_a_probe_that_only_connects_is_not() {
-    let authority = Authority::new();
+    let authority = CertificateAuthority::new();
     let certificate = authority.issue();
     let served = Served::start_with(|settings| {
         settings
@@ -93,8 +93,8 @@ fn a_failed_handshake_is_logged_but_a_probe_that_only_connects_is_not() {
             .set("SIDECAR_TLS_KEY", &certificate.key)
             .start()
     });
-    Wire::connect(served.service).hang_up();
-    open(served.service, served.self_read()).rest();
+    RawConnection::connect(served.service).shut_down_and_read();
+    open(served.service, served.self_read()).read_until_closed();
     let refusals = || served.sidecar.process.logged("message", "request refused");
     eventually("it is logged", || !refusals().is_empty());
     assert!(refusals()[0]["reason"].to_string().contains("plain HTTP"));

@@ -17,13 +17,13 @@ fn padded(head: &str, size: usize) -> String {
 }
 
 #[track_caller]
-fn assert_refused(client: &mut Wire, status: u16, reason: &str) {
+fn assert_refused(client: &mut RawConnection, status: u16, reason: &str) {
     let reply = client.message().expect(status);
     assert!(reply.detail().contains(reason), "{}", reply.text());
     assert_eq!(reply.header("cache-control"), "no-store");
     assert_eq!(reply.header("connection"), "close");
     assert_ne!(reply.header("correlation-id"), "");
-    assert_eq!(client.rest(), "");
+    assert_eq!(client.read_until_closed(), "");
 }
 
 #[test]
@@ -75,7 +75,7 @@ fn malformed_http_is_a_json_400_and_is_not_forwarded() {
         println!("{request:?}");
         assert_refused(served.local().send(request), 400, "well-formed");
     }
-    served.upstream.assert_no_caller();
+    served.upstream.assert_no_connection();
 }
 
 #[test]
@@ -113,7 +113,7 @@ fn http_1_0_closes_unless_it_asks_to_be_kept_alive() {
             .message(),
     );
     assert_is_the_record(client.send(request).message());
-    assert_eq!(client.rest(), "");
+    assert_eq!(client.read_until_closed(), "");
 }
 
 #[test]
@@ -164,7 +164,7 @@ fn a_body_that_is_cut_short_or_badly_chunked_changes_nothing() {
         served
             .local()
             .send(short)
-            .hang_up()
+            .shut_down_and_read()
             .starts_with("HTTP/1.1 400")
     );
 
@@ -207,5 +207,5 @@ fn an_unread_body_is_never_parsed_as_a_request() {
         400,
         "data-partition-id",
     );
-    served.upstream.assert_no_caller();
+    served.upstream.assert_no_connection();
 }

@@ -60,8 +60,8 @@ impl Served {
         Self::start_with(|settings| serve_with_descriptors(limit, &settings))
     }
 
-    fn local(&self) -> Wire {
-        Wire::connect(self.sidecar.local)
+    fn local(&self) -> RawConnection {
+        RawConnection::connect(self.sidecar.local)
     }
 
     /// The request with which [`USER`] reads their own record, as OPA sends it.
@@ -76,7 +76,7 @@ impl Served {
     }
 
     #[track_caller]
-    fn assert_reads(&self, client: &mut Wire) {
+    fn assert_reads(&self, client: &mut RawConnection) {
         assert_is_the_record(client.send(self.self_read()).message());
     }
 
@@ -111,17 +111,17 @@ fn assert_is_the_record(reply: Message) {
 }
 
 /// Sends `bytes` on a new connection.
-fn open(address: SocketAddr, bytes: impl AsRef<[u8]>) -> Wire {
-    let mut client = Wire::connect(address);
+fn open(address: SocketAddr, bytes: impl AsRef<[u8]>) -> RawConnection {
+    let mut client = RawConnection::connect(address);
     client.send(bytes);
     client
 }
 
 /// Opens `count` connections that each send `bytes` and then nothing.
-fn flood(address: SocketAddr, count: usize, bytes: &str) -> Vec<Wire> {
-    allow_many_files();
+fn flood(address: SocketAddr, count: usize, bytes: &str) -> Vec<RawConnection> {
+    raise_open_file_limit();
     let connect = |_| {
-        let mut client = Wire::connect(address);
+        let mut client = RawConnection::connect(address);
         // The sidecar may already have closed this connection.
         let _ = client.try_send(bytes);
         client

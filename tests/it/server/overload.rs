@@ -27,7 +27,7 @@ fn a_stalled_head_or_body_times_out_and_an_idle_connection_is_not() {
     eventually("a head that trickles is cut off", || {
         trickle.try_send("x").is_err()
     });
-    assert_eq!(head.rest(), "");
+    assert_eq!(head.read_until_closed(), "");
     assert_eq!(body.message().expect(408).header("connection"), "close");
     served.assert_reads(&mut idle);
 }
@@ -40,10 +40,10 @@ fn thousands_of_idle_connections_are_shed_on_their_own_listener_only() {
     let mut on_service = flood(served.service, 2_000, "");
     let _on_ops = flood(served.sidecar.ops, 500, "GET /li");
 
-    served.assert_reads(&mut Wire::connect(served.service));
+    served.assert_reads(&mut RawConnection::connect(served.service));
     served.assert_serves_opa_and_probes();
     served.assert_reads(&mut from_opa);
-    assert_eq!(on_service[0].rest(), "");
+    assert_eq!(on_service[0].read_until_closed(), "");
     assert!(served.listener_metric("connections_shed_total", "service") >= 2_000.0 - 512.0);
     assert_eq!(
         served.listener_metric("connections_shed_total", "local"),
@@ -75,7 +75,7 @@ fn calls_to_a_hung_upstream_are_shed_so_that_opa_is_served() {
 fn when_descriptors_run_out_it_sheds_connections_warns_once_and_recovers() {
     let served = Served::start();
     // Each listener's thread needs descriptors to start, so wait for all of them first.
-    served.assert_reads(&mut Wire::connect(served.service));
+    served.assert_reads(&mut RawConnection::connect(served.service));
     served.assert_serves_opa_and_probes();
     let pid = Pid::from_raw(served.sidecar.process.id() as i32);
     let few = Rlimit {
@@ -95,7 +95,7 @@ fn when_descriptors_run_out_it_sheds_connections_warns_once_and_recovers() {
         1
     );
     drop(idle);
-    served.assert_reads(&mut Wire::connect(served.service));
+    served.assert_reads(&mut RawConnection::connect(served.service));
     served.assert_serves_opa_and_probes();
 }
 
@@ -135,14 +135,14 @@ fn a_flood_of_entitlements_calls_on_the_service_listener_does_not_block_opas() {
 #[test]
 fn a_flood_of_distinct_bad_tokens_reaches_neither_the_issuer_nor_the_log() {
     let served = Served::start();
-    let mut client = Wire::connect(served.service);
+    let mut client = RawConnection::connect(served.service);
     let claims = served.platform.claims(USER);
     for _ in 0..2_000 {
         let forged = SigningKey::new("EdDSA").sign(&claims);
         client.send(self_read_by(&forged)).message().expect(401);
     }
     served.assert_serves_opa_and_probes();
-    assert!(served.platform.issuer.asked().len() < 50);
+    assert!(served.platform.issuer.requests().len() < 50);
     assert!(served.sidecar.process.output().lines().count() < 100);
 }
 
@@ -156,7 +156,7 @@ fn a_flood_of_distinct_users_keeps_the_cache_within_its_size() {
             .start()
     });
     served.sidecar.wait_for_cache_mode("tracking");
-    let mut client = Wire::connect(served.service);
+    let mut client = RawConnection::connect(served.service);
     let admin = credentials(&served.platform.admin_token);
     for number in 0..3_000 {
         let line = format!("GET {USER_PATH}/{number:0500}");

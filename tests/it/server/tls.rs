@@ -45,10 +45,10 @@ impl Secret {
 
 #[test]
 fn the_service_listener_has_the_same_routes_over_tls_and_none_in_plain_text() {
-    let authority = Authority::new();
+    let authority = CertificateAuthority::new();
     let secret = Secret::mount(&authority.issue());
     let served = secret.serve();
-    let mut client = Wire::connect_tls(served.service, &authority).unwrap();
+    let mut client = RawConnection::connect_tls(served.service, &authority).unwrap();
     served.assert_reads(&mut client);
     client.send(self_read_by("bad")).message().expect(401);
 
@@ -66,32 +66,32 @@ fn the_service_listener_has_the_same_routes_over_tls_and_none_in_plain_text() {
         .expect(413);
     assert!(
         !open(served.service, served.self_read())
-            .rest()
+            .read_until_closed()
             .contains("HTTP")
     );
 }
 
 #[test]
 fn a_swapped_certificate_is_served_and_open_connections_stay_open() {
-    let old = Authority::new();
-    let new = Authority::new();
+    let old = CertificateAuthority::new();
+    let new = CertificateAuthority::new();
     let secret = Secret::mount(&old.issue());
     let served = secret.serve();
-    let mut before = Wire::connect_tls(served.service, &old).unwrap();
+    let mut before = RawConnection::connect_tls(served.service, &old).unwrap();
 
     let renewed = new.issue();
     secret.swap(&renewed.chain, &renewed.key);
     eventually("the new certificate is served", || {
-        Wire::connect_tls(served.service, &new).is_ok()
+        RawConnection::connect_tls(served.service, &new).is_ok()
     });
-    assert!(Wire::connect_tls(served.service, &old).is_err());
+    assert!(RawConnection::connect_tls(served.service, &old).is_err());
     served.assert_reads(&mut before);
 }
 
 #[test]
 fn a_broken_swap_keeps_the_last_good_certificate_until_a_good_one_comes() {
-    let old = Authority::new();
-    let new = Authority::new();
+    let old = CertificateAuthority::new();
+    let new = CertificateAuthority::new();
     let current = old.issue();
     let renewed = new.issue();
     for (chain, key, setting) in [
@@ -105,11 +105,11 @@ fn a_broken_swap_keeps_the_last_good_certificate_until_a_good_one_comes() {
         let warnings = || process.logged("message", "still serving the last good TLS certificate");
         eventually("the bad files are noticed", || !warnings().is_empty());
         assert!(warnings()[0]["error"].to_string().contains(setting));
-        served.assert_reads(&mut Wire::connect_tls(served.service, &old).unwrap());
+        served.assert_reads(&mut RawConnection::connect_tls(served.service, &old).unwrap());
 
         secret.swap(&renewed.chain, &renewed.key);
         eventually("the good files are served", || {
-            Wire::connect_tls(served.service, &new).is_ok()
+            RawConnection::connect_tls(served.service, &new).is_ok()
         });
         assert_eq!(warnings().len(), 1);
     }
@@ -117,13 +117,16 @@ fn a_broken_swap_keeps_the_last_good_certificate_until_a_good_one_comes() {
 
 #[test]
 fn a_stalled_handshake_blocks_no_other_client_and_times_out() {
-    let authority = Authority::new();
+    let authority = CertificateAuthority::new();
     let secret = Secret::mount(&authority.issue());
     let served = secret.serve();
     let mut stalled = [
         open(served.service, ""),
         open(served.service, b"\x16\x03\x01"),
     ];
-    served.assert_reads(&mut Wire::connect_tls(served.service, &authority).unwrap());
-    assert_eq!(stalled.each_mut().map(Wire::rest), ["", ""]);
+    served.assert_reads(&mut RawConnection::connect_tls(served.service, &authority).unwrap());
+    assert_eq!(
+        stalled.each_mut().map(RawConnection::read_until_closed),
+        ["", ""]
+    );
 }

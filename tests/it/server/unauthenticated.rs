@@ -17,7 +17,11 @@ const BODY: &str = r#"{"user_detail": {}}"#;
 const FEW_DESCRIPTORS: u32 = 128;
 
 /// Sends `bytes` on each connection, several times a second, for as long as `scenario` runs.
-fn while_trickling(wires: &mut [Wire], bytes: impl AsRef<[u8]> + Sync, scenario: impl FnOnce()) {
+fn while_trickling(
+    wires: &mut [RawConnection],
+    bytes: impl AsRef<[u8]> + Sync,
+    scenario: impl FnOnce(),
+) {
     thread::scope(|scope| {
         let (_running, ended) = mpsc::channel::<()>();
         let bytes = &bytes;
@@ -155,7 +159,7 @@ fn a_503_is_counted_by_listener_and_by_whether_its_caller_was_verified() {
     redis.stop();
 
     // All callers share one connection, as they do behind a gateway.
-    let mut gateway = Wire::connect(served.service);
+    let mut gateway = RawConnection::connect(served.service);
     let delete = |token| request_head(&format!("DELETE {USER_PATH}/a"), &[&credentials(token)]);
     for request in [
         delete(&served.platform.admin_token),

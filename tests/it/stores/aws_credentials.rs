@@ -47,7 +47,7 @@ impl EmptyTable {
     /// Makes the sidecar read a record, and returns the access key id that signed the read.
     fn signing_key(&self, sidecar: &Sidecar) -> String {
         sidecar.get(USER).expect(404);
-        let request = self.dynamodb.asked().pop().unwrap();
+        let request = self.dynamodb.requests().pop().unwrap();
         let authorization = request.headers()["authorization"].to_str().unwrap();
         let (_, credential) = authorization.split_once("Credential=").unwrap();
         credential.split('/').next().unwrap().into()
@@ -118,7 +118,7 @@ fn a_web_identity_token_is_exchanged_at_sts() {
         .set("AWS_ENDPOINT_URL_STS", &sts.url)
         .start();
     assert!(table.signing_key(&sidecar).starts_with("role-"));
-    let body = String::from_utf8_lossy(sts.asked()[0].body()).into_owned();
+    let body = String::from_utf8_lossy(sts.requests()[0].body()).into_owned();
     assert!(body.contains("WebIdentityToken=dummy-token"), "{body}");
 }
 
@@ -147,5 +147,5 @@ fn with_no_source_of_keys_requests_get_503_and_the_status_says_why() {
     let sidecar = table.settings_without_keys().start();
     sidecar.get(USER).expect(503);
     wait_for_store_error(&sidecar, "none are set, and the pod has no role");
-    assert!(table.dynamodb.asked().is_empty());
+    assert!(table.dynamodb.requests().is_empty());
 }

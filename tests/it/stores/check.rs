@@ -97,7 +97,7 @@ fn the_advice_for_an_unresponsive_sts_mentions_sts() {
 #[test]
 fn an_untrusted_certificate_is_fixed_by_the_ca_file() {
     let platform = Platform::start();
-    let authority = Authority::new();
+    let authority = CertificateAuthority::new();
     let dynamodb = DynamoDb::start();
     let certificate = authority.issue();
     let (_redis, url) = Redis::start_with_tls(&certificate);

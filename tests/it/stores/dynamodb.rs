@@ -26,7 +26,7 @@ pub(super) fn failing_with(status: u16, code: &'static str) -> Mock {
 
 /// Returns the bodies of the requests for this operation that concern [`USER`].
 fn calls(mock: &Mock, operation: &str) -> Vec<Value> {
-    let requests = mock.asked().into_iter();
+    let requests = mock.requests().into_iter();
     let named = requests
         .filter(|call| call.headers()["x-amz-target"] == format!("DynamoDB_20120810.{operation}"));
     let inputs = named.map(|call| serde_json::from_slice::<Value>(call.body()).unwrap());
@@ -94,7 +94,7 @@ fn a_missing_table_is_not_created_and_is_used_once_it_exists() {
 fn a_private_ca_is_trusted_only_when_named() {
     let platform = Platform::start();
     let dynamodb = DynamoDb::start();
-    let authority = Authority::new();
+    let authority = CertificateAuthority::new();
     let relay = Relay::start(dynamodb.port, Some(&authority.issue()));
     let settings = platform.settings().on_dynamodb(&relay.url("https"));
     let untrusting = settings.clone().start();
@@ -187,7 +187,7 @@ fn a_hung_read_does_not_stall_an_idle_pods_recovery() {
     wait_for_status(&sidecar, 404);
     sidecar.wait_for_dependency("store", "up");
 
-    let probes = || mock.asked().len() - calls(&mock, "GetItem").len();
+    let probes = || mock.requests().len() - calls(&mock, "GetItem").len();
     let before = probes();
     hangs.store(true, SeqCst);
     sidecar.get(USER).expect(503);

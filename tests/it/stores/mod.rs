@@ -20,7 +20,7 @@ use crate::support::*;
 pub const USER: &str = "geologist@example.com";
 
 /// Makes a relay hold back the store's replies until the test heals it.
-pub const HOLD: Harm = Harm::Delay(WAIT_LIMIT);
+pub const HOLD: NetworkFault = NetworkFault::Delay(WAIT_LIMIT);
 
 pub fn country(code: &str) -> String {
     json!({"user_detail": {"country_code": code}}).to_string()

@@ -122,13 +122,14 @@ fn losing_the_tracking_connection_empties_the_cache() {
     let pod = Pod::start("1h");
     pod.sidecar.get(USER).expect(404);
     assert_eq!(pod.sidecar.status()["cache"]["entries"], 1);
-    pod.relay.harm(Harm::Refuse, Lane::Tracking);
+    pod.relay
+        .inject_fault(NetworkFault::Refuse, FaultScope::Tracking);
     pod.sidecar.wait_for_cache_mode("timed");
     eventually("the cache is empty", || {
         pod.sidecar.status()["cache"]["entries"] == 0
     });
     pod.sidecar.get(USER).expect(404);
-    pod.relay.heal();
+    pod.relay.clear_fault();
     pod.sidecar.wait_for_cache_mode("tracking");
 }
 
@@ -136,13 +137,13 @@ fn losing_the_tracking_connection_empties_the_cache() {
 fn concurrent_misses_share_one_read() {
     let pod = Pod::start("1h");
     let before = pod.misses();
-    pod.relay.harm(HOLD, Lane::Commands);
+    pod.relay.inject_fault(HOLD, FaultScope::Commands);
     scope(|threads| {
         for _ in 0..10 {
             threads.spawn(|| pod.sidecar.get(USER).expect(404));
         }
         eventually("all have missed", || pod.misses() == before + 10.0);
-        pod.relay.heal();
+        pod.relay.clear_fault();
     });
     assert_eq!(pod.redis.calls()["get"], 1);
 }
@@ -151,7 +152,7 @@ fn concurrent_misses_share_one_read() {
 fn a_read_does_not_join_one_that_is_older_than_the_max_staleness() {
     let pod = Pod::start("200ms");
     write_by_hand(&pod.redis, "US");
-    pod.relay.harm(HOLD, Lane::All);
+    pod.relay.inject_fault(HOLD, FaultScope::All);
     scope(|threads| {
         threads.spawn(|| pod.sidecar.get(USER).expect(200));
         eventually("Redis has replied", || {
@@ -161,7 +162,7 @@ fn a_read_does_not_join_one_that_is_older_than_the_max_staleness() {
         sleep(Duration::from_millis(200));
         let later = threads.spawn(|| pod.sidecar.get(USER).country());
         eventually("both have missed", || pod.misses() == 2.0);
-        pod.relay.heal();
+        pod.relay.clear_fault();
         assert_eq!(later.join().unwrap(), "CA");
     });
 }

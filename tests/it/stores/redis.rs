@@ -5,8 +5,8 @@ use super::*;
 #[test]
 fn a_private_ca_is_trusted_only_when_named() {
     let platform = Platform::start();
-    let authority = Authority::new();
-    let other = Authority::new();
+    let authority = CertificateAuthority::new();
+    let other = CertificateAuthority::new();
     let (_redis, url) = Redis::start_with_tls(&authority.issue());
     let sidecar = platform
         .settings()
@@ -223,13 +223,13 @@ fn a_pod_that_reaches_no_sentinel_trusts_no_primary() {
     sidecar.wait_for_cache_mode("tracking");
     wait_for_country(&sidecar, "US");
 
-    relay.harm(Harm::BlackHole, Lane::All);
+    relay.inject_fault(NetworkFault::BlackHole, FaultScope::All);
     std::thread::sleep(std::time::Duration::from_millis(500));
     assert_all_refused(&sidecar);
     wait_for_store_error(&sidecar, "Sentinel");
 
     group.fail_over();
     write_by_hand(&group.primary, "CA");
-    relay.heal();
+    relay.clear_fault();
     assert_eq!(wait_for_status(&sidecar, 200).country(), "CA");
 }

@@ -2,9 +2,9 @@
 
 use super::{check::*, logins::*, *};
 
-fn primary_with_replica(flavour: &Flavour) -> (Redis, Redis) {
-    let primary = flavour.start(&[]);
-    let replica = flavour.start(&[]);
+fn primary_with_replica(variant: &RedisVariant) -> (Redis, Redis) {
+    let primary = variant.start(&[]);
+    let replica = variant.start(&[]);
     replica.ok(&format!("REPLICAOF 127.0.0.1 {}", primary.port));
     primary.wait_for_replica(&replica);
     (primary, replica)
@@ -17,8 +17,8 @@ fn with_one_ack(platform: &Platform, url: &str) -> Settings {
 #[test]
 fn nothing_is_acknowledged_while_the_replica_is_frozen_and_reads_continue() {
     let platform = Platform::start();
-    for flavour in [Flavour::REDIS, Flavour::VALKEY] {
-        let (primary, replica) = primary_with_replica(&flavour);
+    for variant in [RedisVariant::REDIS, RedisVariant::VALKEY] {
+        let (primary, replica) = primary_with_replica(&variant);
         let settings = with_one_ack(&platform, &primary.url()).set("SIDECAR_MAX_STALENESS", "0");
         let short_timeout = settings.clone().set("SIDECAR_TIMEOUT", "500ms").start();
         let long_timeout = settings.start();
@@ -73,7 +73,7 @@ fn a_delete_that_finds_nothing_is_acknowledged_on_a_cluster_whatever_the_id() {
 #[test]
 fn a_missing_wait_permission_is_named_and_reads_still_work() {
     let platform = Platform::start();
-    let (primary, _replica) = primary_with_replica(&Flavour::REDIS);
+    let (primary, _replica) = primary_with_replica(&RedisVariant::REDIS);
     add_user(&primary, &["Every layout"]);
     let settings = with_one_ack(&platform, &with_login(&primary.url(), PASSWORD));
     let sidecar = settings.start();
@@ -91,7 +91,7 @@ fn a_missing_wait_permission_is_named_and_reads_still_work() {
 #[test]
 fn redis_settings_are_rejected_where_they_would_do_nothing() {
     let platform = Platform::start();
-    let certificate = Authority::new().issue();
+    let certificate = CertificateAuthority::new().issue();
     let with_certificate = platform
         .settings()
         .on("redis://127.0.0.1:1")
@@ -110,7 +110,7 @@ fn redis_settings_are_rejected_where_they_would_do_nothing() {
 fn concurrent_writes_share_one_wait_command_and_fail_for_the_same_cause() {
     const WRITES: usize = 20;
     let platform = Platform::start();
-    let (primary, replica) = primary_with_replica(&Flavour::REDIS);
+    let (primary, replica) = primary_with_replica(&RedisVariant::REDIS);
     let settings = with_one_ack(&platform, &primary.url());
     let long_timeout = settings.start();
     let short_timeout = settings.set("SIDECAR_TIMEOUT", "3s").start();
@@ -122,7 +122,7 @@ fn concurrent_writes_share_one_wait_command_and_fail_for_the_same_cause() {
             &[&credentials(&platform.admin_token), &length],
         );
         [(); WRITES].map(|()| {
-            let mut wire = Wire::connect(sidecar.local);
+            let mut wire = RawConnection::connect(sidecar.local);
             wire.send(head.clone() + &body);
             wire
         })

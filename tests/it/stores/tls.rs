@@ -5,12 +5,12 @@ use super::{check::*, *};
 
 /// A CA, and the certificates that it issued to a Redis server and to the sidecar.
 pub(super) struct MutualTls {
-    authority: Authority,
+    authority: CertificateAuthority,
     server: Certificate,
     client: Certificate,
 }
 
-fn issue_for(authority: &Authority, host: &str) -> Certificate {
+fn issue_for(authority: &CertificateAuthority, host: &str) -> Certificate {
     let names = rcgen::CertificateParams::new([host.into()])
         .unwrap()
         .subject_alt_names;
@@ -19,7 +19,7 @@ fn issue_for(authority: &Authority, host: &str) -> Certificate {
 
 impl MutualTls {
     pub fn new() -> Self {
-        let authority = Authority::new();
+        let authority = CertificateAuthority::new();
         Self {
             server: issue_for(&authority, "localhost"),
             client: issue_for(&authority, "sidecar"),
@@ -27,8 +27,8 @@ impl MutualTls {
         }
     }
 
-    pub fn flavour(&self) -> Flavour {
-        Flavour::mutual_tls(&self.authority, &self.server)
+    pub fn variant(&self) -> RedisVariant {
+        RedisVariant::mutual_tls(&self.authority, &self.server)
     }
 
     pub fn trusted_by(&self, settings: Settings) -> Settings {
@@ -43,7 +43,7 @@ impl MutualTls {
 fn a_missing_client_certificate_is_fixed_as_advised() {
     let platform = Platform::start();
     let tls = MutualTls::new();
-    let redis = tls.flavour().start(&[]);
+    let redis = tls.variant().start(&[]);
     let settings = platform.settings().on(&redis.url());
     let without = settings.clone().set("SIDECAR_CA_FILE", &tls.authority.file);
     let finding = assert_finds(&without, "FAULT", &["SIDECAR_STORE_TLS_CERT"]);
@@ -55,8 +55,8 @@ fn a_missing_client_certificate_is_fixed_as_advised() {
 fn a_client_certificate_is_read_again_at_each_connect() {
     let platform = Platform::start();
     let tls = MutualTls::new();
-    let redis = tls.flavour().start(&[]);
-    let untrusted = Authority::new().issue();
+    let redis = tls.variant().start(&[]);
+    let untrusted = CertificateAuthority::new().issue();
     let settings = tls
         .trusted_by(platform.settings().on(&redis.url()))
         .set("SIDECAR_STORE_TLS_CERT", &untrusted.chain)
@@ -72,7 +72,7 @@ fn a_client_certificate_is_read_again_at_each_connect() {
 #[test]
 fn a_primary_named_by_ip_needs_a_certificate_for_itself_or_for_the_urls_host() {
     let platform = Platform::start();
-    let authority = Authority::new();
+    let authority = CertificateAuthority::new();
     for (host, is_trusted) in [
         ("localhost", true),
         ("127.0.0.1", true),
@@ -82,7 +82,7 @@ fn a_primary_named_by_ip_needs_a_certificate_for_itself_or_for_the_urls_host() {
         let (_primary, url) = Redis::start_with_tls(&certificate);
         let own = issue_for(&authority, "localhost");
         let options = ["--tls-auth-clients", "no", "--sentinel"];
-        let sentinel = Flavour::mutual_tls(&authority, &own).start(&options);
+        let sentinel = RedisVariant::mutual_tls(&authority, &own).start(&options);
         sentinel.ok(&format!(
             "SENTINEL MONITOR main 127.0.0.1 {} 1",
             url.rsplit(':').next().unwrap()

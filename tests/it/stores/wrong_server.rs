@@ -16,7 +16,7 @@ fn demote(redis: &Redis) {
 #[test]
 fn on_redis_6_a_demoted_primary_is_detected_with_minimum_permissions() {
     let platform = Platform::start();
-    let [old, new] = [(); 2].map(|()| Flavour::REDIS_6.start(&[]));
+    let [old, new] = [(); 2].map(|()| RedisVariant::REDIS_6.start(&[]));
     for redis in [&old, &new] {
         add_user(redis, &["Every layout"]);
     }

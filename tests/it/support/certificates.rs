@@ -11,7 +11,7 @@ use rustls::{
 use tempfile::TempDir;
 
 /// A private certificate authority.
-pub struct Authority {
+pub struct CertificateAuthority {
     issuer: CertifiedIssuer<'static, KeyPair>,
     /// The path of the authority's own certificate, in PEM.
     pub file: PathBuf,
@@ -31,7 +31,7 @@ fn save(folder: &TempDir, name: &str, pem: String) -> PathBuf {
     path
 }
 
-impl Authority {
+impl CertificateAuthority {
     pub fn new() -> Self {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);

@@ -13,7 +13,7 @@ use tokio::{
     net::TcpStream,
 };
 
-use super::{Authority, RUNTIME, WAIT_LIMIT, openapi};
+use super::{CertificateAuthority, RUNTIME, WAIT_LIMIT, openapi};
 
 pub type AnyError = Box<dyn std::error::Error + Send + Sync>;
 
@@ -69,7 +69,7 @@ impl TestRequest {
     }
 
     /// Sends the request over TLS, and trusts only `authority`.
-    pub fn trusting(self, authority: &Authority) -> Self {
+    pub fn trusting(self, authority: &CertificateAuthority) -> Self {
         Self {
             tls: Some(authority.client_config()),
             ..self

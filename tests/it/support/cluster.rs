@@ -1,11 +1,11 @@
 //! Runs a real Redis Cluster, and drives its failovers and slot migrations.
 
-use super::{Flavour, Redis, eventually, free_port};
+use super::{Redis, RedisVariant, eventually, free_port};
 
 /// A real Redis Cluster of three primaries.
 pub struct Cluster {
     pub nodes: Vec<Redis>,
-    flavour: Flavour,
+    variant: RedisVariant,
 }
 
 /// A slot migration in progress. `from` and `to` are indexes into [`Cluster::nodes`].
@@ -21,22 +21,22 @@ fn id(node: &Redis) -> String {
 
 impl Cluster {
     pub fn start() -> Self {
-        Self::of(&Flavour::REDIS)
+        Self::of(&RedisVariant::REDIS)
     }
 
-    pub fn of(flavour: &Flavour) -> Self {
-        Self::with_slots(flavour, &["0 5460", "5461 10922", "10923 16383"])
+    pub fn of(variant: &RedisVariant) -> Self {
+        Self::with_slots(variant, &["0 5460", "5461 10922", "10923 16383"])
     }
 
     /// Starts a Cluster of one node, which owns every slot.
     pub fn start_unsharded() -> Self {
-        Self::with_slots(&Flavour::REDIS, &["0 16383"])
+        Self::with_slots(&RedisVariant::REDIS, &["0 16383"])
     }
 
-    fn with_slots(flavour: &Flavour, ranges: &[&str]) -> Self {
+    fn with_slots(variant: &RedisVariant, ranges: &[&str]) -> Self {
         let mut cluster = Self {
             nodes: Vec::new(),
-            flavour: flavour.clone(),
+            variant: variant.clone(),
         };
         for slots in ranges {
             cluster.join().ok(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
@@ -53,7 +53,7 @@ impl Cluster {
             ["--cluster-port", &bus],
             ["--cluster-node-timeout", "120000"],
         ];
-        let node = self.flavour.start(options.as_flattened());
+        let node = self.variant.start(options.as_flattened());
         node.ok(&format!(
             "CLUSTER SET-CONFIG-EPOCH {}",
             self.nodes.len() + 1

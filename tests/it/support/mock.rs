@@ -18,7 +18,7 @@ use tokio_rustls::TlsAcceptor;
 
 use super::{Certificate, RUNTIME, free_port};
 
-pub type Asked = Arc<Request<Bytes>>;
+pub type ReceivedRequest = Arc<Request<Bytes>>;
 type Respond = dyn Fn(&Request<Bytes>) -> Response<Bytes> + Send + Sync;
 
 pub struct Mock {
@@ -26,7 +26,7 @@ pub struct Mock {
     pub port: u16,
     tls: Option<TlsAcceptor>,
     respond: Arc<Respond>,
-    requests: Arc<Mutex<Vec<Asked>>>,
+    requests: Arc<Mutex<Vec<ReceivedRequest>>>,
     server: Mutex<Option<(oneshot::Sender<()>, JoinHandle<()>)>>,
 }
 
@@ -59,7 +59,7 @@ impl Mock {
     }
 
     /// Returns every request received so far, oldest first.
-    pub fn asked(&self) -> Vec<Asked> {
+    pub fn requests(&self) -> Vec<ReceivedRequest> {
         self.requests.lock().clone()
     }
 
@@ -116,7 +116,7 @@ impl Mock {
 async fn handle(
     request: Request<Incoming>,
     respond: Arc<Respond>,
-    requests: Arc<Mutex<Vec<Asked>>>,
+    requests: Arc<Mutex<Vec<ReceivedRequest>>>,
 ) -> Result<Response<Full<Bytes>>, Infallible> {
     let (head, body) = request.into_parts();
     let body = body

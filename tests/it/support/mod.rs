@@ -99,7 +99,7 @@ pub fn project_file(path: &str) -> std::path::PathBuf {
 
 /// Returns the first fenced code block in a Markdown file that contains `words`.
 #[track_caller]
-pub fn block_of_page(page: &str, words: &str) -> String {
+pub fn code_block_containing(page: &str, words: &str) -> String {
     let page = std::fs::read_to_string(project_file(page)).unwrap();
     let mut blocks = page.split("```").skip(1).step_by(2);
     let block = blocks.find(|block| block.contains(words)).unwrap();

@@ -31,7 +31,7 @@ pub struct PlatformState {
     pub jwks_uri: String,
     pub keys: Vec<Value>,
     /// Responses that override the issuer's usual ones, keyed by path.
-    pub issuer_replies: HashMap<&'static str, Response<Bytes>>,
+    pub issuer_overrides: HashMap<&'static str, Response<Bytes>>,
     /// The bodies that Entitlements returns, keyed by token and partition.
     pub members: HashMap<(String, String), Value>,
     /// If set, Entitlements returns this status for every token.
@@ -75,7 +75,7 @@ impl Platform {
             state,
         };
         platform.admin_token = platform.token(ADMIN);
-        platform.enrol(&platform.admin_token, PARTITION, ADMIN, &[ADMIN_GROUP]);
+        platform.add_member(&platform.admin_token, PARTITION, ADMIN, &[ADMIN_GROUP]);
         platform
     }
 
@@ -85,13 +85,13 @@ impl Platform {
         json!({"iss": issuer, "aud": AUDIENCE, "exp": unix_now() + 3600, "email": email})
     }
 
-    /// Returns a signed token. Entitlements refuses it until it is passed to [`Self::enrol`].
+    /// Returns a signed token. Entitlements refuses it until it is passed to [`Self::add_member`].
     pub fn token(&self, email: &str) -> String {
         self.key.sign(&self.claims(email))
     }
 
     /// Makes Entitlements accept `token` in `partition`, as a member of `groups`.
-    pub fn enrol(&self, token: &str, partition: &str, email: &str, groups: &[&str]) {
+    pub fn add_member(&self, token: &str, partition: &str, email: &str, groups: &[&str]) {
         let group = |name| json!({"name": name, "description": "", "email": format!("{name}@{partition}.example.com")});
         let body = json!({"desId": email, "memberEmail": email, "groups": groups.iter().map(group).collect::<Value>()});
         self.state
@@ -113,7 +113,7 @@ impl Platform {
 
 fn issuer(state: &Mutex<PlatformState>, request: &Request<Bytes>) -> Response<Bytes> {
     let state = state.lock();
-    if let Some(reply) = state.issuer_replies.get(request.uri().path()) {
+    if let Some(reply) = state.issuer_overrides.get(request.uri().path()) {
         return reply.clone();
     }
     match request.uri().path() {

@@ -25,7 +25,7 @@ pub fn tool(name: &str) -> Command {
 }
 
 /// Raises the open file limit to its maximum, for a test that opens hundreds of connections.
-pub fn allow_many_files() {
+pub fn raise_open_file_limit() {
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(
         Resource::Nofile,

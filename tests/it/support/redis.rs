@@ -4,7 +4,9 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use super::{Authority, Certificate, PARTITION, Process, Settings, eventually, free_port, tool};
+use super::{
+    Certificate, CertificateAuthority, PARTITION, Process, Settings, eventually, free_port, tool,
+};
 
 /// Returns the key of a user's record under the default prefix. Every store uses the same key.
 pub fn stored_key(user: &str) -> String {
@@ -19,13 +21,13 @@ impl Settings {
 
 /// Selects the server program, and whether it uses TLS.
 #[derive(Clone)]
-pub struct Flavour {
+pub struct RedisVariant {
     program: &'static str,
     /// The server's TLS flags, which are empty without TLS.
     tls_options: Vec<String>,
 }
 
-impl Flavour {
+impl RedisVariant {
     pub const REDIS: Self = Self::plain("redis-server");
     pub const REDIS_6: Self = Self::plain("redis_6");
     pub const VALKEY: Self = Self::plain("valkey");
@@ -38,7 +40,7 @@ impl Flavour {
     }
 
     /// Selects Redis with TLS, also between servers. Each client needs a certificate from `authority`.
-    pub fn mutual_tls(authority: &Authority, certificate: &Certificate) -> Self {
+    pub fn mutual_tls(authority: &CertificateAuthority, certificate: &Certificate) -> Self {
         let [ca, chain, key] = [&authority.file, &certificate.chain, &certificate.key]
             .map(|file| file.to_str().unwrap());
         let options = [
@@ -107,7 +109,7 @@ impl Redis {
     }
 
     pub fn start_with(options: &[&str]) -> Self {
-        Flavour::REDIS.start(options)
+        RedisVariant::REDIS.start(options)
     }
 
     /// Starts a server with an extra TLS port, and also returns that port's `rediss://` URL.

@@ -21,7 +21,7 @@ use tokio_rustls::TlsAcceptor;
 use super::{Certificate, RUNTIME};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Harm {
+pub enum NetworkFault {
     /// Open connections are closed, and so is each new one.
     Refuse,
     /// Bytes are dropped. A connection that has lost any stays open, but never delivers data again.
@@ -35,13 +35,13 @@ pub enum Harm {
 /// Selects the connections that a fault applies to. `Tracking` is the Redis connection that has
 /// sent `CLIENT TRACKING`, and `Commands` is every other connection.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Lane {
+pub enum FaultScope {
     All,
     Commands,
     Tracking,
 }
 
-type ActiveFault = Option<(Harm, Lane)>;
+type ActiveFault = Option<(NetworkFault, FaultScope)>;
 
 pub struct Relay {
     pub port: u16,
@@ -90,11 +90,11 @@ impl Relay {
     }
 
     /// Replaces any fault that is active.
-    pub fn harm(&self, fault: Harm, scope: Lane) {
+    pub fn inject_fault(&self, fault: NetworkFault, scope: FaultScope) {
         self.active_fault.send_replace(Some((fault, scope)));
     }
 
-    /// Makes every open connection drop all data from now on. Unlike [`Harm::BlackHole`], this also
+    /// Makes every open connection drop all data from now on. Unlike [`NetworkFault::BlackHole`], this also
     /// loses bytes that the relay only reads after the fault is cleared.
     pub fn silence_open_connections(&self) {
         for connection in self.open.lock().iter().filter_map(Weak::upgrade) {
@@ -112,7 +112,7 @@ impl Relay {
         });
     }
 
-    pub fn heal(&self) {
+    pub fn clear_fault(&self) {
         self.active_fault.send_replace(None);
     }
 }
@@ -151,38 +151,40 @@ impl Connection {
         let (from_server, to_server) = server.into_split();
         tokio::select! {
             biased;
-            () = self.wait_for_fault(|fault| fault == Some(Harm::Refuse)) => Ok(()),
+            () = self.wait_for_fault(|fault| fault == Some(NetworkFault::Refuse)) => Ok(()),
             ended = self.copy(from_client, to_server, false) => ended,
             ended = self.copy(from_server, to_client, true) => ended,
         }
     }
 
-    fn applicable_fault(&self, active_fault: ActiveFault) -> Option<Harm> {
+    fn applicable_fault(&self, active_fault: ActiveFault) -> Option<NetworkFault> {
         let own = if self.is_tracking.load(SeqCst) {
-            Lane::Tracking
+            FaultScope::Tracking
         } else {
-            Lane::Commands
+            FaultScope::Commands
         };
         let (fault, scope) = active_fault?;
-        [Lane::All, own].contains(&scope).then_some(fault)
+        [FaultScope::All, own].contains(&scope).then_some(fault)
     }
 
-    async fn wait_for_fault(&self, wanted: impl Fn(Option<Harm>) -> bool) {
+    async fn wait_for_fault(&self, wanted: impl Fn(Option<NetworkFault>) -> bool) {
         let mut active_fault = self.active_fault.clone();
         let _ = active_fault
             .wait_for(|&active_fault| wanted(self.applicable_fault(active_fault)))
             .await;
     }
 
-    fn current_fault(&self) -> Option<Harm> {
+    fn current_fault(&self) -> Option<NetworkFault> {
         self.applicable_fault(*self.active_fault.borrow())
     }
 
     async fn hold(&self, reply: &[u8]) {
         let fault = self.current_fault();
         let delay = match fault {
-            Some(Harm::Delay(delay)) => delay,
-            Some(Harm::HoldAt(word)) if contains(reply, word.as_bytes()) => super::WAIT_LIMIT,
+            Some(NetworkFault::Delay(delay)) => delay,
+            Some(NetworkFault::HoldAt(word)) if contains(reply, word.as_bytes()) => {
+                super::WAIT_LIMIT
+            }
             _ => return,
         };
         self.is_holding.store(true, SeqCst);
@@ -206,9 +208,9 @@ impl Connection {
                 self.hold(bytes).await;
             }
             match self.current_fault() {
-                Some(Harm::Refuse) => break,
-                Some(Harm::BlackHole) => self.is_dead.store(true, SeqCst),
-                Some(Harm::Delay(_) | Harm::HoldAt(_)) | None => {}
+                Some(NetworkFault::Refuse) => break,
+                Some(NetworkFault::BlackHole) => self.is_dead.store(true, SeqCst),
+                Some(NetworkFault::Delay(_) | NetworkFault::HoldAt(_)) | None => {}
             }
             if !self.is_dead.load(SeqCst) {
                 to.write_all(bytes).await?;
@@ -227,7 +229,8 @@ mod tests {
 
     /// Returns what the client receives of a held reply, after the fault changes to `next`.
     async fn delivered_after(next: ActiveFault) -> Vec<u8> {
-        let (active_fault, watched) = watch::channel(Some((Harm::Delay(WAIT_LIMIT), Lane::All)));
+        let (active_fault, watched) =
+            watch::channel(Some((NetworkFault::Delay(WAIT_LIMIT), FaultScope::All)));
         let connection = Connection::new(watched);
         let mut delivered = Vec::new();
         let mut copy = Box::pin(connection.copy(&b"reply"[..], &mut delivered, true));
@@ -239,8 +242,8 @@ mod tests {
 
     #[tokio::test]
     async fn the_next_fault_applies_to_a_held_reply() {
-        for fault in [Harm::Refuse, Harm::BlackHole] {
-            let delivered = delivered_after(Some((fault, Lane::All))).await;
+        for fault in [NetworkFault::Refuse, NetworkFault::BlackHole] {
+            let delivered = delivered_after(Some((fault, FaultScope::All))).await;
             assert_eq!(delivered, b"", "{fault:?}");
         }
         assert_eq!(delivered_after(None).await, b"reply");

@@ -1,6 +1,6 @@
 //! Runs a real Redis primary, a replica and three Sentinels, and drives their failovers.
 
-use super::{Flavour, Redis, eventually};
+use super::{Redis, RedisVariant, eventually};
 
 /// The Sentinels monitor the primary under the service name `main`.
 pub struct Sentinels {
@@ -11,14 +11,14 @@ pub struct Sentinels {
 
 impl Sentinels {
     pub fn start() -> Self {
-        Self::of(&Flavour::REDIS)
+        Self::of(&RedisVariant::REDIS)
     }
 
-    pub fn of(flavour: &Flavour) -> Self {
+    pub fn of(variant: &RedisVariant) -> Self {
         let group = Self {
-            primary: flavour.start(&[]),
-            replica: flavour.start(&[]),
-            sentinels: [(); 3].map(|()| flavour.start(&["--sentinel"])),
+            primary: variant.start(&[]),
+            replica: variant.start(&[]),
+            sentinels: [(); 3].map(|()| variant.start(&["--sentinel"])),
         };
         group.attach_replica();
         // A Sentinel reverts a promotion that it has not been told of within four of its publish

@@ -93,7 +93,7 @@ pub fn check_token(settings: &Settings, token: &str) -> (i32, String) {
 
 /// Asserts a command's exit code, and that its output contains each of `phrases`.
 #[track_caller]
-pub fn assert_says((code, output): (i32, String), expected_code: i32, phrases: &[&str]) {
+pub fn assert_output((code, output): (i32, String), expected_code: i32, phrases: &[&str]) {
     assert!(
         code == expected_code && phrases.iter().all(|phrase| output.contains(phrase)),
         "{code}: {output}"
@@ -165,14 +165,14 @@ impl Sidecar {
     }
 
     /// Begins an admin's list or batch request. `query` is empty, or starts with `?`.
-    pub fn on_all(&self, method: &str, query: &str) -> TestRequest {
+    pub fn call_on_users(&self, method: &str, query: &str) -> TestRequest {
         self.call(method, &format!("{USERS_PATH}{query}"))
             .bearer(&self.admin_token)
             .partition(PARTITION)
     }
 
     pub fn batch(&self, body: impl ToString) -> TestResponse {
-        self.on_all("POST", "").body(body.to_string()).send()
+        self.call_on_users("POST", "").body(body.to_string()).send()
     }
 
     /// Gives the same attributes to any number of users.
@@ -190,7 +190,7 @@ impl Sidecar {
     /// Lists all records, keyed by user id.
     #[track_caller]
     pub fn list(&self) -> BTreeMap<String, Value> {
-        entries_of(self.on_all("GET", "").send())
+        entries_of(self.call_on_users("GET", "").send())
     }
 
     pub fn read_own(&self, token: &str) -> TestResponse {

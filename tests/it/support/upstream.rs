@@ -9,7 +9,7 @@ use std::{
 use rustls::ServerConfig;
 use socket2::SockRef;
 
-use super::{Certificate, WAIT_LIMIT, Wire};
+use super::{Certificate, RawConnection, WAIT_LIMIT};
 
 /// A response that closes its connection, so that the next request opens a new one.
 pub const OK_AND_CLOSE: &str =
@@ -37,12 +37,12 @@ impl Upstream {
     }
 
     #[track_caller]
-    pub fn accept(&self) -> Wire {
-        Wire::accepted(self.listener.accept().unwrap().0, self.tls.clone())
+    pub fn accept(&self) -> RawConnection {
+        RawConnection::accepted(self.listener.accept().unwrap().0, self.tls.clone())
     }
 
     #[track_caller]
-    pub fn assert_no_caller(&self) {
+    pub fn assert_no_connection(&self) {
         self.listener.set_nonblocking(true).unwrap();
         assert!(
             self.listener.accept().is_err(),

@@ -10,7 +10,7 @@ use std::{
 use rustls::{ClientConnection, ServerConfig, ServerConnection, StreamOwned};
 use serde_json::Value;
 
-use super::{Authority, PARTITION, WAIT_LIMIT};
+use super::{CertificateAuthority, PARTITION, WAIT_LIMIT};
 
 trait Stream: Read + Write + Send {
     fn socket(&self) -> &TcpStream;
@@ -31,7 +31,7 @@ where
     }
 }
 
-pub struct Wire(BufReader<Box<dyn Stream>>);
+pub struct RawConnection(BufReader<Box<dyn Stream>>);
 
 /// An HTTP request or response.
 #[derive(Debug)]
@@ -67,7 +67,7 @@ fn with_timeouts(socket: TcpStream) -> TcpStream {
     socket
 }
 
-impl Wire {
+impl RawConnection {
     fn over(stream: impl Stream + 'static) -> Self {
         Self(BufReader::new(Box::new(stream)))
     }
@@ -78,7 +78,7 @@ impl Wire {
     }
 
     /// Fails unless the server's certificate is from `authority`.
-    pub fn connect_tls(address: SocketAddr, authority: &Authority) -> io::Result<Self> {
+    pub fn connect_tls(address: SocketAddr, authority: &CertificateAuthority) -> io::Result<Self> {
         let mut socket = with_timeouts(TcpStream::connect(address)?);
         let mut tls =
             ClientConnection::new(authority.client_config(), address.ip().into()).unwrap();
@@ -172,14 +172,14 @@ impl Wire {
 
     /// Shuts down the sending side, and returns what arrives until the other end closes too.
     #[track_caller]
-    pub fn hang_up(&mut self) -> String {
+    pub fn shut_down_and_read(&mut self) -> String {
         self.0.get_ref().socket().shutdown(Shutdown::Write).unwrap();
-        self.rest()
+        self.read_until_closed()
     }
 
     /// Reads until the other end closes, and panics if it does not.
     #[track_caller]
-    pub fn rest(&mut self) -> String {
+    pub fn read_until_closed(&mut self) -> String {
         let mut bytes = Vec::new();
         let ended = self.0.read_to_end(&mut bytes).map_err(|error| error.kind());
         assert_ne!(

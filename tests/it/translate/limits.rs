@@ -1,7 +1,7 @@
 //! The size limits of `/translate`.
 
 use super::*;
-use crate::policies::query_as_search_cuts_it;
+use crate::policies::query_as_search_parses_it;
 
 const MAX_REPLY_BYTES: usize = 8 << 20;
 
@@ -28,10 +28,10 @@ fn a_query_for_5000_groups_is_filtered_for_many_callers_at_once() {
             .send()
     };
     assert_eq!(
-        query_as_search_cuts_it(&translate().expect(200).text())["bool"]["must"],
+        query_as_search_parses_it(&translate().expect(200).text())["bool"]["must"],
         json!([query])
     );
-    assert_eq!(pod.upstream.mock.asked()[0].body(), &request);
+    assert_eq!(pod.upstream.mock.requests()[0].body(), &request);
 
     let expected = filtered(&query.to_string(), &[PARTITION]);
     std::thread::scope(|threads| {
@@ -70,7 +70,7 @@ fn a_chunked_reply_has_the_same_limit() {
             policy_service
                 .send("HTTP/1.1 200 OK\r\nConnection: close\r\nTransfer-Encoding: chunked\r\n\r\n");
             let _ = policy_service.try_send([chunk(reply_of("query", size)), chunk("")].concat());
-            policy_service.rest();
+            policy_service.read_until_closed();
         });
     }
 }

@@ -37,7 +37,7 @@ impl ScriptedServer {
     }
 
     fn calls(&self) -> usize {
-        self.mock.asked().len()
+        self.mock.requests().len()
     }
 }
 

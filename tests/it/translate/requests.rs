@@ -11,13 +11,13 @@ fn each_partition_is_asked_about_and_adds_its_clause() {
     let reply = call.header("x-user-id", "ana").send().expect(200);
     assert_eq!(reply.text(), filtered(QUERY, &["north-sea", "common"]));
 
-    let forwarded = &pod.upstream.mock.asked()[0];
+    let forwarded = &pod.upstream.mock.requests()[0];
     assert_eq!(forwarded.uri().query(), Some("a=b"));
     assert_eq!(
         (forwarded.body(), &forwarded.headers()["x-user-id"]),
         (&"{}".into(), &"ana".parse().unwrap())
     );
-    let asked = pod.opa.mock.asked();
+    let asked = pod.opa.mock.requests();
     assert_eq!(asked.len(), 2);
     for (asked, partition) in asked.iter().zip(["north-sea", "common"]) {
         assert_eq!(
@@ -61,9 +61,10 @@ fn an_unauthorized_request_reaches_neither_upstream_nor_opa() {
     };
     call().send().expect(401);
     call().bearer("not.a.token").send().expect(401);
-    pod.platform.enrol(&pod.token, PARTITION, "ana", &["users"]);
     pod.platform
-        .enrol(&pod.token, "common", "ana", &["readers"]);
+        .add_member(&pod.token, PARTITION, "ana", &["users"]);
+    pod.platform
+        .add_member(&pod.token, "common", "ana", &["readers"]);
     call().bearer(&pod.token).send().expect(403);
     assert_eq!((pod.upstream.calls(), pod.opa.calls()), (0, 0));
     pod.call("POST", TRANSLATE_PATH)
@@ -109,7 +110,9 @@ fn no_other_spelling_or_method_reaches_upstream() {
         format!("{TRANSLATE_PATH}#a"),
     ] {
         let request = request_head(&format!("POST {target}"), &[&credentials(&pod.token)]);
-        let reply = Wire::connect(pod.sidecar.local).send(request).message();
+        let reply = RawConnection::connect(pod.sidecar.local)
+            .send(request)
+            .message();
         assert_eq!(reply.text(), filtered(QUERY, &[PARTITION]));
     }
     for neighbour in [
@@ -131,7 +134,7 @@ fn with_no_rule_it_is_proxied_byte_for_byte() {
         "POST /api/policy/v1/translate",
         "GET /api/policy/v1//%74ranslate/?a",
     ] {
-        let mut search = Wire::connect(pod.sidecar.local);
+        let mut search = RawConnection::connect(pod.sidecar.local);
         search.send(request_head(line, &["Accept-Encoding: gzip", "Content-Length: 4"]) + "{ }\n");
         let mut policy_service = upstream.accept();
         let asked = policy_service.message();

@@ -9,7 +9,7 @@ use super::*;
 #[test]
 fn the_examples_in_the_docs_work() {
     let cli = UsersCli::new();
-    let lines = block_of_page("docs/users.md", "users put");
+    let lines = code_block_containing("docs/users.md", "users put");
     let (_variables, lines) = lines.split_once('\n').unwrap();
     let mut shell = cli.with_environment(Command::new("/bin/sh"));
     shell.env("PATH", Path::new(binary().get_program()).parent().unwrap());
@@ -26,19 +26,20 @@ fn the_examples_in_the_docs_work() {
         )
     );
 
-    cli.import(block_of_page("docs/users.md", "badge")).ok();
+    cli.import(code_block_containing("docs/users.md", "badge"))
+        .ok();
     let expected = json!({
         "ana@example.com": {"country_code": "NO", "clearance": 3, "badge": "007"},
         "bo@example.com": {"country_code": "NA", "badge": "A-12"},
     });
     assert_eq!(cli.records(), expected);
     cli.sidecar
-        .batch(block_of_page("docs/managing.md", "leaver"))
+        .batch(code_block_containing("docs/managing.md", "leaver"))
         .expect(200);
     cli.sidecar
         .patch(
             "ana@example.com",
-            block_of_page("docs/managing.md", "suspended"),
+            code_block_containing("docs/managing.md", "suspended"),
         )
         .expect(200);
 }
@@ -184,7 +185,7 @@ fn each_failure_is_exit_1_with_its_reason() {
 
 #[test]
 fn a_private_ca_is_trusted_only_when_it_is_named() {
-    let authority = Authority::new();
+    let authority = CertificateAuthority::new();
     let certificate = authority.issue();
     let cli = UsersCli::new();
     let gateway = Relay::start(cli.sidecar.local.port(), Some(&certificate));

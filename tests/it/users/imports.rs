@@ -210,7 +210,7 @@ fn a_token_file_that_is_empty_for_a_moment_does_not_stop_an_import() {
     cli.run_with_input(&["import", "-", "--url", &gateway.url], sheet)
         .ok();
     let first = format!("Bearer {}", cli.platform.admin_token);
-    let requests = gateway.asked();
+    let requests = gateway.requests();
     let tokens = requests.iter().map(|it| &it.headers()["authorization"]);
     assert!(tokens.eq([&first, &first, &first, "Bearer rotated"]));
 }

@@ -36,7 +36,7 @@ pub fn advice(outage: &Outage, config: &config::Store) -> String {
         ),
         Cause::ClientCertificate => "Set SIDECAR_STORE_TLS_CERT and SIDECAR_STORE_TLS_KEY to the PEM files of a client \
             certificate and its key. The CA in the server's tls-ca-cert-file must have issued it.".into(),
-        Cause::MissingRight(right) => format!("Grant the user {right}, which SIDECAR_REPLICA_ACKS needs."),
+        Cause::MissingPermission(right) => format!("Grant the user {right}, which SIDECAR_REPLICA_ACKS needs."),
         Cause::Permission => by_store(
             &format!(
                 "Grant the user: ~{} +get +set +del +pttl +client|tracking; for a database other than 0, +select; and on a \
@@ -55,7 +55,7 @@ pub fn advice(outage: &Outage, config: &config::Store) -> String {
         Cause::CannotSave => "Give the server a disk that it can write to, or set stop-writes-on-bgsave-error to no.".into(),
         Cause::Unreplicated => "Bring the primary's replicas back, or require fewer of them: lower min-replicas-to-write on the server, and \
             SIDECAR_REPLICA_ACKS, which must be 0 on a server that has no WAIT.".into(),
-        Cause::ClusterDown | Cause::ListCut => "Give every slot a primary that is up: start or fail over the lost one, or run `redis-cli --cluster fix`.".into(),
+        Cause::ClusterDown | Cause::ListIncomplete => "Give every slot a primary that is up: start or fail over the lost one, or run `redis-cli --cluster fix`.".into(),
         Cause::Failing => "The store is starting, is busy or has an internal error; the sidecar's settings are not the cause. Try again, and see its own log or status page.".into(),
         Cause::Other => by_store(
             "Check the database number in SIDECAR_STORE_URL, and the server's log.",

@@ -68,7 +68,7 @@ pub async fn check(
 fn report_feature(feature: &str, result: Result<(), Error>, report: &mut Report) {
     match result {
         Ok(()) => report.ok("rights", format_args!("the store allows {feature}")),
-        Err(Error::Unavailable(Outage { cause: Cause::MissingRight(right), .. })) => report.warn(
+        Err(Error::Unavailable(Outage { cause: Cause::MissingPermission(right), .. })) => report.warn(
             "rights",
             format_args!("without {right}, the store does not allow {feature}"),
             format_args!("If admins need that, grant {right}. Lookups, PUT, DELETE and batches work without it."),

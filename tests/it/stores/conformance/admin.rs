@@ -30,7 +30,7 @@ fn the_list_is_the_partitions_unexpired_records(sidecar: &Sidecar, platform: &Pl
     assert!(sidecar.list().is_empty());
     // One of these partition ids extends ours, and the other is a prefix of it.
     for other in ["osdu2", "osd"] {
-        platform.enrol(&platform.admin_token, other, ADMIN, &[ADMIN_GROUP]);
+        platform.add_member(&platform.admin_token, other, ADMIN, &[ADMIN_GROUP]);
         let put = sidecar
             .call_on("PUT", "outsider")
             .bearer(&platform.admin_token);

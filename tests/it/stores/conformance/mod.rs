@@ -56,7 +56,7 @@ fn redis_with_no_resp3() {
 
 #[test]
 fn redis_over_tls() {
-    let authority = Authority::new();
+    let authority = CertificateAuthority::new();
     let (_redis, url) = Redis::start_with_tls(&authority.issue());
     conforms("tracking", |settings| {
         settings.on(&url).set("SIDECAR_CA_FILE", &authority.file)
@@ -83,13 +83,13 @@ fn cluster() {
 
 #[test]
 fn redis_6() {
-    let redis = Flavour::REDIS_6.start(&[]);
+    let redis = RedisVariant::REDIS_6.start(&[]);
     conforms("tracking", |settings| settings.on(&redis.url()));
 }
 
 #[test]
 fn redis_6_with_the_least_rights() {
-    let redis = Flavour::REDIS_6.start(&[]);
+    let redis = RedisVariant::REDIS_6.start(&[]);
     add_user(
         &redis,
         &["Every layout", "The list of users", "PATCH and `If-Match`"],
@@ -103,13 +103,13 @@ fn redis_6_with_the_least_rights() {
 
 #[test]
 fn valkey() {
-    let valkey = Flavour::VALKEY.start(&[]);
+    let valkey = RedisVariant::VALKEY.start(&[]);
     conforms("tracking", |settings| settings.on(&valkey.url()));
 }
 
 #[test]
 fn valkey_with_sentinel_and_a_replicas_acknowledgement() {
-    let group = Sentinels::of(&Flavour::VALKEY);
+    let group = Sentinels::of(&RedisVariant::VALKEY);
     conforms("tracking", |settings| {
         settings.on(&group.url()).set("SIDECAR_REPLICA_ACKS", "1")
     });
@@ -117,14 +117,14 @@ fn valkey_with_sentinel_and_a_replicas_acknowledgement() {
 
 #[test]
 fn valkey_cluster() {
-    let cluster = Cluster::of(&Flavour::VALKEY);
+    let cluster = Cluster::of(&RedisVariant::VALKEY);
     conforms("tracking", |settings| settings.on(&cluster.url()));
 }
 
 #[test]
 fn sentinel_over_tls() {
     let tls = MutualTls::new();
-    let group = Sentinels::of(&tls.flavour());
+    let group = Sentinels::of(&tls.variant());
     conforms("tracking", |settings| {
         tls.trusted_by(settings).on(&group.url())
     });
@@ -133,7 +133,7 @@ fn sentinel_over_tls() {
 #[test]
 fn cluster_over_tls() {
     let tls = MutualTls::new();
-    let cluster = Cluster::of(&tls.flavour());
+    let cluster = Cluster::of(&tls.variant());
     conforms("tracking", |settings| {
         tls.trusted_by(settings).on(&cluster.url())
     });

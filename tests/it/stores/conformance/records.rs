@@ -116,7 +116,7 @@ fn odd_user_ids_stay_apart(sidecar: &Sidecar, _: &Platform) {
 }
 
 fn partitions_stay_apart(sidecar: &Sidecar, platform: &Platform) {
-    platform.enrol(&platform.admin_token, "other", ADMIN, &[ADMIN_GROUP]);
+    platform.add_member(&platform.admin_token, "other", ADMIN, &[ADMIN_GROUP]);
     let in_other = |method| {
         sidecar
             .call_on(method, "e")

@@ -34,7 +34,7 @@ fn each_feature_names_its_right(servers: &[Redis], url: &str, rows: &[&str]) {
     let settings = platform.settings().on(&with_login(url, PASSWORD));
     let sidecar = settings.start();
     sidecar.put_country("a", "US");
-    assert_needs(sidecar.on_all("GET", "").send(), "+scan");
+    assert_needs(sidecar.call_on_users("GET", "").send(), "+scan");
     assert_needs(sidecar.patch("a", country("CA")), "+eval");
     assert_needs(
         sidecar
@@ -44,7 +44,7 @@ fn each_feature_names_its_right(servers: &[Redis], url: &str, rows: &[&str]) {
         "+eval",
     );
     assert_the_rest_works(&sidecar);
-    assert_says(
+    assert_output(
         settings.run("check", &[]),
         0,
         &["grant +scan", "grant +eval"],
@@ -54,7 +54,7 @@ fn each_feature_names_its_right(servers: &[Redis], url: &str, rows: &[&str]) {
     servers.iter().for_each(|server| add_user(server, &more));
     sidecar.patch("a", country("CA")).expect(200);
     assert_eq!(sidecar.list().len(), 2);
-    assert_says(
+    assert_output(
         settings.run("check", &[]),
         0,
         &["allows the list", "allows PATCH"],
@@ -63,8 +63,12 @@ fn each_feature_names_its_right(servers: &[Redis], url: &str, rows: &[&str]) {
 
 #[test]
 fn on_redis() {
-    for flavour in [Flavour::REDIS, Flavour::REDIS_6, Flavour::VALKEY] {
-        let redis = [flavour.start(&[])];
+    for variant in [
+        RedisVariant::REDIS,
+        RedisVariant::REDIS_6,
+        RedisVariant::VALKEY,
+    ] {
+        let redis = [variant.start(&[])];
         each_feature_names_its_right(&redis, &redis[0].url(), &["Every layout"]);
     }
 }
@@ -80,7 +84,7 @@ fn on_a_redis_that_hides_the_commands() {
     let (platform, redis) = (Platform::start(), Redis::start_without(&["SCAN", "EVAL"]));
     let sidecar = platform.settings().on(&redis.url()).start();
     sidecar.put_country("a", "US");
-    assert_needs(sidecar.on_all("GET", "").send(), "+scan");
+    assert_needs(sidecar.call_on_users("GET", "").send(), "+scan");
     assert_needs(sidecar.patch("a", country("CA")), "+eval");
     assert_the_rest_works(&sidecar);
 }
@@ -118,9 +122,9 @@ fn on_dynamodb() {
     let sidecar = settings.start();
     sidecar.put_country("a", "CA");
     sidecar.patch("a", country("US")).expect(200);
-    assert_needs(sidecar.on_all("GET", "").send(), "dynamodb:Scan");
+    assert_needs(sidecar.call_on_users("GET", "").send(), "dynamodb:Scan");
     assert_the_rest_works(&sidecar);
-    assert_says(
+    assert_output(
         settings.run("check", &[]),
         0,
         &["grant dynamodb:Scan", "allows PATCH"],

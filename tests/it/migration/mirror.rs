@@ -53,7 +53,7 @@ fn a_write_goes_upstream_with_its_id_as_sent_and_an_explicit_ttl() {
     put.body(body).send().expect(201);
     assert_eq!(setup.ours("ana/b").country(), "US");
 
-    let [sent] = &setup.upstream.server.asked()[..] else {
+    let [sent] = &setup.upstream.server.requests()[..] else {
         panic!("not one call")
     };
     assert_eq!(sent.uri(), "/api/policy/v1/user/Ana%2FB");
@@ -100,7 +100,7 @@ fn what_fails_our_checks_and_self_reads_never_go_upstream() {
         .expect(409);
     setup.sidecar.batch(json!({"delete": ["ana"]})).expect(409);
     setup.ours("ana").expect(404);
-    assert!(setup.upstream.server.asked().is_empty());
+    assert!(setup.upstream.server.requests().is_empty());
 }
 
 #[test]
@@ -148,7 +148,7 @@ fn a_write_that_upstream_leaves_unanswered_is_not_sent_again() {
         call.close();
         delete.join().unwrap();
     });
-    upstream.assert_no_caller();
+    upstream.assert_no_connection();
 }
 
 #[test]
@@ -177,7 +177,7 @@ fn a_gateway_that_leads_back_to_a_sidecar_is_named_and_nothing_is_written() {
         .expect(503)
         .text();
     assert!(refusal.contains("own Service"), "{refusal}");
-    assert_eq!(gateway.server.asked().len(), 1);
+    assert_eq!(gateway.server.requests().len(), 1);
     for sidecar in [first, second] {
         sidecar.read_own(&platform.token("ana")).expect(404);
     }
@@ -188,12 +188,12 @@ fn mirroring_needs_an_upstream_and_the_user_api() {
     let platform = Platform::start();
     let without_api =
         mirroring(&platform, &platform.issuer.url).set("ENABLE_USER_API_SUPPORT", "false");
-    assert_says(
+    assert_output(
         without_api.run("serve", &[]),
         1,
         &["SIDECAR_MIRROR_WRITES", "ENABLE_USER_API_SUPPORT"],
     );
-    assert_says(
+    assert_output(
         mirroring(&platform, "").run("serve", &[]),
         1,
         &["SIDECAR_MIRROR_WRITES", "SIDECAR_UPSTREAM_URL"],

@@ -145,7 +145,7 @@ fn on_the_wire_a_path_is_either_refused_or_harmless_and_unchanged() {
         .settings()
         .set("SIDECAR_UPSTREAM_URL", &upstream.url)
         .start();
-    let mut client = Wire::connect(sidecar.local);
+    let mut client = RawConnection::connect(sidecar.local);
     let (mut forwarded, mut irregular) = (Vec::new(), 0);
     for (number, path) in spellings(2, 1_000).enumerate() {
         let origin = ["", "http://sidecar"][number % 2];
@@ -160,7 +160,7 @@ fn on_the_wire_a_path_is_either_refused_or_harmless_and_unchanged() {
         }
     }
     let received: Vec<_> = upstream
-        .asked()
+        .requests()
         .iter()
         .map(|asked| asked.uri().to_string())
         .collect();

@@ -9,11 +9,11 @@ fn it_compares_the_two_stores_for_one_user_and_shows_no_value() {
     let not_mirroring = platform.settings().on(&redis.url()).start();
     let settings = mirroring(&platform, &upstream.server.url).on(&redis.url());
     let token = platform.token("Ana");
-    platform.enrol(&token, PARTITION, "ana", &[]);
+    platform.add_member(&token, PARTITION, "ana", &[]);
     let check = |code, words| {
         let result = check_token(&settings, &token);
         assert!(!result.1.contains("secret"), "{}", result.1);
-        assert_says(result, code, &[words, "keep OPA's policies as they are"]);
+        assert_output(result, code, &[words, "keep OPA's policies as they are"]);
     };
     check(0, "neither store");
     upstream.hold("Ana", json!({"rank": "secret-1", "country_code": null}));
@@ -38,19 +38,19 @@ fn it_detects_an_upstream_that_loops_back_is_down_or_has_no_user_api() {
     let sidecar = mirroring(&platform, &upstream.server.url).start();
     let gateway = Gateway::before(&format!("http://{}", sidecar.local));
     let check = |url| mirroring(&platform, url).run("check", &[]);
-    assert_says(
+    assert_output(
         check(&gateway.server.url),
         1,
         &["leads back", "upstream-url"],
     );
-    assert_says(check("http://127.0.0.1:1"), 1, &["FAULT  mirror"]);
-    assert_says(
+    assert_output(check("http://127.0.0.1:1"), 1, &["FAULT  mirror"]);
+    assert_output(
         check(&upstream.server.url),
         0,
         &["also go to the Policy Service, and expire after 900 s"],
     );
     upstream.state.lock().status = Some(404);
-    assert_says(
+    assert_output(
         check(&upstream.server.url),
         0,
         &["ENABLE_USER_API_SUPPORT is true"],

@@ -37,7 +37,7 @@ impl Fixture {
         let redis = Redis::start_without(&["HELLO"]);
         let relay = Relay::start(redis.port, None);
         let token = platform.token(USER);
-        platform.enrol(&token, PARTITION, USER, &["users"]);
+        platform.add_member(&token, PARTITION, USER, &["users"]);
         let settings = platform.settings().on(&relay.url("redis"));
         let sidecar = settings
             .set("SIDECAR_READER_GROUPS", "users")
@@ -78,7 +78,7 @@ impl Fixture {
     fn calls(&self) -> [usize; 2] {
         [
             self.redis.calls()["get"] as usize,
-            self.platform.entitlements.asked().len(),
+            self.platform.entitlements.requests().len(),
         ]
     }
 
@@ -120,7 +120,11 @@ fn an_active_user_gets_no_misses_and_an_idle_one_causes_no_refreshes() {
 fn a_refresh_that_fails_or_hangs_does_not_extend_the_expiry() {
     type Outage = fn(&Fixture);
     let outages: [Outage; 2] = [
-        |fixture| fixture.relay.harm(Harm::BlackHole, Lane::All),
+        |fixture| {
+            fixture
+                .relay
+                .inject_fault(NetworkFault::BlackHole, FaultScope::All)
+        },
         |fixture| fixture.platform.state.lock().entitlements_status = Some(503),
     ];
     for begin_outage in outages {

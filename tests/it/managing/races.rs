@@ -32,7 +32,8 @@ impl Pods {
         if is_conditional {
             change = change.header("if-match", stored.expect(201).header("etag"));
         }
-        self.relay.harm(Harm::HoldAt(MARK), Lane::All);
+        self.relay
+            .inject_fault(NetworkFault::HoldAt(MARK), FaultScope::All);
         let status = scope(|threads| {
             let change = threads.spawn(|| {
                 change
@@ -41,7 +42,7 @@ impl Pods {
             });
             self.relay.wait_until_holding();
             meanwhile(&self.other);
-            self.relay.heal();
+            self.relay.clear_fault();
             change.join().unwrap().status
         });
         let entry = self.other.list().remove("a").unwrap_or_default();
@@ -93,8 +94,8 @@ fn each_race_needs_the_condition(
 
 #[test]
 fn on_redis() {
-    for flavour in [Flavour::REDIS, Flavour::REDIS_6] {
-        let redis = flavour.start(&[]);
+    for variant in [RedisVariant::REDIS, RedisVariant::REDIS_6] {
+        let redis = variant.start(&[]);
         let on = |settings: Settings, port| settings.on(&format!("redis://127.0.0.1:{port}"));
         each_race_needs_the_condition(redis.port, on, || {
             redis.cli(&["PEXPIRE", &stored_key("a"), "1"]);

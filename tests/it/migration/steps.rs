@@ -154,7 +154,7 @@ impl Osdu {
     fn assert_decisions(&self) {
         for user in BUSY_USERS.into_iter().chain(["quiet", "revoked"]) {
             let token = self.platform.token(user);
-            self.platform.enrol(&token, PARTITION, user, &[]);
+            self.platform.add_member(&token, PARTITION, user, &[]);
             let input = json!({"input": {"token": token, "xuserid": user}}).to_string();
             for (number, pod) in self.pods.iter().enumerate() {
                 let url = pod.kubelet.url(&json!(8181)) + "/v1/data/platform/allow";
@@ -182,7 +182,7 @@ impl Osdu {
     }
 
     fn self_reads_upstream(&self) -> usize {
-        let asked = self.policy_service.server.asked();
+        let asked = self.policy_service.server.requests();
         asked.iter().filter(|call| call.uri() == USER_PATH).count()
     }
 }
