@@ -41,7 +41,7 @@ tests:
             exp_annotations:
               summary: Grants and revocations are not reaching the store.
 
-  - name: fires when over 1% of searches cannot be narrowed, but not for refused callers
+  - name: fires when over 1% of searches cannot be filtered, but not for refused callers
     interval: 1m
     input_series:
       - series: policy_sidecar_requests_total{namespace="bad", listener="service", caller="verified", route="translate", outcome="unavailable"}
@@ -61,9 +61,9 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, namespace: bad}
             exp_annotations:
-              summary: Searches fail because their queries cannot be narrowed.
+              summary: Searches fail because their queries cannot be filtered.
 
-  - name: nothing that strangers do on the service listener fires an alert about lookups, writes or searches
+  - name: nothing that unauthenticated callers do on the service listener fires an alert about lookups, writes or searches
     interval: 1m
     input_series:
       - series: policy_sidecar_requests_total{namespace="good", listener="service", caller="unverified", route="self_read", outcome="unavailable"}
@@ -90,7 +90,7 @@ tests:
       - {alertname: PolicySidecarLookupsSlow, eval_time: 20m, exp_alerts: []}
       - {alertname: PolicySidecarProxyFailing, eval_time: 20m, exp_alerts: []}
 
-  - name: strangers cannot drown out real failures, nor need a pod have the newer labels
+  - name: unauthenticated callers cannot hide real failures, and a pod may lack the newer labels
     interval: 1m
     input_series:
       - series: policy_sidecar_requests_total{namespace="bad", route="self_read", outcome="unavailable"}
@@ -113,7 +113,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, namespace: bad}
             exp_annotations:
-              summary: Searches fail because their queries cannot be narrowed.
+              summary: Searches fail because their queries cannot be filtered.
 
   - name: fires when over a quarter of lookups are refused
     interval: 1m
