@@ -82,7 +82,7 @@ impl<S: Read + Write + Send + Unpin> Stream for S {}
 type ConnectResult = Result<Box<dyn Stream>, Unreachable>;
 
 /// `SIDECAR_TIMEOUT` limits the TCP handshake, and separately the proxy's response to `CONNECT`.
-/// The DNS lookup and the TLS handshake are limited only by [`Self::within`].
+/// The DNS lookup and the TLS handshake are limited only by [`Self::with_total_timeout`].
 #[derive(Clone)]
 pub struct Connector {
     outbound: Outbound,

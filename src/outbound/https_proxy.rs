@@ -4,21 +4,25 @@
 use std::{
     env::{self, VarError},
     fmt,
-    future::{Ready, ready},
     net::IpAddr,
-    task::{Context, Poll},
 };
 
 use base64::{Engine, prelude::BASE64_STANDARD};
-use http::{HeaderValue, Uri};
-use hyper::rt::{Read, Write};
-use hyper_util::client::{legacy::connect::proxy::Tunnel, proxy::matcher::Matcher};
+use bytes::Bytes;
+use http::{HeaderValue, Request, StatusCode, Uri, header};
+use http_body_util::Empty;
+use hyper::{
+    client::conn::http1,
+    rt::{Read, Write},
+    upgrade::Upgraded,
+};
+use hyper_util::client::proxy::matcher::Matcher;
 use ipnet::IpNet;
 use percent_encoding::percent_decode_str;
-use tower_service::Service;
 use url::Url;
 
 use super::failure::{Unreachable, describe_error};
+use crate::task::AbortOnDrop;
 
 /// The error for a malformed URL does not quote it, because any part of it may be the password.
 const EXPECTED_URL: &str = "expected http://[USER:PASSWORD@]HOST:PORT or the same with https://, \
@@ -80,30 +84,44 @@ impl HttpsProxy {
     }
 
     /// Turns `stream`, which is connected to the proxy, into a tunnel to `server`.
-    pub async fn open_tunnel<S: Read + Write + Send + Unpin + 'static>(
+    ///
+    /// hyper-util's `Tunnel` is not used, because it hides the status of a refusal. Only that status
+    /// is reported, because a proxy's error page may quote the request and its password.
+    pub async fn open_tunnel(
         &self,
-        stream: S,
+        stream: impl Read + Write + Send + Unpin + 'static,
         server: &Uri,
-    ) -> Result<S, Unreachable> {
-        // hyper-util does not export this type by name.
-        type TunnelError<S> = <Tunnel<OpenStream<S>> as Service<Uri>>::Error;
-
-        let mut tunnel = Tunnel::new(self.url.clone(), OpenStream(Some(stream)));
-        if let Some(authorization) = &self.authorization {
-            tunnel = tunnel.with_auth(authorization.clone());
-        }
+    ) -> Result<Upgraded, Unreachable> {
         let target = format!("{}:{}", server.host().unwrap_or_default(), port(server));
-        tunnel.call(server.clone()).await.map_err(|error| {
-            Unreachable(match error {
-                TunnelError::<S>::ProxyAuthRequired => format!(
-                    "the proxy answered 407 for {target}; put its user and password in HTTPS_PROXY"
-                ),
-                TunnelError::<S>::TunnelUnsuccessful => format!(
-                    "the proxy refused a tunnel to {target}; let it reach that host, or list the host in NO_PROXY"
-                ),
-                _ => format!("the proxy sent no valid response: {}", describe_error(&error)),
-            })
-        })
+        let mut request = Request::connect(&target).header(header::HOST, &target);
+        if let Some(authorization) = &self.authorization {
+            request = request.header(header::PROXY_AUTHORIZATION, authorization);
+        }
+        let request = request
+            .body(Empty::<Bytes>::new())
+            .map_err(|_| Unreachable(format!("{target} is not a valid host and port")))?;
+
+        let invalid = |error| {
+            Unreachable(format!(
+                "the proxy sent no valid response: {}",
+                describe_error(&error)
+            ))
+        };
+        // Some proxies recognise header names only in title case.
+        let mut http = http1::Builder::new();
+        let handshake = http.title_case_headers(true).handshake(stream);
+        let (mut sender, connection) = handshake.await.map_err(invalid)?;
+        let _connection = AbortOnDrop::spawn(connection.with_upgrades());
+        let response = sender.send_request(request).await.map_err(invalid)?;
+        let status = response.status();
+        let advice = match status {
+            _ if status.is_success() => return hyper::upgrade::on(response).await.map_err(invalid),
+            StatusCode::PROXY_AUTHENTICATION_REQUIRED => "put its user and password in HTTPS_PROXY",
+            _ => "let it reach that host, or list the host in NO_PROXY",
+        };
+        Err(Unreachable(format!(
+            "the proxy answered {status} for {target}; {advice}"
+        )))
     }
 }
 
@@ -111,24 +129,6 @@ impl fmt::Display for HttpsProxy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let address = self.url.authority().map_or("", |it| it.as_str());
         write!(f, "HTTPS_PROXY ({address})")
-    }
-}
-
-/// A connector that gives [`Tunnel`] a stream that is already open, so that connecting to the
-/// proxy and waiting for its response can have separate timeouts.
-struct OpenStream<S>(Option<S>);
-
-impl<S> Service<Uri> for OpenStream<S> {
-    type Response = S;
-    type Error = &'static str;
-    type Future = Ready<Result<S, Self::Error>>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, _: Uri) -> Self::Future {
-        ready(self.0.take().ok_or("the stream is already in use"))
     }
 }
 
@@ -226,7 +226,10 @@ fn basic_authorization(url: &Url) -> Option<HeaderValue> {
     }
     let login = format!("{}:{}", url.username(), url.password().unwrap_or_default());
     let login: Vec<u8> = percent_decode_str(&login).collect();
-    HeaderValue::try_from(format!("Basic {}", BASE64_STANDARD.encode(login))).ok()
+    let value = format!("Basic {}", BASE64_STANDARD.encode(login));
+    let mut value = HeaderValue::try_from(value).ok()?;
+    value.set_sensitive(true);
+    Some(value)
 }
 
 #[cfg(test)]

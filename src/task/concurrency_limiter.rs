@@ -1,9 +1,11 @@
-//! Limits how many calls run at once. The others wait in a last-in-first-out queue.
+//! Limits how many calls run at once, and gives each free slot to a call that can still finish in
+//! time.
 //!
-//! A first-in-first-out queue would fail everyone under overload, because each call would start
-//! just as its caller times out. The newest call is the one with the most time left.
+//! The queue is first-in-first-out while it is short, and last-in-first-out under overload. The
+//! first alone would fail everyone under overload, because each call would start just as its caller
+//! times out. The second alone would starve a burst for as long as newer calls keep arriving.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tokio::{
@@ -13,23 +15,35 @@ use tokio::{
 
 use super::single_flight::Callers;
 
+/// This many of the latest successful calls predict how long the next will take.
+const DURATION_SAMPLES: usize = 16;
+
 pub struct ConcurrencyLimiter {
     slots: Mutex<Slots>,
     timeout: Duration,
 }
 
-/// Both lists have their oldest call first.
 struct Slots {
     limit: usize,
+    /// This and `waiting` have their oldest call first.
     running: Vec<Arc<LimitedCall>>,
     waiting: Vec<Arc<LimitedCall>>,
+    recent_durations: VecDeque<Duration>,
 }
 
 struct LimitedCall {
-    deadline: Instant,
+    queued: Instant,
+    timeout: Duration,
     callers: Callers,
     start: Notify,
     cancel: Notify,
+}
+
+impl LimitedCall {
+    /// Returns when the last of its callers will stop waiting.
+    fn deadline(&self) -> Instant {
+        self.callers.last_joined() + self.timeout
+    }
 }
 
 /// On drop, removes its call from the limiter and passes the slot on.
@@ -39,21 +53,27 @@ struct SlotGuard<'a> {
 }
 
 impl ConcurrencyLimiter {
-    /// A call becomes overdue once it is older than `timeout` and no caller waits for it.
+    /// `timeout` is how long each caller waits. A call that is past that for all of them is overdue.
     pub fn new(limit: usize, timeout: Duration) -> Self {
         let slots = Mutex::new(Slots {
             limit,
             running: Vec::new(),
             waiting: Vec::new(),
+            recent_durations: VecDeque::new(),
         });
         Self { slots, timeout }
     }
 
     /// Runs `work` when a slot is free. Returns `None` if the callers left before that, or if the
     /// work was overdue and another call needed its slot.
-    pub async fn run<T>(&self, callers: Callers, work: impl Future<Output = T>) -> Option<T> {
+    pub async fn run<T, E>(
+        &self,
+        callers: Callers,
+        work: impl Future<Output = Result<T, E>>,
+    ) -> Option<Result<T, E>> {
         let call = &Arc::new(LimitedCall {
-            deadline: Instant::now() + self.timeout,
+            queued: Instant::now(),
+            timeout: self.timeout,
             callers,
             start: Notify::new(),
             cancel: Notify::new(),
@@ -66,45 +86,90 @@ impl ConcurrencyLimiter {
             () = call.callers.wait_until_empty() => return None,
             () = call.start.notified() => {}
         }
+        let started = Instant::now();
         let cancelled = async {
-            sleep_until(call.deadline).await;
+            sleep_until(call.deadline()).await;
             call.callers.wait_until_empty().await;
             slots.lock().start_waiting_calls();
             call.cancel.notified().await;
         };
-        tokio::select! {
+        let result = tokio::select! {
             biased;
-            result = work => Some(result),
-            () = cancelled => None,
+            result = work => result,
+            () = cancelled => return None,
+        };
+        if result.is_ok() {
+            let durations = &mut slots.lock().recent_durations;
+            durations.truncate(DURATION_SAMPLES - 1);
+            durations.push_front(started.elapsed());
         }
+        Some(result)
     }
 }
 
 impl Slots {
     fn add(&mut self, call: Arc<LimitedCall>) {
-        self.waiting.push(call);
-        self.start_waiting_calls();
+        // A free slot is used however slow calls have been, so that a recovery is noticed.
+        if self.running.len() < self.limit {
+            self.start(call);
+        } else {
+            self.waiting.push(call);
+            self.start_waiting_calls();
+        }
+    }
+
+    fn start(&mut self, call: Arc<LimitedCall>) {
+        call.start.notify_one();
+        self.running.push(call);
     }
 
     fn start_waiting_calls(&mut self) {
-        while let Some(newest) = self.waiting.iter().rposition(|it| !it.callers.is_empty()) {
+        while let Some(next) = self.call_to_start() {
             if self.running.len() == self.limit {
                 let Some(overdue) = self.call_to_cancel() else {
                     return;
                 };
                 self.running.remove(overdue).cancel.notify_one();
             }
-            let call = self.waiting.remove(newest);
-            call.start.notify_one();
-            self.running.push(call);
+            let call = self.waiting.remove(next);
+            self.start(call);
         }
+    }
+
+    /// Picks the oldest call that has ample time left, or else the newest if it can still finish.
+    fn call_to_start(&self) -> Option<usize> {
+        let now = Instant::now();
+        let fastest = self
+            .recent_durations
+            .iter()
+            .min()
+            .copied()
+            .unwrap_or_default();
+        let slowest = self
+            .recent_durations
+            .iter()
+            .max()
+            .copied()
+            .unwrap_or_default();
+        let has_callers = |call: &Arc<LimitedCall>| !call.callers.is_empty();
+        // Such a call could wait as long again as it has, and still finish.
+        let has_ample_time = |call: &Arc<LimitedCall>| {
+            has_callers(call) && call.deadline() - now > slowest + (now - call.queued)
+        };
+        if let Some(oldest) = self.waiting.iter().position(has_ample_time) {
+            return Some(oldest);
+        }
+        let newest = self.waiting.iter().rposition(has_callers)?;
+        let can_finish = self.waiting[newest].deadline() - now > fastest;
+        // If nothing useful is running, one call tests whether the server has become faster.
+        (can_finish || !self.running.iter().any(has_callers)).then_some(newest)
     }
 
     /// Picks the newest overdue call. The oldest ones may keep a quarter of the slots, so that some
     /// of a slow server's responses still arrive and can be cached for later callers.
     fn call_to_cancel(&self) -> Option<usize> {
         let now = Instant::now();
-        let is_overdue = |call: &LimitedCall| call.callers.is_empty() && call.deadline <= now;
+        let is_overdue = |call: &LimitedCall| call.callers.is_empty() && call.deadline() <= now;
         let overdue = (0..self.running.len()).filter(|&index| is_overdue(&self.running[index]));
         overdue.skip(self.limit / 4).last()
     }
@@ -144,13 +209,16 @@ mod tests {
         for number in 1..=count {
             let limiter = limiter.clone();
             let deadline = Instant::now() + TIMEOUT;
-            let callers = Callers::default();
+            let callers = Callers::new();
             let waiting = callers.join();
-            let work = async move { sleep(Duration::from_millis(millis)).await };
+            let work = async move {
+                sleep(Duration::from_millis(millis)).await;
+                Ok::<_, ()>(())
+            };
             let call = tokio::spawn(async move { limiter.run(callers, work).await });
             outcomes.push(tokio::spawn(async move {
                 let _waiting = waiting;
-                matches!(timeout_at(deadline, call).await, Ok(Ok(Some(()))))
+                matches!(timeout_at(deadline, call).await, Ok(Ok(Some(_))))
             }));
             sleep_until(first + gap * number as u32).await;
         }
@@ -178,6 +246,16 @@ mod tests {
     async fn a_burst_that_fits_in_the_timeout_loses_no_call() {
         let calls = start_calls(&limiter(), 512, Duration::ZERO, 230).await;
         assert_eq!(calls.await, 512);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_burst_during_a_steady_load_below_capacity_loses_no_call() {
+        let limiter = limiter();
+        let gap = Duration::from_secs(1) / 115;
+        let before = start_calls(&limiter, 115, gap, 500).await;
+        let burst = start_calls(&limiter, 80, Duration::ZERO, 500).await;
+        let after = start_calls(&limiter, 460, gap, 500).await;
+        assert_eq!([before.await, burst.await, after.await], [115, 80, 460]);
     }
 
     #[tokio::test(start_paused = true)]

@@ -9,7 +9,10 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, watch};
+use tokio::{
+    sync::{Semaphore, watch},
+    time,
+};
 
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("too many calls are already in progress")]
@@ -29,14 +32,25 @@ struct SharedCall<V> {
     result: watch::Receiver<Option<V>>,
 }
 
-/// Tracks whether any caller still waits for a call's result.
-#[derive(Clone, Default)]
-pub struct Callers(watch::Sender<()>);
+/// Tracks whether any caller still waits for a call's result, and when the last one joined.
+#[derive(Clone)]
+pub struct Callers(watch::Sender<time::Instant>);
+
+/// A caller counts as waiting until this is dropped.
+type CallerGuard = watch::Receiver<time::Instant>;
 
 impl Callers {
-    /// Adds a caller, who counts as waiting until the returned guard is dropped.
-    pub(super) fn join(&self) -> watch::Receiver<()> {
+    pub(super) fn new() -> Self {
+        Self(watch::Sender::new(time::Instant::now()))
+    }
+
+    pub(super) fn join(&self) -> CallerGuard {
+        self.0.send_replace(time::Instant::now());
         self.0.subscribe()
+    }
+
+    pub(super) fn last_joined(&self) -> time::Instant {
+        *self.0.borrow()
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -89,13 +103,12 @@ where
         value.ok().and_then(|value| value.clone()).ok_or(Overloaded)
     }
 
-    /// Returns the channel of the call's result, and the guard from [`Callers::join`].
     fn join_or_start<F: Future<Output = V> + Send + 'static>(
         &self,
         key: &K,
         call: impl FnOnce(Callers) -> F,
         store: impl FnOnce(K, &V) + Send + 'static,
-    ) -> Result<(watch::Receiver<Option<V>>, watch::Receiver<()>), Overloaded> {
+    ) -> Result<(watch::Receiver<Option<V>>, CallerGuard), Overloaded> {
         let mut joinable = self.joinable.lock();
         if let Some(shared) = joinable.get(key)
             && shared.began.elapsed() < self.joinable_for
@@ -105,7 +118,7 @@ where
         let permit = self.permits.clone().try_acquire_owned();
         let permit = permit.map_err(|_| Overloaded)?;
         let (publish, result) = watch::channel(None);
-        let callers = Callers::default();
+        let callers = Callers::new();
         let waiting = callers.join();
         let shared = SharedCall {
             began: Instant::now(),

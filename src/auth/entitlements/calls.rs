@@ -61,7 +61,10 @@ impl SharedCalls {
     ) -> Self {
         let new_queue = || CallQueue {
             calls: SingleFlight::new(config.cache_time, MAX_CALLS_PER_QUEUE),
-            limiter: ConcurrencyLimiter::new(MAX_RUNNING_PER_QUEUE, outbound.timeout),
+            limiter: ConcurrencyLimiter::new(
+                MAX_RUNNING_PER_QUEUE,
+                timeouts::request(outbound.timeout),
+            ),
         };
         Self {
             client: GroupsClient::new(config, outbound),

@@ -203,7 +203,7 @@ fn a_refused_tunnel_names_the_server_and_the_fix() {
         .set("SIDECAR_USE_HTTPS_PROXY", "true")
         .set("HTTPS_PROXY", proxy.address())
         .run("check", &[]);
-    let cause = format!("the proxy refused a tunnel to {closed}");
+    let cause = format!("the proxy answered 503 Service Unavailable for {closed}");
     assert!(
         output.contains(&cause) && output.contains("NO_PROXY"),
         "{output}"
