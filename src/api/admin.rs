@@ -112,7 +112,7 @@ async fn admit(
     audit: &mut AuditGuard,
 ) -> Result<AdminRequest, ApiError> {
     let (head, body) = request.into_parts();
-    let partition = request::partition(&head.headers)?;
+    let partition = request::single_partition(&head.headers)?;
     audit.partition = Some(partition.clone());
     let token = Token::from_headers(&head.headers).map_err(auth::Error::from)?;
     api.authorize(route.right, &token, &partition, context, &mut audit.actor)

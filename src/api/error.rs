@@ -66,8 +66,8 @@ pub enum ApiError {
     MethodNotAllowed(String),
     #[error("the body is over {0} bytes")]
     BodyTooLarge(usize),
-    #[error("the body stopped arriving")]
-    BodyStalled,
+    #[error("the body did not arrive within 10 s")]
+    BodyTimedOut,
     #[error("the body was cut short or malformed")]
     BodyBroken,
     #[error("the body is not valid")]
@@ -142,7 +142,7 @@ impl ApiError {
                 status => (status, Outcome::Invalid),
             },
             MethodNotAllowed(_) => (StatusCode::METHOD_NOT_ALLOWED, Outcome::Invalid),
-            BodyStalled | Proxy(proxy::Error::UploadStalled) => {
+            BodyTimedOut | Proxy(proxy::Error::UploadStalled) => {
                 (StatusCode::REQUEST_TIMEOUT, Outcome::Invalid)
             }
             BodyTooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, Outcome::Invalid),
@@ -183,7 +183,7 @@ impl ApiError {
 
     /// Whether an operator needs this error in the log to learn why users are refused. Outages are
     /// left out, because each dependency logs when it goes down.
-    pub fn should_be_logged(&self) -> bool {
+    pub fn is_logged_at_info(&self) -> bool {
         match self {
             Self::Auth(auth::Error::IssuerUnavailable | auth::Error::EntitlementsUnavailable) => {
                 false

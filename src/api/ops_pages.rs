@@ -24,7 +24,7 @@ pub const OPENAPI: &str = include_str!("openapi.json");
 pub struct OpsPages {
     pub metrics: Arc<Metrics>,
     pub records: Option<Arc<Records>>,
-    /// This is cancelled on SIGTERM.
+    /// This token fires on SIGTERM.
     pub stopping: CancellationToken,
 }
 

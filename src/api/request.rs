@@ -1,4 +1,4 @@
-//! Reads the parts of a request that several routes need: its ids, its partitions and its body.
+//! Reads the parts of a request that several routes need: its partitions and its body.
 
 use std::time::{Duration, Instant};
 
@@ -19,7 +19,7 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_PARTITIONS: usize = 8;
 const GZIP_MAGIC: &[u8] = b"\x1f\x8b";
 
-/// Where and when a request came in.
+/// A request's client, its ids for the log, and its arrival time.
 #[derive(Clone)]
 pub(super) struct RequestContext {
     pub peer: Peer,
@@ -28,15 +28,15 @@ pub(super) struct RequestContext {
 }
 
 /// Reads a `data-partition-id` header that must name exactly one partition.
-pub(super) fn partition(headers: &HeaderMap) -> Result<Partition, ApiError> {
+pub(super) fn single_partition(headers: &HeaderMap) -> Result<Partition, ApiError> {
     let ids = partition_header(headers).filter(|ids| !ids.as_bytes().contains(&b','));
-    Ok(as_text(ids.ok_or(ApiError::NotOnePartition)?).parse()?)
+    Ok(to_str_or_empty(ids.ok_or(ApiError::NotOnePartition)?).parse()?)
 }
 
 /// Reads a `data-partition-id` header such as `opendes,common`. The result is never empty.
-pub(super) fn partitions(headers: &HeaderMap) -> Result<Vec<Partition>, ApiError> {
+pub(super) fn partition_list(headers: &HeaderMap) -> Result<Vec<Partition>, ApiError> {
     partition_header(headers)
-        .map(|ids| as_text(ids).split(','))
+        .map(|ids| to_str_or_empty(ids).split(','))
         .filter(|ids| ids.clone().count() <= MAX_PARTITIONS)
         .ok_or(ApiError::NotAPartitionList)?
         .map(|id| Ok(id.trim().parse()?))
@@ -49,7 +49,7 @@ fn partition_header(headers: &HeaderMap) -> Option<&HeaderValue> {
     values.next().filter(|_| values.next().is_none())
 }
 
-fn as_text(value: &HeaderValue) -> &str {
+fn to_str_or_empty(value: &HeaderValue) -> &str {
     value.to_str().unwrap_or_default()
 }
 
@@ -73,7 +73,7 @@ pub async fn read_body(mut body: Incoming, max_bytes: usize) -> Result<Bytes, Ap
     };
     tokio::time::timeout(BODY_TIMEOUT, read)
         .await
-        .map_err(|_| ApiError::BodyStalled)?
+        .map_err(|_| ApiError::BodyTimedOut)?
 }
 
 /// Reads a body as text, in the charset that `Content-Type` names. The media type is not checked,
@@ -88,10 +88,10 @@ pub(super) async fn read_text(
         let message = "the body is gzip, not UTF-8; send it uncompressed";
         return Err(Problem::new("json_invalid", message).into());
     }
-    let content_type = headers.get(header::CONTENT_TYPE).map(as_text);
+    let content_type = headers.get(header::CONTENT_TYPE).map(to_str_or_empty);
     let text = text::decode_declared(&bytes, content_type.and_then(charset))
         .map_err(|error| Problem::new("json_invalid", error))?;
-    // Converting to UTF-8 can make a body longer than a DynamoDB item may be.
+    // Converting to UTF-8 can make a body longer, so the limit is checked again.
     if text.len() > max_bytes {
         return Err(ApiError::BodyTooLarge(max_bytes));
     }

@@ -9,7 +9,7 @@ use crate::ops::{AuthState, RateLimiter, RequestIds};
 
 pub(super) struct RequestLog {
     listener: &'static str,
-    verified_limit: RateLimiter,
+    authenticated_limit: RateLimiter,
     /// This is separate so that a flood of bad tokens cannot hide why a real user is refused.
     unauthenticated_limit: RateLimiter,
 }
@@ -19,12 +19,13 @@ impl RequestLog {
         let limit = || RateLimiter::new(5, Duration::from_secs(10));
         Self {
             listener,
-            verified_limit: limit(),
+            authenticated_limit: limit(),
             unauthenticated_limit: limit(),
         }
     }
 
-    /// Logs refusals at `info`, within the rate limit, and every other request at `debug`.
+    /// Logs the errors that an operator needs at `info`, up to five in ten seconds for each kind of
+    /// caller. Every other request is logged at `debug`.
     pub fn write(
         &self,
         route: &'static str,
@@ -49,11 +50,11 @@ impl RequestLog {
             };
         }
         let limit = if auth_state.is_verified() {
-            &self.verified_limit
+            &self.authenticated_limit
         } else {
             &self.unauthenticated_limit
         };
-        if error.is_some_and(ApiError::should_be_logged) && limit.try_acquire() {
+        if error.is_some_and(ApiError::is_logged_at_info) && limit.try_acquire() {
             log!(info, "request refused");
         } else {
             log!(debug, "request answered");

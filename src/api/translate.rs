@@ -31,7 +31,7 @@ impl Translator {
         mut request: Request<Incoming>,
         context: &RequestContext,
     ) -> Result<Reply, ApiError> {
-        let partitions = request::partitions(request.headers())?;
+        let partitions = request::partition_list(request.headers())?;
         let token = Token::from_headers(request.headers()).map_err(auth::Error::from)?;
         api.authorize(right, &token, &partitions[0], context, &mut None)
             .await?;

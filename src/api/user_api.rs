@@ -71,7 +71,7 @@ impl UserApi {
         headers: &HeaderMap,
         context: &RequestContext,
     ) -> Result<Reply, ApiError> {
-        let partition = request::partition(headers)?;
+        let partition = request::single_partition(headers)?;
         let token = Token::from_headers(headers).map_err(auth::Error::from)?;
         let mut user = None;
         self.authorize(right, &token, &partition, context, &mut user)

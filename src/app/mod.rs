@@ -60,7 +60,7 @@ impl<'a> App<'a> {
         } = self.listeners;
 
         let router = Router::new(LOCAL.name, shared.services(), metrics);
-        threads.spawn_here(local, router);
+        threads.spawn_on_current_runtime(local, router);
 
         if let Some(service) = service {
             let router = Router::new(SERVICE.name, shared.services(), metrics);

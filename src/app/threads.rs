@@ -13,10 +13,10 @@ use crate::{api::Handler, config::Config, server::Listener, task::new_runtime};
 type Completion = oneshot::Receiver<io::Result<()>>;
 
 pub(super) struct ListenerThreads {
-    /// This is cancelled on SIGTERM.
+    /// This token fires on SIGTERM.
     pub stopping: CancellationToken,
     shutdown_delay: Duration,
-    /// This is cancelled after the shutdown delay, and closes the API listeners.
+    /// This token fires after the shutdown delay, and closes the API listeners.
     draining: CancellationToken,
     drain_timeout: Duration,
     completions: Vec<Completion>,
@@ -33,9 +33,9 @@ impl ListenerThreads {
         }
     }
 
-    pub fn spawn_here(&mut self, listener: Listener, handler: impl Handler) {
+    pub fn spawn_on_current_runtime(&mut self, listener: Listener, handler: impl Handler) {
         let (done, completion) = oneshot::channel();
-        let work = self.until_drained(listener, handler);
+        let work = self.serve_until_drained(listener, handler);
         tokio::spawn(async move { done.send(work.await) });
         self.completions.push(completion);
     }
@@ -46,7 +46,7 @@ impl ListenerThreads {
         listener: Listener,
         handler: impl Handler,
     ) -> io::Result<()> {
-        let completion = start_thread(name, self.until_drained(listener, handler))?;
+        let completion = start_thread(name, self.serve_until_drained(listener, handler))?;
         self.completions.push(completion);
         Ok(())
     }
@@ -61,7 +61,7 @@ impl ListenerThreads {
         start_thread(name, listener.serve(handler, pending(), Duration::ZERO)).map(drop)
     }
 
-    fn until_drained<H: Handler>(
+    fn serve_until_drained<H: Handler>(
         &self,
         listener: Listener,
         handler: H,
@@ -75,7 +75,9 @@ impl ListenerThreads {
 
     pub async fn run_until(self, shutdown: impl Future<Output = ()>) -> anyhow::Result<()> {
         let served = try_join_all(self.completions.into_iter().map(|completion| async {
-            let result = completion.await.context("a listener stopped")?;
+            let result = completion
+                .await
+                .context("a listener's task ended without a result")?;
             result.context("a listener failed")
         }));
         let drain = async {
@@ -103,7 +105,7 @@ fn start_thread(
     let run = move || match new_runtime(1) {
         Ok(runtime) => runtime.block_on(async {
             let _ = done.send(work.await);
-            // The runtime stays up, because another listener may share a task that runs on it.
+            // The runtime stays up, because another listener may be waiting for a store read on it.
             pending().await
         }),
         Err(error) => drop(done.send(Err(error))),

@@ -18,14 +18,14 @@ const TIMEOUT: Duration = Duration::from_secs(2);
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  policy-sidecar probe ready\n  policy-sidecar probe live")]
 pub struct Args {
-    endpoint: Endpoint,
+    endpoint: ProbeKind,
 
     #[command(flatten)]
     settings: Flags<ProbeSettings>,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
-enum Endpoint {
+enum ProbeKind {
     /// Request /livez
     Live,
     /// Request /readyz
@@ -47,8 +47,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         SocketAddr::V6(_) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
     }
     let path = match args.endpoint {
-        Endpoint::Live => "/livez",
-        Endpoint::Ready => "/readyz",
+        ProbeKind::Live => "/livez",
+        ProbeKind::Ready => "/readyz",
     };
     let status = fetch_status(address, path)
         .with_context(|| format!("no response from {address} (SIDECAR_OPS_ADDR)"))?;

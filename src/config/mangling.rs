@@ -32,7 +32,9 @@ pub enum Mangling {
         "the value includes a NAME= prefix; give only what follows the =, one setting per line"
     )]
     Assignment,
-    #[error("the value has an invisible character, or ends in a literal \\n or \\r; type it again")]
+    #[error(
+        "the value has an invisible character, or ends in a literal \\n or \\r; remove it where the value is defined"
+    )]
     InvisibleCharacter,
     #[error("the value is a number that Helm has rounded; put it in quotes in the values file")]
     RoundedNumber,
@@ -71,6 +73,8 @@ pub fn password_warning(password: &str) -> Option<String> {
         Some("it begins or ends with a space".into())
     } else if password.contains("PASSWORD=") {
         Some(Mangling::Assignment.to_string())
+    } else if may_be_base64(password) {
+        Some(Mangling::Base64.to_string())
     } else {
         Mangling::detect(password).map(|mangling| mangling.to_string())
     }

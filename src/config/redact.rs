@@ -48,11 +48,11 @@ fn looks_like_path(path: &Path) -> bool {
 pub fn describe_read_error(path: &Path, error: &io::Error) -> String {
     use io::ErrorKind::*;
     match error.kind() {
-        NotFound | NotADirectory | InvalidFilename if looks_like_path(path) => {
+        NotFound | NotADirectory | InvalidFilename if looks_like_path(path) && !path.starts_with("~") => {
             "there is no such file; check the path, and that its Secret or ConfigMap is mounted".into()
         }
         NotFound | NotADirectory | InvalidFilename => {
-            "there is no such file; expected a path with no quotes or variables, not the file's contents".into()
+            "there is no such file; expected a path with no quotes, variables or ~, not the file's contents".into()
         }
         IsADirectory => "it is a folder; name a file in it".into(),
         PermissionDenied => "permission denied; let the sidecar's user read it, for example \
@@ -76,9 +76,18 @@ pub fn redacted_usage_error(mut error: Error) -> Error {
         }
         _ => ContextKind::InvalidValue,
     };
+    let is_pem = argument(quoted).starts_with("-----BEGIN");
     if !argument(quoted).is_empty() {
         error.insert(quoted, ContextValue::String(HIDDEN.into()));
-        error.remove(ContextKind::Suggested);
+        let tip = "a flag such as --tls-key takes a file's path, not its contents";
+        if is_pem {
+            error.insert(
+                ContextKind::Suggested,
+                ContextValue::StyledStrs(vec![tip.into()]),
+            );
+        } else {
+            error.remove(ContextKind::Suggested);
+        }
     }
     error
 }

@@ -7,7 +7,7 @@ use std::{collections::HashMap, ffi::OsString, fmt::Display, marker::PhantomData
 use clap::{Arg, ArgMatches, Command, value_parser};
 
 use super::{
-    mangling::Mangling,
+    mangling::{Mangling, may_be_base64},
     settings::{SIDECAR_OIDC_AUDIENCES, SIDECAR_STORE_URL, Setting},
 };
 
@@ -79,6 +79,9 @@ impl Values {
             (Ok(value), Some(_)) if setting == SIDECAR_STORE_URL => return Ok(Some(value)),
             (Ok(_), Some(mangling)) => mangling.to_string(),
             (Err(problem), Some(mangling)) => format!("{mangling} ({problem})"),
+            (Err(problem), None) if may_be_base64(text) => {
+                format!("{} ({problem})", Mangling::Base64)
+            }
             (Err(problem), None) => problem.to_string(),
         };
         Err(BadSetting::new(setting, problem))

@@ -1,4 +1,4 @@
-//! Injects the sidecar in response to a Kubernetes AdmissionReview, for `webhook`.
+//! Injects the sidecar in response to a Kubernetes AdmissionReview, for the `webhook` command.
 
 use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
 use serde::Deserialize;
@@ -13,14 +13,14 @@ const API_VERSION: &str = "admission.k8s.io/v1";
 const KIND: &str = "AdmissionReview";
 
 #[derive(Debug, thiserror::Error)]
-pub enum NotAReview {
-    /// This omits the parser's message, which may quote the pod's environment.
+pub enum InvalidReview {
+    /// This omits the parser's message, which may quote the pod's secret environment variables.
     #[error(
         "the body is not an {KIND} with request.uid, kind and operation (line {line}, column {column})"
     )]
     Malformed { line: usize, column: usize },
     #[error("expected apiVersion {API_VERSION} and kind {KIND}")]
-    OtherType,
+    WrongVersionOrKind,
 }
 
 #[derive(Deserialize)]
@@ -42,18 +42,18 @@ struct AdmissionRequest {
 }
 
 /// Returns the AdmissionReview to send back. A pod that opted in and cannot be injected is denied,
-/// because without the sidecar its policies would read the wrong store.
-pub fn review(injector: &Injector, body: &[u8]) -> Result<Value, NotAReview> {
+/// because without the sidecar its policies would read the Policy Service's outdated store.
+pub fn review(injector: &Injector, body: &[u8]) -> Result<Value, InvalidReview> {
     let AdmissionReview {
         api_version,
         kind,
         request,
-    } = serde_json::from_slice(body).map_err(|error| NotAReview::Malformed {
+    } = serde_json::from_slice(body).map_err(|error| InvalidReview::Malformed {
         line: error.line(),
         column: error.column(),
     })?;
     if api_version != API_VERSION || kind != KIND {
-        return Err(NotAReview::OtherType);
+        return Err(InvalidReview::WrongVersionOrKind);
     }
 
     let mut response = json!({"uid": request.uid, "allowed": true});
@@ -83,7 +83,8 @@ pub fn review(injector: &Injector, body: &[u8]) -> Result<Value, NotAReview> {
     Ok(json!({"apiVersion": API_VERSION, "kind": KIND, "response": response}))
 }
 
-/// The API server shows warnings only to the pod's creator, which is usually a controller.
+/// The API server shows warnings only to the pod's creator, which is usually a controller. So
+/// they are logged too.
 fn log_warnings(request: &AdmissionRequest, warnings: &[String]) {
     let namespace = request.namespace.as_deref();
     let metadata = &request.object["metadata"];

@@ -12,7 +12,7 @@ use super::{
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum PodWarning {
     #[error(
-        "the container {0:?} is assumed to be OPA, as it is the only one. If it is OPA, name it in the annotation {ANNOTATION_PREFIX}opa-container"
+        "the container {0:?} is assumed to be OPA, as it is the only one. If it is, confirm that with the pod annotation {ANNOTATION_PREFIX}opa-container={0}. If not, this is the wrong workload to inject"
     )]
     OnlyContainer(String),
     #[error(

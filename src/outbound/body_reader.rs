@@ -1,7 +1,7 @@
 //! Reads response bodies into memory, and limits how much memory they hold together.
 //!
 //! A small body never waits. A larger one reserves bytes from a shared budget as they arrive. If
-//! half-read bodies used up that budget they would deadlock, so a body that finds it empty takes
+//! half-read bodies used up that budget they would deadlock, so a body that finds it exhausted takes
 //! one of a few overflow slots instead, and may then grow to its own size limit. A body that
 //! stalls in an overflow slot fails if another is waiting.
 
@@ -17,7 +17,7 @@ use tokio::{
 use super::failure::{Unreachable, describe_error};
 
 /// This much of each body needs no reservation.
-const FREE_BYTES: usize = 128 * 1024;
+const UNRESERVED_BYTES: usize = 128 * 1024;
 const SHARED_BYTES: usize = 8 << 20;
 const OVERFLOW_SLOTS: usize = 2;
 /// A body has stalled if it grows by less than this within the stall timeout.
@@ -26,7 +26,7 @@ const MIN_PROGRESS_BYTES: usize = 16 * 1024;
 pub(super) struct BodyReader {
     shared_bytes: Semaphore,
     overflow_slots: Semaphore,
-    /// Each read that waits for memory holds a clone, so the reference count tells if any does.
+    /// Each read that waits for memory holds a clone, so a count above 1 means that one waits.
     waiters: Arc<()>,
     stall_timeout: Duration,
 }
@@ -93,8 +93,8 @@ impl BodyReader {
     /// Waits until `reservation` covers a body of `size` bytes.
     async fn reserve<'a>(&'a self, reservation: &mut Reservation<'a>, size: usize) {
         let covered = match reservation {
-            Reservation::None => FREE_BYTES,
-            Reservation::Shared(held) => FREE_BYTES + held.num_permits(),
+            Reservation::None => UNRESERVED_BYTES,
+            Reservation::Shared(held) => UNRESERVED_BYTES + held.num_permits(),
             Reservation::Overflow { .. } => return,
         };
         if size <= covered {
@@ -120,7 +120,7 @@ impl BodyReader {
 }
 
 impl BufferedBody<'_> {
-    /// Calls `parse` with the body, less any byte order mark. A large body is parsed on another
+    /// Calls `parse` with the body, without any byte order mark. A large body is parsed on another
     /// thread, so that it delays no other request.
     pub async fn parse<T: Send + 'static>(
         self,
@@ -146,13 +146,15 @@ mod tests {
         let reader = BodyReader::new(Duration::ZERO);
         let mut reservations = [(); 4].map(|()| Reservation::None);
         let [filling, first, second, third] = &mut reservations;
-        reader.reserve(filling, FREE_BYTES + SHARED_BYTES).await;
+        reader
+            .reserve(filling, UNRESERVED_BYTES + SHARED_BYTES)
+            .await;
         reader.reserve(first, 16 << 20).await;
-        reader.reserve(second, FREE_BYTES + 1).await;
-        reader.reserve(third, FREE_BYTES).await;
+        reader.reserve(second, UNRESERVED_BYTES + 1).await;
+        reader.reserve(third, UNRESERVED_BYTES).await;
         assert!(!reader.is_blocking_others(first));
 
-        let mut waiting = Box::pin(reader.reserve(third, FREE_BYTES + 1));
+        let mut waiting = Box::pin(reader.reserve(third, UNRESERVED_BYTES + 1));
         assert!((&mut waiting).now_or_never().is_none());
         assert!(reader.is_blocking_others(first) && !reader.is_blocking_others(filling));
         *filling = Reservation::None;

@@ -9,12 +9,12 @@ use super::{json, problem::Problem};
 
 const ONE_YEAR: u32 = 365 * 24 * 60 * 60;
 
-/// A record's time to live, in whole seconds from 1 to one year.
+/// A record's time to live, in whole seconds, from one second to one year.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ttl(u32);
 
 impl Ttl {
-    pub const LONGEST: Self = Self(ONE_YEAR);
+    pub const MAX: Self = Self(ONE_YEAR);
     pub const EXPECTED: &str = "expected whole seconds from 1 to 31536000 (one year)";
 
     pub fn from_seconds(seconds: f64) -> Option<Self> {
@@ -31,6 +31,7 @@ impl Ttl {
         let quoted = is_quoted.then(|| json::string(value).ok()).flatten();
         let number = quoted.as_deref().map_or(value.get(), str::trim);
         let seconds = number.parse().unwrap_or(f64::NAN);
+        // These are the error types of FastAPI, each named for the constraint that failed.
         let kind = match seconds {
             ..1.0 => "greater_than_equal",
             _ if seconds > f64::from(ONE_YEAR) => "less_than_equal",
@@ -67,7 +68,7 @@ impl Expiry {
         let Some(text) = text else { return Ok(None) };
         let time = OffsetDateTime::parse(text.trim(), &Rfc3339).map_err(|_| invalid())?;
         let expiry = Self::At(time.into());
-        if expiry.remaining() > Ttl::LONGEST.duration() {
+        if expiry.remaining() > Ttl::MAX.duration() {
             let msg = "expected a time within a year";
             return Err(Problem::new("less_than_equal", msg));
         }

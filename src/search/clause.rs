@@ -38,7 +38,7 @@ impl Clause {
         let name = || input.full_name(rule.as_str());
         match opa.evaluate(rule.as_str(), input, &[]).await? {
             Some(json) => Self::new(json).ok_or_else(|| ClauseError::NotAQuery(name())),
-            None => Err(match opa.lookup_failure(input).await {
+            None => Err(match opa.attribute_lookup_error(input).await {
                 Some(cause) => ClauseError::LookupFailed(name(), cause),
                 None => ClauseError::Undefined(name()),
             }),

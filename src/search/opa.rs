@@ -20,9 +20,9 @@ const MAX_FAILURE_CHARS: usize = 300;
 #[derive(Debug, thiserror::Error)]
 pub enum OpaError {
     #[error("OPA does not answer: {0}")]
-    Silent(String),
-    #[error("OPA gave no decision: {0}")]
-    Refused(String),
+    Unreachable(String),
+    #[error("OPA's response is unusable: {0}")]
+    BadResponse(String),
     /// OPA's own message is left out, as it may quote a value.
     #[error("OPA's rule {rule} failed with {code}")]
     Evaluation { rule: String, code: String },
@@ -30,7 +30,7 @@ pub enum OpaError {
 
 impl From<Unreachable> for OpaError {
     fn from(error: Unreachable) -> Self {
-        Self::Silent(error.0)
+        Self::Unreachable(error.0)
     }
 }
 
@@ -83,12 +83,12 @@ impl Opa {
                 .map(|(name, value)| ((*name).into(), value.clone())),
         );
 
-        let timed_out = |_| OpaError::Silent(format!("no answer in {:?}", self.timeout));
+        let timed_out = |_| OpaError::Unreachable(format!("no answer in {:?}", self.timeout));
         let result = tokio::time::timeout(self.timeout, self.query(rule, input, document)).await;
         let result = result.map_err(timed_out).flatten();
         match &result {
             Ok(_) | Err(OpaError::Evaluation { .. }) => self.health.call_succeeded(),
-            Err(OpaError::Silent(cause) | OpaError::Refused(cause)) => {
+            Err(OpaError::Unreachable(cause) | OpaError::BadResponse(cause)) => {
                 self.health.call_failed(cause)
             }
         }
@@ -96,7 +96,7 @@ impl Opa {
     }
 
     /// Returns the reason that the partition's `userattributes` module gives for a failed lookup.
-    pub async fn lookup_failure(&self, input: RuleInput<'_>) -> Option<String> {
+    pub async fn attribute_lookup_error(&self, input: RuleInput<'_>) -> Option<String> {
         let failure = self.evaluate("userattributes.failure", input, &[]).await;
         let failure: String = serde_json::from_str(failure.ok()??.get()).ok()?;
         // The reason quotes a response from another server, which may have echoed the token.
@@ -113,7 +113,7 @@ impl Opa {
     ) -> Result<Option<Box<RawValue>>, OpaError> {
         let partition = input.partition.as_str();
         let name = || input.full_name(rule);
-        if fits_in_a_path(partition) {
+        if is_safe_in_url_path(partition) {
             let path = format!("data/osdu/partition/{partition}/{}", rule.replace('.', "/"));
             return self.post(&path, json!({"input": document}), name).await;
         }
@@ -133,21 +133,21 @@ impl Opa {
     ) -> Result<Option<Box<RawValue>>, OpaError> {
         let _permit = self.permits.acquire().await;
         let url = format!("{}v1/{path}", self.url).parse();
-        let url = url.map_err(|_| OpaError::Refused("the rule's name is too long".into()))?;
+        let url = url.map_err(|_| OpaError::BadResponse("the rule's name is too long".into()))?;
         let (span, mut headers) = (Span::for_dependency("opa"), HeaderMap::new());
         span.inject_headers(&mut headers);
         let (head, body) = self.fetcher.post(&url, headers, &body).await?.into_parts();
         span.end_with_status(head.status);
         let body = self.fetcher.read(body, MAX_RESPONSE_BYTES).await;
-        let body = body.map_err(|error| OpaError::Refused(error.0))?;
+        let body = body.map_err(|error| OpaError::BadResponse(error.0))?;
         let fields: Option<JsonObject> = serde_json::from_slice(&body.bytes).ok();
         match (head.status, fields, error_code(&body.bytes)) {
             (StatusCode::OK, Some(mut fields), _) => Ok(fields.remove("result")),
             (StatusCode::OK, None, _) => {
-                Err(OpaError::Refused("its reply is not OPA's JSON".into()))
+                Err(OpaError::BadResponse("its reply is not OPA's JSON".into()))
             }
             (_, _, Some(code)) => Err(OpaError::Evaluation { rule: rule(), code }),
-            (status, ..) => Err(OpaError::Refused(format!("it answered {status}"))),
+            (status, ..) => Err(OpaError::BadResponse(format!("it answered {status}"))),
         }
     }
 }
@@ -155,7 +155,7 @@ impl Opa {
 type JsonObject = HashMap<String, Box<RawValue>>;
 
 /// In a URL path, OPA reads a number as an array index, and `.` and `..` are normalised away.
-fn fits_in_a_path(partition: &str) -> bool {
+fn is_safe_in_url_path(partition: &str) -> bool {
     partition.parse::<i64>().is_err() && !matches!(partition, "." | "..")
 }
 
@@ -163,6 +163,6 @@ fn fits_in_a_path(partition: &str) -> bool {
 fn error_code(body: &[u8]) -> Option<String> {
     let body: Value = serde_json::from_slice(body).ok()?;
     let code = body["errors"][0]["code"].as_str()?;
-    let is_a_name = code.bytes().all(|b| b.is_ascii_lowercase() || b == b'_');
-    is_a_name.then(|| code.into())
+    let is_snake_case = code.bytes().all(|b| b.is_ascii_lowercase() || b == b'_');
+    is_snake_case.then(|| code.into())
 }

@@ -34,7 +34,7 @@ impl Tls {
         })
     }
 
-    /// The certificate is reloaded until the returned task is dropped.
+    /// Returns an acceptor, and a task that reloads the certificate until it is dropped.
     pub(super) fn start(self) -> (TlsAcceptor, AbortOnDrop) {
         let tls = Arc::new(self);
         let mut config =

@@ -8,7 +8,7 @@ use crate::{outbound::is_certificate_error, record::stored::Unreadable};
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
     #[error(
-        "the stored record cannot be used, because {0}; replace it with a PUT or DELETE that has no If-Match or If-None-Match"
+        "the stored record cannot be used, because {0}; overwrite or remove it with a PUT or DELETE that has no If-Match or If-None-Match"
     )]
     Unreadable(#[from] Unreadable),
     #[error("{}", .0.public_message())]

@@ -1,5 +1,5 @@
 //! Refreshes cache entries in the background before they expire, so that a caller who keeps using
-//! an entry never waits for it.
+//! an entry rarely waits for it.
 
 use std::{
     collections::HashSet,
@@ -18,7 +18,7 @@ use super::backoff::Backoff;
 /// without a use, so a use up to this much earlier also schedules the refresh.
 const EARLY_USE_WINDOW: Duration = Duration::from_millis(300);
 /// Thousands of refreshes may be scheduled at once, so their futures must be small. A large one
-/// should box its work when it starts.
+/// should put its large part in a `Box::pin`, which is allocated only when it runs.
 const MAX_FUTURE_BYTES: usize = 384;
 
 /// When a cache entry's value was requested, and how long it is valid from then.
@@ -38,8 +38,7 @@ impl Validity {
         now + EARLY_USE_WINDOW.min(self.ttl / 3) >= self.refresh_at()
     }
 
-    /// Waiting for the last fifth of the TTL means that refreshes add at most a quarter to the
-    /// reads of an entry in steady use.
+    /// Refreshing at 80% of the TTL makes at most 25% more calls than reloading at expiry would.
     fn refresh_at(self) -> Instant {
         self.began + (self.ttl - self.ttl / 5)
     }
@@ -82,8 +81,8 @@ impl<K: Clone + Eq + Hash + Send + 'static> Refresher<K> {
 
     /// Schedules a refresh of `key`, unless it has one or too many are scheduled.
     ///
-    /// `prepare` returns a function that says whether the dependency has capacity for a background
-    /// call, and the call itself, which returns whether the dependency responded.
+    /// `prepare` returns `(has_capacity, refresh)`. `refresh` starts once `has_capacity` returns
+    /// true, and returns whether it succeeded.
     pub fn schedule<S, F>(
         self: &Arc<Self>,
         key: &K,
@@ -115,7 +114,8 @@ impl<K: Clone + Eq + Hash + Send + 'static> Refresher<K> {
                     this.record_outcome(refresh.await);
                     break;
                 }
-                sleep(validity.ttl / 50).await;
+                let poll_interval = validity.ttl / 50;
+                sleep(poll_interval).await;
             }
             this.state.lock().scheduled.remove(&key);
         });

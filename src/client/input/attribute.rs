@@ -49,8 +49,8 @@ pub(super) fn type_advice(name: &str) -> String {
 }
 
 /// Builds `user_detail` from arguments such as `country_code=NO` and `clearance:json=3`, or from
-/// one argument that is a JSON object.
-pub fn parse_arguments(arguments: &[String]) -> anyhow::Result<String> {
+/// one argument that is a JSON object. A value that may not be meant as text adds a note.
+pub fn parse_arguments(arguments: &[String], notes: &mut Vec<String>) -> anyhow::Result<String> {
     if let [json] = arguments
         && json.trim_start().starts_with('{')
     {
@@ -68,6 +68,13 @@ pub fn parse_arguments(arguments: &[String]) -> anyhow::Result<String> {
             forms::check(Place::AttributeName, name)?;
             if forms::is_boolean(value) || forms::is_non_string_json(value) {
                 bail!("{argument} may be text or JSON. {}", type_advice(name));
+            }
+            forms::check(Place::Cell, value).with_context(|| name.to_owned())?;
+            if let Err(form) = forms::check(Place::Column, value) {
+                notes.push(format!(
+                    "{name} is stored as text, although {form}. {}.",
+                    type_advice(name)
+                ));
             }
         }
         members.push(json_member(name, value_type, value)?);

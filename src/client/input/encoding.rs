@@ -61,7 +61,7 @@ fn decode_code_page(bytes: &[u8], offset: usize) -> anyhow::Result<(Cow<'_, str>
     let line = 1 + bytes[..offset].iter().filter(|&&byte| byte == end).count();
     if bytes.split(|&byte| byte == end).any(is_non_ascii_utf8) {
         bail!(
-            "line {line} is not UTF-8, and other lines are; save the whole file as UTF-8, or name its encoding with --encoding"
+            "line {line} is not UTF-8, and other lines are; retype that line and save the file as UTF-8, or if the whole file has another encoding, name it with --encoding"
         );
     }
     let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);

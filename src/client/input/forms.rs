@@ -16,10 +16,11 @@ pub(super) enum Place {
     LoneUserIdAfterAddress,
     /// A CSV row's `ttl`.
     Ttl,
-    /// A CSV attribute cell, unless its column is marked `:text`. One match refuses the row.
+    /// An attribute's value, unless it is marked `:text`. One match refuses the row or the command.
     Cell,
     /// The cells of a CSV column that is marked neither `:json` nor `:text`. The column is refused
-    /// if every cell, apart from placeholders, has one of these forms.
+    /// if every cell, apart from placeholders, has one of these forms. On the command line, such a
+    /// value only gets a note.
     Column,
     /// An attribute name without `:json` or `:text`, in a CSV header or on the command line.
     AttributeName,
@@ -87,7 +88,7 @@ const FORMS: &[Form] = &[
     Form {
         place: Place::Cell,
         any_of: &[Exactly("System.Object[]")],
-        message: "is what PowerShell writes in place of a list; save the list with ConvertTo-Json -Compress, and add :json to the heading",
+        message: "is what PowerShell writes in place of a list; save the list with ConvertTo-Json -Compress, and add :json to the name",
     },
     Form {
         place: Place::Column,
@@ -100,7 +101,7 @@ const FORMS: &[Form] = &[
             Word("wahr|falsch|vrai|faux|verdadero|verdadeiro|vero|falso"),
             Word("waar|onwaar|sann|usann|sand|falsk|sant|falskt"),
         ],
-        message: "looks like a spreadsheet's translation of true or false, which :json takes only in English",
+        message: "may be a spreadsheet's translation of a boolean, which must be written as true or false",
     },
     Form {
         place: Place::Column,

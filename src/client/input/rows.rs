@@ -109,7 +109,7 @@ fn normalise_quotes(text: &str, separator: char, preamble_lines: usize) -> anyho
             let Some((cell, after)) = quoted else {
                 let line = preamble_lines + LineCounter::new(text).line_at(text.len() - rest.len());
                 bail!(
-                    "line {line}: a cell begins with a quote, and does not end with one; inside quotes, write a quote twice"
+                    "line {line}: a cell begins with a quote, and does not end with one; inside a quoted cell, write \" as \"\""
                 );
             };
             normalised.push_str(cell);

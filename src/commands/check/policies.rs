@@ -127,8 +127,8 @@ async fn check_modules(
             "Search",
             "SIDECAR_SEARCH_RULE is not set, so OSDU's Search service ignores user attributes",
             format_args!(
-                "{} Set SIDECAR_SEARCH_RULE=searchfilter.clause, and make the sidecars Search's \
-                address for the Policy Service.",
+                "{} Set SIDECAR_SEARCH_RULE=searchfilter.clause, and set Search's URL for \
+                the Policy Service to that of the sidecars.",
                 policies.advice_to_load("searchfilter")
             ),
         ),
@@ -164,7 +164,7 @@ async fn check_lookup(
             "PUT one under the user id above. Send it to a sidecar, not to the Policy Service.",
         ),
         _ => {
-            let cause = policies.opa.lookup_failure(policies.input).await;
+            let cause = policies.opa.attribute_lookup_error(policies.input).await;
             let cause = cause.as_deref().unwrap_or("no reason is given");
             let url = format!("http://{}", config.local_address);
             report.fault(

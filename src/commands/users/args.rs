@@ -96,7 +96,7 @@ impl TargetArgs {
 
 impl ChangeArgs {
     /// Builds the body of the PUT or PATCH.
-    pub fn body(&self) -> anyhow::Result<String> {
+    pub fn body(&self, notes: &mut Vec<String>) -> anyhow::Result<String> {
         ensure!(
             !input::is_assignment(&self.target.user),
             "expected a user id before the attributes"
@@ -107,9 +107,9 @@ impl ChangeArgs {
                 json.trim_start().starts_with('{'),
                 "expected a JSON object on standard input"
             );
-            input::parse_arguments(&[json])?
+            input::parse_arguments(&[json], notes)?
         } else {
-            input::parse_arguments(&self.attributes)?
+            input::parse_arguments(&self.attributes, notes)?
         };
         let ttl = json!(self.ttl.map(Ttl::seconds));
         Ok(format!(r#"{{"user_detail":{detail},"ttl":{ttl}}}"#))

@@ -5,7 +5,7 @@ use std::io::{self, BufWriter, IsTerminal, Write};
 use anyhow::{anyhow, ensure};
 use serde_json::json;
 
-use super::args::{UsersCommand, read_input, valid_user_id};
+use super::args::{ChangeArgs, UsersCommand, read_input, valid_user_id};
 use crate::{
     client::{
         Confirmation, FetchedRecord, SidecarClient, WriteCondition, import,
@@ -38,12 +38,20 @@ impl UsersSession {
                 } else {
                     change.target.condition()
                 };
-                self.print_confirmation(self.client.put(user, &change.body()?, &condition)?)
+                self.print_confirmation(self.client.put(
+                    user,
+                    &request_body(&change)?,
+                    &condition,
+                )?)
             }
             UsersCommand::Patch(change) => {
                 let user = valid_user_id(&change.target.user)?;
                 let condition = change.target.condition();
-                self.print_record(user, self.client.patch(user, &change.body()?, &condition)?)
+                self.print_record(
+                    user,
+                    self.client
+                        .patch(user, &request_body(&change)?, &condition)?,
+                )
             }
             UsersCommand::Delete(target) => {
                 let user = valid_user_id(&target.user)?;
@@ -171,6 +179,13 @@ impl UsersSession {
         );
         Ok(())
     }
+}
+
+fn request_body(change: &ChangeArgs) -> anyhow::Result<String> {
+    let mut notes = Vec::new();
+    let body = change.body(&mut notes)?;
+    notes.iter().for_each(|note| print_note(note));
+    Ok(body)
 }
 
 fn print_note(note: &str) {

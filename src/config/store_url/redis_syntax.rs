@@ -46,6 +46,9 @@ pub fn parse_url(rest: &str, tls: bool, layout: &str) -> Result<RedisUrl, &'stat
             "expected only one scheme; list several hosts as in redis-cluster://HOST:PORT,HOST:PORT",
         );
     }
+    if hosts.contains('=') && hosts.contains(',') {
+        return Err("a connection string with commas and = takes no scheme; remove the scheme");
+    }
     if login.splitn(2, ':').any(is_placeholder) {
         return Err(PLACEHOLDER);
     }

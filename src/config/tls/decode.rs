@@ -13,6 +13,12 @@ pub struct Item {
     pub content: Content,
 }
 
+impl Item {
+    pub fn is_usable(&self) -> bool {
+        matches!(self.content, Content::Certificate(_) | Content::Key(_))
+    }
+}
+
 pub enum Content {
     Certificate(CertificateDer<'static>),
     Key(PrivateKeyDer<'static>),
@@ -21,19 +27,19 @@ pub enum Content {
     Unusable(&'static str),
 }
 
-const PKCS7: &str = "a PKCS#7 bundle; convert the bundle alone with `openssl pkcs7 -print_certs -in FILE \
-    -out converted.pem`, adding -inform DER if it is binary";
+const PKCS7: &str = "a PKCS#7 bundle; put it in a file of its own, and convert that with `openssl pkcs7 \
+    -print_certs -in FILE -out certificates.pem`, adding -inform DER if it is binary";
 const PKCS12: &str = "a PKCS#12 (PFX) store; extract its certificates with `openssl pkcs12 -nokeys -in FILE \
-    -out converted.pem`, and its key with `openssl pkcs12 -nocerts -nodes -in FILE -out converted.pem`, \
+    -out certificates.pem`, and its key with `openssl pkcs12 -nocerts -nodes -in FILE -out key.pem`, \
     adding -legacy if the cipher is unsupported";
-const JKS: &str = "a Java key store (JKS); list its certificates with `keytool -list -rfc -keystore FILE`, \
-    or convert it to PKCS#12 with `keytool -importkeystore`";
+const JKS: &str = "a Java key store (JKS); extract its certificates with `keytool -list -rfc -keystore FILE \
+    > certificates.pem`, or for its key, convert it to PKCS#12 with `keytool -importkeystore -srckeystore \
+    FILE -destkeystore store.p12 -deststoretype PKCS12`";
 const PUTTY_KEY: &str =
-    "a PuTTY key; convert it with `puttygen FILE -O private-openssh -o converted.pem`";
-const OPENSSH_KEY: &str =
-    "an OpenSSH key; convert a copy in place with `ssh-keygen -p -N '' -m PKCS8 -f FILE`";
+    "a PuTTY key; convert it with `puttygen FILE -O private-openssh -o key.pem`";
+const OPENSSH_KEY: &str = "an OpenSSH key; convert it with `install -m 600 FILE key.pem && ssh-keygen -p -N '' -m PKCS8 -f key.pem`, which needs OpenSSH 9.6 for an Ed25519 key";
 const ENCRYPTED_KEY: &str =
-    "an encrypted private key; decrypt it with `openssl pkey -in FILE -out converted.pem`";
+    "an encrypted private key; decrypt it with `openssl pkey -in FILE -out key.pem`";
 const DAMAGED_KEY: &str =
     "a private key that is damaged or cut short; copy it again from its source";
 const NOT_TRUSTED: &str =
@@ -63,9 +69,8 @@ const CONTEXT_0: u8 = 0xa0;
 
 /// Also reads a file that is wholly base64, as it is in a Secret that was encoded twice.
 pub fn items(bytes: &[u8]) -> Vec<Item> {
-    let is_usable = |item: &Item| matches!(item.content, Content::Certificate(_) | Content::Key(_));
     match base64(&ascii(bytes)).map(|decoded| der_or_pem(&decoded)) {
-        Some(items) if !items.is_empty() && items.iter().all(is_usable) => items,
+        Some(items) if !items.is_empty() && items.iter().all(Item::is_usable) => items,
         _ => der_or_pem(bytes),
     }
 }

@@ -115,10 +115,14 @@ pub(super) fn warnings(setting: &Setting, path: &Path) -> Vec<String> {
     if !path.is_file() {
         return Vec::new();
     }
+    let items = read_items(path).unwrap_or_default();
+    if !items.iter().any(Item::is_usable) {
+        return Vec::new();
+    }
     // One file may hold both a chain and its key.
     let mut allows_key = setting != SIDECAR_CA_FILE;
     let mut warnings = Vec::new();
-    for item in read_items(path).unwrap_or_default() {
+    for item in items {
         match &item.content {
             Content::Certificate(certificate) if has_short_rsa_key(certificate) => {
                 warnings.push(format!(
@@ -181,7 +185,10 @@ fn not_found(expected: &str, items: &[Item], path: &Path) -> String {
     let is_unusable = |item: &&Item| matches!(item.content, Content::Unusable(_));
     let found = match items.iter().find(is_unusable).or(items.first()) {
         Some(item) => describe(item, path),
-        None => format!("{} holds nothing in PEM or DER format", path.display()),
+        None => format!(
+            "{} holds nothing in PEM or DER format; if it is base64, decode it with `base64 -d`",
+            path.display()
+        ),
     };
     format!("expected {expected}, but {found}")
 }

@@ -93,12 +93,12 @@ pub(super) fn decode(item: &DynamoItem) -> Result<Option<UnexpiredItem>, Unreada
 
 /// The condition expression of a write. The default is no condition.
 #[derive(Default)]
-pub(super) struct WriteCondition {
+pub(super) struct ItemCondition {
     pub expression: Option<String>,
     pub values: Option<DynamoItem>,
 }
 
-impl WriteCondition {
+impl ItemCondition {
     /// Requires the item to be as it was read. DynamoDB keeps expired items, so one that
     /// `was_unexpired` must also not have expired since.
     pub fn unchanged(read: Option<&DynamoItem>, was_unexpired: bool) -> Self {

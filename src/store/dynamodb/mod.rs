@@ -21,7 +21,7 @@ use aws_sdk_dynamodb::{
 
 use self::{
     failure::retry_throttled,
-    item::{DynamoItem, WriteCondition},
+    item::{DynamoItem, ItemCondition},
     scan::TableScan,
 };
 pub use self::{
@@ -99,7 +99,7 @@ impl DynamoDb {
     async fn put_item(
         &self,
         item: DynamoItem,
-        condition: WriteCondition,
+        condition: ItemCondition,
     ) -> Result<Option<()>, Outage> {
         let put = self
             .client
@@ -116,7 +116,7 @@ impl DynamoDb {
     async fn delete_item(
         &self,
         key: &Key,
-        condition: WriteCondition,
+        condition: ItemCondition,
     ) -> Result<Option<DynamoItem>, Outage> {
         let delete = self
             .client
@@ -179,7 +179,7 @@ impl Backend for DynamoDb {
         let timeout = self.throttle_timeout_for(writes.len());
         let puts = writes.iter().map(|write| async {
             let item = item::encode(&write.key, &write.attributes, write.expiry.time());
-            let put = || self.put_item(item.clone(), WriteCondition::default());
+            let put = || self.put_item(item.clone(), ItemCondition::default());
             retry_throttled(timeout, put)
                 .await?
                 .ok_or_else(unexpected_condition)
@@ -190,7 +190,7 @@ impl Backend for DynamoDb {
     async fn delete_all(&self, keys: &[Key]) -> Result<Vec<bool>, Outage> {
         let timeout = self.throttle_timeout_for(keys.len());
         let deletes = keys.iter().map(|key| async {
-            let delete = || self.delete_item(key, WriteCondition::default());
+            let delete = || self.delete_item(key, ItemCondition::default());
             let old = retry_throttled(timeout, delete).await?;
             let old = old.ok_or_else(unexpected_condition)?;
             Ok(!old.is_empty() && !matches!(item::decode(&old), Ok(None)))
@@ -204,7 +204,7 @@ impl Backend for DynamoDb {
         let Some(change) = decide(old.as_ref().map(|old| &old.record)) else {
             return Ok(Attempt::Declined);
         };
-        let condition = WriteCondition::unchanged(stored.as_ref(), old.is_some());
+        let condition = ItemCondition::unchanged(stored.as_ref(), old.is_some());
         let applied = match change {
             Change::Delete => self.delete_item(key, condition).await?.map(|_| None),
             Change::Write(attributes, ttl) => {

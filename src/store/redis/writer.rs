@@ -1,6 +1,6 @@
 //! Sends writes to one Redis primary, and waits for `SIDECAR_REPLICA_ACKS` replicas to have them.
 //!
-//! Writes have a connection of their own, so that no read queues behind one that is blocked.
+//! Writes use a separate connection when possible, so that no read queues behind a `WAIT`.
 
 use std::{
     sync::{
@@ -36,33 +36,34 @@ pub(super) type KeyedCmd<'a> = (&'a Key, Cmd);
 type PipelineResult = Result<Vec<CommandResult>, CommandError>;
 
 pub(super) struct NodeWriter {
-    /// The connection for reads. Writes must reach the same server as it does.
-    reads: Arc<RedisConnection>,
+    /// Writes must reach the same server as this connection does.
+    read_connection: Arc<RedisConnection>,
     context: Arc<RedisContext>,
-    /// The connection for writes, which is opened on demand, and when it was last used.
-    open: Mutex<Option<(Arc<WriteConnection>, Instant)>>,
+    /// This is opened on demand, and is kept with the time of its last use.
+    write_connection: Mutex<Option<(Arc<WriteConnection>, Instant)>>,
 }
 
 impl NodeWriter {
-    pub fn new(reads: Arc<RedisConnection>, context: Arc<RedisContext>) -> Self {
+    pub fn new(read_connection: Arc<RedisConnection>, context: Arc<RedisContext>) -> Self {
         Self {
-            reads,
+            read_connection,
             context,
-            open: Mutex::default(),
+            write_connection: Mutex::default(),
         }
     }
 
     /// Fails once the connection for reads closes, because the server may no longer be the primary.
+    /// `asking` sends `ASKING` first, to follow a Cluster's `ASK` redirect.
     pub async fn write(&self, writes: &[&KeyedCmd<'_>], asking: bool) -> PipelineResult {
         let write = async { self.get_or_connect().await?.write(writes, asking).await };
         let replies = tokio::select! {
             biased;
-            outage = self.reads.closed() => Err(CommandError::Disconnected(outage)),
+            outage = self.read_connection.closed() => Err(CommandError::Disconnected(outage)),
             replies = write => replies,
         }?;
         let mut errors = replies.iter().filter_map(|reply| reply.as_ref().err());
         if errors.any(CommandError::is_not_primary) {
-            self.reads.close();
+            self.read_connection.close();
         }
         Ok(replies)
     }
@@ -73,23 +74,28 @@ impl NodeWriter {
 
     /// A write that is still in flight keeps the connection open until it finishes.
     pub fn close_if_idle(&self) {
-        if let Ok(mut open) = self.open.try_lock() {
+        if let Ok(mut open) = self.write_connection.try_lock() {
             open.take_if(|(_, last_used)| last_used.elapsed() > IDLE_TIMEOUT);
         }
     }
 
     async fn get_or_connect(&self) -> Result<Arc<WriteConnection>, Outage> {
-        let mut open = self.open.lock().await;
-        let writes = match open.take() {
-            Some((writes, _)) if !writes.connection.is_closed() => writes,
+        let mut open = self.write_connection.lock().await;
+        let connection = match open.take() {
+            Some((existing, _)) if !existing.connection.is_closed() => existing,
             _ => match self.connect_to_same_server().await? {
                 Some(connection) => WriteConnection::new(connection, &self.context),
-                // Reads then queue behind this write, but they are certain to see it.
-                None => return Ok(WriteConnection::new(self.reads.clone(), &self.context)),
+                // Fall back to the read connection. Reads may then wait, but they see the write.
+                None => {
+                    return Ok(WriteConnection::new(
+                        self.read_connection.clone(),
+                        &self.context,
+                    ));
+                }
             },
         };
-        *open = Some((writes.clone(), Instant::now()));
-        Ok(writes)
+        *open = Some((connection.clone(), Instant::now()));
+        Ok(connection)
     }
 
     /// Returns `None` if no new connection can be shown to reach the server that serves reads.
@@ -98,12 +104,16 @@ impl NodeWriter {
         let mut rejected = Vec::new();
         let mut found_other_primary = false;
         for _ in 0..MAX_CONNECT_ATTEMPTS {
-            let connection = self.context.dialer.connect_to(&self.reads.target).await?;
+            let connection = self
+                .context
+                .dialer
+                .connect_to(&self.read_connection.target)
+                .await?;
             // A Cluster needs no check, because a node accepts writes only for its own keys.
             if self.context.is_cluster {
                 return Ok(Some(connection));
             }
-            match compare_servers(&connection, &self.reads, &self.context).await {
+            match compare_servers(&connection, &self.read_connection, &self.context).await {
                 ServerMatch::Same => return Ok(Some(connection)),
                 ServerMatch::Unknown => return Ok(None),
                 ServerMatch::Replica => {}
@@ -115,14 +125,14 @@ impl NodeWriter {
             return Ok(None);
         }
         // The address now points at another primary, so reads must reconnect too.
-        self.reads.close();
+        self.read_connection.close();
         let detail = "new connections reach a different primary from the one that serves reads";
-        Err(Outage::new(Cause::Unreachable, detail).context(self.reads.address()))
+        Err(Outage::new(Cause::Unreachable, detail).context(self.read_connection.address()))
     }
 }
 
 /// A connection, with the replication progress of its writes. `WAIT` blocks the connection, so the
-/// writes that finish during one `WAIT` share the next.
+/// writes that finish during one `WAIT` are batched into the next.
 struct WriteConnection {
     connection: Arc<RedisConnection>,
     context: Arc<RedisContext>,
@@ -130,7 +140,8 @@ struct WriteConnection {
     written: AtomicU64,
     /// How many of those the replicas have acknowledged. It is locked while a `WAIT` is in flight.
     replicated: Mutex<u64>,
-    /// A write that times out closes the connection. This lets the others report the real cause.
+    /// A write that times out closes the connection. This makes the other writes in flight
+    /// report that timeout instead of a disconnect.
     has_timed_out: AtomicBool,
 }
 

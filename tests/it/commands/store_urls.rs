@@ -80,7 +80,7 @@ fn a_connection_string_and_ssl_true_reach_a_server_with_tls() {
         assert!(!assert_passes(&on(url)).contains("hunter2"));
     }
     for (url, advice) in [
-        (format!("rediss://{azure}"), "expected redis://"),
+        (format!("rediss://{azure}"), "remove the scheme"),
         (format!("{host},password={PASSWORD}"), "add ,ssl=True"),
         (format!("{url}?ssl=false"), "keep one"),
         (format!("{url}?ssl_cert_reqs=none"), "SIDECAR_CA_FILE"),

@@ -159,15 +159,28 @@ fn each_unsupported_format_is_named_with_the_command_that_converts_it() {
     ] {
         let output = assert_refused(&fixture.given(variable, script), variable, format);
         fixture.run_advice(&output, command, extra_arguments);
-        assert_passes(&fixture.with(variable, "converted.pem"));
+        assert!(!output.contains("not used"), "{output}");
+        let converted = if variable == KEY {
+            "key.pem"
+        } else {
+            "certificates.pem"
+        };
+        assert_passes(&fixture.with(variable, converted));
     }
+
+    let output = assert_refused(&fixture.given(CERT, PKCS12), CERT, "PKCS#12");
+    fixture.run_advice(&output, "-nokeys", PASSWORD);
+    fixture.run_advice(&output, "-nocerts", PASSWORD);
+    let key = fixture.folder.path().join("key.pem");
+    assert_passes(&fixture.with(CERT, "certificates.pem").set(KEY, key));
 
     let openssh = fixture.given(
         KEY,
         "cat tls.key > ssh; ssh-keygen -q -p -N '' -f ssh >&2; cat ssh",
     );
+    fixture.run("chmod 644 given");
     fixture.run_advice(&assert_refused(&openssh, KEY, "OpenSSH"), "ssh-keygen", "");
-    assert_passes(&openssh);
+    assert_passes(&fixture.with(KEY, "key.pem"));
 
     let encoded = fixture.given(KEY, &format!("{PKCS12} | openssl base64"));
     assert_refused(&encoded, KEY, "base64 -d");

@@ -47,7 +47,7 @@ fn a_reply_is_at_most_8_mib_and_a_clause_1_mib() {
     pod.opa.respond_with(200, reply_of("result", 1 << 20));
     pod.translate().expect(200);
     pod.opa.respond_with(200, reply_of("result", (1 << 20) + 1));
-    pod.assert_fails(503, "over 1048576 bytes");
+    pod.assert_fails(503, "over the limit of 1048576 bytes");
 
     pod.opa.respond_with(200, reply_of("result", 100));
     pod.upstream

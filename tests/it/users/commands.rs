@@ -89,10 +89,16 @@ fn an_id_and_its_attributes_stay_text() {
 }
 
 #[test]
-fn an_argument_is_not_checked_as_a_spreadsheet_cell() {
+fn an_argument_that_only_resembles_a_number_or_a_boolean_is_text_with_a_note() {
     let cli = UsersCli::new();
-    cli.run(&["put", "x", "facies=sand", "ports=80,443", "room=1 200"])
+    let output = cli
+        .run(&["put", "x", "facies=sand", "ports=80,443", "room=1 200"])
         .ok();
+    for name in ["facies", "ports", "room"] {
+        assert!(output.stderr.contains(&format!("{name} is stored as text")));
+    }
+    cli.run(&["put", "x", "tags=System.Object[]"])
+        .fails_with(&["PowerShell"]);
     let attributes = json!({"facies": "sand", "ports": "80,443", "room": "1 200"});
     assert_eq!(cli.records(), json!({"x": attributes}));
 }
