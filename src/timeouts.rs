@@ -65,6 +65,17 @@ pub fn dynamodb_throttling(timeout: Duration) -> Duration {
     timeout * 2 / 3
 }
 
+/// The first and the longest pause between those retries, given the budget for all of them.
+pub fn throttling_pauses(budget: Duration) -> (Duration, Duration) {
+    (budget / 32, budget / 4)
+}
+
+/// How long `check` waits for a token to be verified. The HTTP client's own timeout comes first,
+/// because its error names the cause.
+pub fn token_check(http_timeout: Duration) -> Duration {
+    http_timeout * 2
+}
+
 /// How long `check` waits for the store. The store client's own timeouts come first, because
 /// their errors name the cause.
 pub fn store_check(timeout: Duration) -> Duration {

@@ -41,8 +41,9 @@ libfuzzer_sys::fuzz_target!(|path: &str| {
         }
     }
     if paths::matches(ONE_USER_PATH, path) {
-        let segment = paths::parameter(ONE_USER_PATH, path, "{user_id}").unwrap();
-        if let Ok(user) = UserId::from_path_segment(segment) {
+        let (_, segment) = path.rsplit_once('/').unwrap();
+        let id = paths::parameter(ONE_USER_PATH, path, "{user_id}").unwrap();
+        if let Ok(Ok(user)) = id.map(|id| UserId::new(&id)) {
             assert_eq!(user.as_str(), decode(segment).to_ascii_lowercase());
         }
     }

@@ -97,7 +97,7 @@ fn start_audit(
 
 fn user_in_path(route: &Route, path: &str) -> Result<Option<UserId>, BadUserId> {
     paths::parameter(route.path, path, "{user_id}")
-        .map(UserId::from_path_segment)
+        .map(|id| UserId::new(&id.map_err(|_| BadUserId::NotUtf8)?))
         .transpose()
 }
 

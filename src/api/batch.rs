@@ -100,7 +100,12 @@ impl BatchWriter<'_> {
             }
         });
         self.audit
-            .write_lines("delete", lines, self.step_deadline())
+            .write_lines(
+                "delete",
+                lines,
+                self.step_deadline(),
+                &self.request.client_gone,
+            )
             .await;
         existed.iter().filter(|existed| **existed).count()
     }
@@ -139,7 +144,12 @@ impl BatchWriter<'_> {
             (details, self.status_and_outcome())
         });
         self.audit
-            .write_lines("write", lines, self.step_deadline())
+            .write_lines(
+                "write",
+                lines,
+                self.step_deadline(),
+                &self.request.client_gone,
+            )
             .await;
         if is_written { writes.len() } else { 0 }
     }

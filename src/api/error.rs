@@ -73,7 +73,7 @@ pub enum ApiError {
     #[error("the body is not valid")]
     Invalid(Vec<Problem>),
     #[error("{0}")]
-    NotAReview(String),
+    InvalidAdmissionReview(String),
     #[error(transparent)]
     Auth(#[from] auth::Error),
     #[error("this user has no record")]
@@ -128,11 +128,11 @@ impl ApiError {
             | UnsupportedCondition
             | BadDryRun
             | BodyBroken
-            | NotAReview(_)
+            | InvalidAdmissionReview(_)
             | Proxy(proxy::Error::NotAPath | proxy::Error::UploadBroken) => {
                 (StatusCode::BAD_REQUEST, Outcome::Invalid)
             }
-            PreconditionFailed(_) => (StatusCode::PRECONDITION_FAILED, Outcome::ConditionMissed),
+            PreconditionFailed(_) => (StatusCode::PRECONDITION_FAILED, Outcome::PreconditionFailed),
             NotWhileMirroring => (StatusCode::CONFLICT, Outcome::Invalid),
             MirrorLoop => (StatusCode::LOOP_DETECTED, Outcome::Invalid),
             Mirror(mirror::Error::Refused(response)) => match response.status() {

@@ -47,13 +47,17 @@ impl UserApi {
 
         let (chunks, body) = mpsc::channel(1);
         let mut audit = audit.take();
+        audit.set_result((StatusCode::OK, Outcome::Cancelled));
         self.admin_tasks.spawn(async move {
             let _permit = request.permit;
-            let outcome = writer.send_all(&chunks).await.unwrap_or_else(|error| {
-                let correlation_id = request.ids.correlation_id();
-                tracing::warn!(reason = %error, correlation_id, "a list was cut");
-                Outcome::Unavailable
-            });
+            let outcome = writer
+                .send_all(&chunks, &mut audit)
+                .await
+                .unwrap_or_else(|error| {
+                    let correlation_id = request.ids.correlation_id();
+                    tracing::warn!(reason = %error, correlation_id, "a list was cut");
+                    Outcome::Unavailable
+                });
             audit.details.count = Some(writer.count);
             audit.finish((StatusCode::OK, outcome));
             // An empty chunk ends the body. Without it the client sees a broken connection.
@@ -76,8 +80,14 @@ struct ListWriter {
 
 impl ListWriter {
     /// Returns [`Outcome::Cancelled`] if the client disconnects.
-    async fn send_all(&mut self, chunks: &mpsc::Sender<Bytes>) -> Result<Outcome, ApiError> {
+    async fn send_all(
+        &mut self,
+        chunks: &mpsc::Sender<Bytes>,
+        audit: &mut AuditGuard,
+    ) -> Result<Outcome, ApiError> {
         loop {
+            // The count is kept current, in case a shutdown drops this task.
+            audit.details.count = Some(self.count);
             // A space keeps the response alive, where an empty chunk would end it.
             if self.buffer.is_empty() {
                 self.buffer.push(b' ');

@@ -3,7 +3,7 @@
 //! The Policy Service has user routes of its own, on a different store. A path such as
 //! `/api/policy/v1/%75ser/a` must not be proxied, because it could be normalised into one of them.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, str::Utf8Error};
 
 pub const USER_PATH: &str = "/api/policy/v1/user";
 pub const ONE_USER_PATH: &str = "/api/policy/v1/user/{user_id}";
@@ -26,10 +26,15 @@ pub fn matches(pattern: &str, path: &str) -> bool {
     all_match && segments.next().is_none()
 }
 
-/// Returns the segment of `path`, still percent-encoded, that stands where the pattern has `name`.
-pub fn parameter<'a>(pattern: &str, path: &'a str, name: &str) -> Option<&'a str> {
+/// Returns the percent-decoded segment of `path` that stands where the pattern has `name`.
+pub fn parameter<'a>(
+    pattern: &str,
+    path: &'a str,
+    name: &str,
+) -> Option<Result<Cow<'a, str>, Utf8Error>> {
     let position = pattern.split('/').position(|segment| segment == name)?;
-    path.split('/').nth(position)
+    let segment = path.split('/').nth(position)?;
+    Some(percent_encoding::percent_decode_str(segment).decode_utf8())
 }
 
 /// Whether some server could read `path` as `prefix` or as a path under it. Servers differ in how
@@ -84,10 +89,13 @@ mod tests {
     }
 
     #[test]
-    fn a_parameter_is_one_segment_and_is_not_decoded() {
+    fn a_parameter_is_one_segment_and_is_decoded() {
         let path = "/api/policy/v1/user/a%2Fb";
         assert!(matches(ONE_USER_PATH, path));
-        assert_eq!(parameter(ONE_USER_PATH, path, "{user_id}"), Some("a%2Fb"));
+        assert_eq!(
+            parameter(ONE_USER_PATH, path, "{user_id}"),
+            Some(Ok("a/b".into()))
+        );
         assert_eq!(parameter(USERS_PATH, USERS_PATH, "{user_id}"), None);
         assert!(!matches(ONE_USER_PATH, USER_PATH) && !matches(USER_PATH, path));
     }

@@ -141,7 +141,7 @@ impl Router {
         let Some((first, _)) = self.routes_at(path).next() else {
             return self.proxy_for(path).map(Destination::Proxy);
         };
-        if first.path == ONE_USER_PATH && request.headers().contains_key(MIRRORED) {
+        if first.path.starts_with(ONE_USER_PATH) && request.headers().contains_key(MIRRORED) {
             return Err(ApiError::MirrorLoop);
         }
         let api = self

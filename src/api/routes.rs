@@ -43,7 +43,7 @@ pub(super) struct AdminEndpoint {
     pub max_body_bytes: usize,
     pub queue: Queue,
     /// A change that cannot be sent to the Policy Service too must be refused while writes are
-    /// mirrored, or the two stores would differ.
+    /// mirrored, or the two stores would differ. With `true`, the handler must do the mirroring.
     pub works_while_mirroring: bool,
     pub handler: AdminHandler,
 }
@@ -60,11 +60,12 @@ type AdminHandler = for<'a> fn(
 pub(super) enum Effect {
     /// Conditions and dry runs are ignored.
     Read,
-    /// A dry run is refused, and so is a user id with invisible padding.
+    /// It changes one user's data. A dry run is refused, and so is a user id with invisible padding.
+    /// Conditions are refused while writes are mirrored.
     WriteOne,
-    /// A dry run is refused.
+    /// This is like `WriteOne`, but it only removes data, so any user id is accepted.
     DeleteOne,
-    /// Conditions are refused.
+    /// It changes several users' data. Conditions are refused.
     ChangeMany,
 }
 
@@ -74,14 +75,14 @@ pub(super) static ROUTES: &[Route] = &[
         method: Method::GET,
         path: USER_PATH,
         label: "self_read",
-        right: Right::Reader,
+        right: Right::ReadOwn,
         endpoint: Endpoint::SelfRead,
     },
     Route {
         method: Method::POST,
         path: TRANSLATE_PATH,
         label: "translate",
-        right: Right::Reader,
+        right: Right::ReadOwn,
         endpoint: Endpoint::Translate,
     },
     Route {
@@ -176,5 +177,33 @@ impl Route {
             Endpoint::Translate => true,
             Endpoint::Admin(endpoint) => endpoint.max_body_bytes > 0,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use serde_json::Value;
+
+    use super::*;
+
+    /// The integration tests find the routes that they check through the OpenAPI document.
+    #[test]
+    fn the_table_and_the_openapi_document_have_the_same_routes() {
+        let document: Value = serde_json::from_str(crate::api::OPENAPI).unwrap();
+        let mut documented = BTreeSet::new();
+        for (path, item) in document["paths"].as_object().unwrap() {
+            let methods = item
+                .as_object()
+                .unwrap()
+                .keys()
+                .filter(|key| *key != "parameters");
+            documented.extend(methods.map(|method| format!("{} {path}", method.to_uppercase())));
+        }
+        let served = ROUTES
+            .iter()
+            .map(|route| format!("{} {}", route.method, route.path));
+        assert_eq!(served.collect::<BTreeSet<_>>(), documented);
     }
 }

@@ -25,9 +25,10 @@ use crate::{
 /// What a caller needs in the request's partition.
 #[derive(Clone, Copy)]
 pub(super) enum Right {
-    /// A valid token, and a reader or admin group if `SIDECAR_READER_GROUPS` is set.
-    Reader,
-    /// One of `SIDECAR_ADMIN_GROUPS`.
+    /// The right to read one's own record. It takes a valid token, and a reader or admin group if
+    /// `SIDECAR_READER_GROUPS` is set.
+    ReadOwn,
+    /// The right to read and change every record. It takes one of `SIDECAR_ADMIN_GROUPS`.
     Admin,
 }
 
@@ -100,7 +101,7 @@ impl UserApi {
             deadline: self.deadline(context),
         };
         let result = match right {
-            Right::Reader => self.auth.reader(caller).await.map(|id| *user = Some(id)),
+            Right::ReadOwn => self.auth.reader(caller).await.map(|id| *user = Some(id)),
             Right::Admin => self.auth.admin(caller, user).await,
         };
         if user.is_some() {

@@ -84,7 +84,7 @@ impl Webhook {
             ("/inject", &Method::POST) => {
                 let body = read_body(request.into_body(), MAX_REVIEW_BYTES).await?;
                 let review = admission::review(&self.0, &body)
-                    .map_err(|error| ApiError::NotAReview(error.to_string()))?;
+                    .map_err(|error| ApiError::InvalidAdmissionReview(error.to_string()))?;
                 Ok(reply::json(StatusCode::OK, review.to_string()))
             }
             ("/inject", _) => Err(ApiError::MethodNotAllowed("POST".into())),

@@ -5,6 +5,7 @@ use std::time::{Instant, SystemTime};
 use http::StatusCode;
 use serde::Serialize;
 use serde_json::Value;
+use tokio_util::sync::CancellationToken;
 
 use super::{
     labels::Outcome,
@@ -59,9 +60,14 @@ impl AuditGuard {
         }
     }
 
-    /// Writes the line with this result.
-    pub fn finish(mut self, result: (StatusCode, Outcome)) {
+    /// This has no effect after [`Self::take`] or [`Self::dismiss`].
+    pub fn set_result(&mut self, result: (StatusCode, Outcome)) {
         self.result = self.result.and(Some(result));
+    }
+
+    /// Sets the result and drops the guard, which writes the line.
+    pub fn finish(mut self, result: (StatusCode, Outcome)) {
+        self.set_result(result);
     }
 
     /// Moves the line to a new guard, for work that continues after the handler has returned.
@@ -76,13 +82,15 @@ impl AuditGuard {
         self.result = None;
     }
 
-    /// Writes one line for each user of a batch. Until `deadline` it waits for the log's reader to
-    /// keep up, so that a large batch does not cause other lines to be dropped.
+    /// Writes one line for each user of a batch. It waits for the log's reader to keep up, so that a
+    /// large batch does not cause other lines to be dropped. It stops waiting at `deadline`, and when
+    /// the client disconnects, so that no line is still unwritten when a shutdown drops the request.
     pub async fn write_lines(
         &self,
         action: &'static str,
         lines: impl Iterator<Item = (AuditDetails, (StatusCode, Outcome))>,
         deadline: Instant,
+        client_gone: &CancellationToken,
     ) {
         let mut piece = Vec::new();
         for (details, result) in lines {
@@ -90,7 +98,9 @@ impl AuditGuard {
             if piece.len() >= PIECE_BYTES {
                 self.write(&piece);
                 piece.clear();
-                stderr::wait_for_reader(deadline).await;
+                client_gone
+                    .run_until_cancelled(stderr::wait_for_reader(deadline))
+                    .await;
             }
         }
         self.write(&piece);

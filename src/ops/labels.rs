@@ -30,7 +30,7 @@ label! {
         Ok = "ok",
         NoRecord = "no_record",
         Invalid = "invalid",
-        ConditionMissed = "condition_missed",
+        PreconditionFailed = "condition_missed",
         Unauthenticated = "unauthenticated",
         Forbidden = "forbidden",
         NotFound = "not_found",

@@ -86,11 +86,6 @@ impl UserId {
         }
     }
 
-    pub fn from_path_segment(segment: &str) -> Result<Self, BadUserId> {
-        let decoded = percent_encoding::percent_decode_str(segment).decode_utf8();
-        Self::new(&decoded.map_err(|_| BadUserId::NotUtf8)?)
-    }
-
     pub fn as_str(&self) -> &str {
         &self.0
     }

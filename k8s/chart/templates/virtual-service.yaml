@@ -9,9 +9,14 @@ spec:
   http:
     - name: user-details
       match:
-        # This covers /user, /users and every path under them.
         - uri:
-            prefix: /api/policy/v1/user
+            exact: /api/policy/v1/user
+        - uri:
+            prefix: /api/policy/v1/user/
+        - uri:
+            exact: /api/policy/v1/users
+        - uri:
+            prefix: /api/policy/v1/users/
       retries:
         # A write sent again could land after a later one.
         attempts: 0

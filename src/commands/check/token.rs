@@ -18,6 +18,7 @@ use crate::{
     ops::Metrics,
     outbound::{Fetcher, Outbound},
     record::{Partition, UserId},
+    timeouts,
 };
 
 /// Returns the id under which the sidecar would look up this user's record.
@@ -76,9 +77,8 @@ pub async fn check(
     user
 }
 
-/// This is later than the HTTP client's own timeout, whose error names the cause.
 fn deadline() -> Instant {
-    Instant::now() + Fetcher::TIMEOUT * 2
+    Instant::now() + timeouts::token_check(Fetcher::TIMEOUT)
 }
 
 /// Verifies the token as `serve` would, and returns the user id from its claims.

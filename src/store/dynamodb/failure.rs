@@ -14,6 +14,7 @@ use crate::{
     outbound::Unreachable,
     store::error::{Cause, Outage},
     task::Backoff,
+    timeouts,
 };
 
 /// Retries for up to `timeout` while DynamoDB throttles. Otherwise a long job would fail part way,
@@ -24,7 +25,8 @@ pub(super) async fn retry_throttled<T, F: Future<Output = Result<T, Outage>>>(
     call: impl Fn() -> F,
 ) -> Result<T, Outage> {
     let began = Instant::now();
-    let mut backoff = Backoff::new(timeout / 32, timeout / 4);
+    let (first, longest) = timeouts::throttling_pauses(timeout);
+    let mut backoff = Backoff::new(first, longest);
     loop {
         match call().await {
             Err(outage) if outage.cause == Cause::Throttled && began.elapsed() < timeout => {

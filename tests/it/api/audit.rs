@@ -204,6 +204,35 @@ fn an_unread_log_stops_admin_calls_but_no_decision_and_loses_no_write() {
 }
 
 #[test]
+fn a_batch_whose_client_disconnects_writes_its_lines_without_waiting_for_the_reader() {
+    let platform = Platform::start();
+    let (sidecar, stall) = with_unread_log(&platform, "info");
+    // This fills the pipe and the backlog so far that batches wait for the reader.
+    let bulky = json!({"user_detail": {"n".repeat(10_000): 1}}).to_string();
+    for _ in 0..12 {
+        sidecar.put("filler", &bulky).expect(201);
+    }
+    for batch in 0..4 {
+        let entry = |user| json!({"user_id": format!("{batch}-{user}"), "user_detail": {}});
+        let body = json!({"users": (0..200).map(entry).collect::<Value>()}).to_string();
+        let length = format!("content-length: {}", body.len());
+        let headers = [&*credentials(&platform.admin_token), &length];
+        let mut client = RawConnection::connect(sidecar.local);
+        client.send(request_head(&format!("POST {USERS_PATH}"), &headers) + &body);
+        eventually("the batch has started", || {
+            sidecar.get(&format!("{batch}-0")).status == 200
+        });
+    }
+    // Only four batches run at once, so this one is served only if another has ended.
+    sidecar.batch(json!({"delete": []})).expect(200);
+
+    drop(stall);
+    eventually("every user has a line", || {
+        sidecar.process.logged("note", "batch").len() == 800
+    });
+}
+
+#[test]
 fn a_flood_of_refusals_blocks_no_write_and_hides_no_outage_in_the_log() {
     let platform = Platform::start();
     let (sidecar, stall) = with_unread_log(&platform, "debug");
