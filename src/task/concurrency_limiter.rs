@@ -40,7 +40,7 @@ struct LimitedCall {
 }
 
 impl LimitedCall {
-    /// Returns when the last of its callers will stop waiting.
+    /// Returns the latest time at which one of its callers can still be waiting.
     fn deadline(&self) -> Instant {
         self.callers.last_joined() + self.timeout
     }

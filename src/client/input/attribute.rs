@@ -72,7 +72,7 @@ pub fn parse_arguments(arguments: &[String], notes: &mut Vec<String>) -> anyhow:
             forms::check(Place::Cell, value).with_context(|| name.to_owned())?;
             if let Err(form) = forms::check(Place::Column, value) {
                 notes.push(format!(
-                    "{name} is stored as text, although {form}. {}.",
+                    "{name} is sent as text, although {form}. {}.",
                     type_advice(name)
                 ));
             }

@@ -28,24 +28,23 @@ pub enum Content {
 }
 
 const PKCS7: &str = "a PKCS#7 bundle; put it in a file of its own, and convert that with `openssl pkcs7 \
-    -print_certs -in FILE -out certificates.pem`, adding -inform DER if it is binary";
+    -print_certs -in FILE -out converted-certificates.pem`, adding -inform DER if it is binary";
 const PKCS12: &str = "a PKCS#12 (PFX) store; extract its certificates with `openssl pkcs12 -nokeys -in FILE \
-    -out certificates.pem`, and its key with `openssl pkcs12 -nocerts -nodes -in FILE -out key.pem`, \
+    -out converted-certificates.pem`, and its key with `openssl pkcs12 -nocerts -nodes -in FILE -out converted-key.pem`, \
     adding -legacy if the cipher is unsupported";
 const JKS: &str = "a Java key store (JKS); extract its certificates with `keytool -list -rfc -keystore FILE \
-    > certificates.pem`, or for its key, convert it to PKCS#12 with `keytool -importkeystore -srckeystore \
+    > converted-certificates.pem`, or for its key, convert it to PKCS#12 with `keytool -importkeystore -srckeystore \
     FILE -destkeystore store.p12 -deststoretype PKCS12`";
 const PUTTY_KEY: &str =
-    "a PuTTY key; convert it with `puttygen FILE -O private-openssh -o key.pem`";
-const OPENSSH_KEY: &str = "an OpenSSH key; convert it with `install -m 600 FILE key.pem && ssh-keygen -p -N '' -m PKCS8 -f key.pem`, which needs OpenSSH 9.6 for an Ed25519 key";
+    "a PuTTY key; convert it with `puttygen FILE -O private-openssh -o converted-key.pem`";
+const OPENSSH_KEY: &str = "an OpenSSH key; convert it with `install -m 600 FILE converted-key.pem && ssh-keygen -p -N '' -m PKCS8 -f converted-key.pem`, which needs OpenSSH 9.6 for an Ed25519 key";
 const ENCRYPTED_KEY: &str =
-    "an encrypted private key; decrypt it with `openssl pkey -in FILE -out key.pem`";
+    "an encrypted private key; decrypt it with `openssl pkey -in FILE -out converted-key.pem`";
 const DAMAGED_KEY: &str =
     "a private key that is damaged or cut short; copy it again from its source";
 const NOT_TRUSTED: &str =
     "a TRUSTED CERTIFICATE that is marked as not trusted for TLS servers; remove it";
-const STRAY_BASE64: &str =
-    "base64 with no BEGIN and END lines; restore those lines, or decode it with `base64 -d`";
+const STRAY_BASE64: &str = "base64 with no BEGIN and END lines; restore those lines, or decode it with `tr -d '\\r' < FILE | base64 -d > decoded`";
 const STRAY_DER: &str =
     "binary DER that is damaged, cut short or joined to text; copy it again, or convert it to PEM";
 const OTHER: &str = "something that is neither a certificate nor a private key, such as a revocation list, \

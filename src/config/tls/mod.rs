@@ -186,7 +186,7 @@ fn not_found(expected: &str, items: &[Item], path: &Path) -> String {
     let found = match items.iter().find(is_unusable).or(items.first()) {
         Some(item) => describe(item, path),
         None => format!(
-            "{} holds nothing in PEM or DER format; if it is base64, decode it with `base64 -d`",
+            "{} holds nothing in PEM or DER format; if it is base64, decode it with `tr -d '\\r' < FILE | base64 -d > decoded`",
             path.display()
         ),
     };

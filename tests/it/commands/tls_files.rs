@@ -161,9 +161,9 @@ fn each_unsupported_format_is_named_with_the_command_that_converts_it() {
         fixture.run_advice(&output, command, extra_arguments);
         assert!(!output.contains("not used"), "{output}");
         let converted = if variable == KEY {
-            "key.pem"
+            "converted-key.pem"
         } else {
-            "certificates.pem"
+            "converted-certificates.pem"
         };
         assert_passes(&fixture.with(variable, converted));
     }
@@ -171,8 +171,12 @@ fn each_unsupported_format_is_named_with_the_command_that_converts_it() {
     let output = assert_refused(&fixture.given(CERT, PKCS12), CERT, "PKCS#12");
     fixture.run_advice(&output, "-nokeys", PASSWORD);
     fixture.run_advice(&output, "-nocerts", PASSWORD);
-    let key = fixture.folder.path().join("key.pem");
-    assert_passes(&fixture.with(CERT, "certificates.pem").set(KEY, key));
+    let key = fixture.folder.path().join("converted-key.pem");
+    assert_passes(
+        &fixture
+            .with(CERT, "converted-certificates.pem")
+            .set(KEY, key),
+    );
 
     let openssh = fixture.given(
         KEY,
@@ -180,10 +184,11 @@ fn each_unsupported_format_is_named_with_the_command_that_converts_it() {
     );
     fixture.run("chmod 644 given");
     fixture.run_advice(&assert_refused(&openssh, KEY, "OpenSSH"), "ssh-keygen", "");
-    assert_passes(&fixture.with(KEY, "key.pem"));
+    assert_passes(&fixture.with(KEY, "converted-key.pem"));
 
-    let encoded = fixture.given(KEY, &format!("{PKCS12} | openssl base64"));
-    assert_refused(&encoded, KEY, "base64 -d");
+    let encoded = fixture.given(KEY, &format!("{PKCS12} | openssl base64 | sed 's/$/\\r/'"));
+    fixture.run_advice(&assert_refused(&encoded, KEY, "base64 -d"), "base64 -d", "");
+    assert_refused(&fixture.with(KEY, "decoded"), KEY, "PKCS#12");
 }
 
 #[test]

@@ -95,7 +95,7 @@ fn an_argument_that_only_resembles_a_number_or_a_boolean_is_text_with_a_note() {
         .run(&["put", "x", "facies=sand", "ports=80,443", "room=1 200"])
         .ok();
     for name in ["facies", "ports", "room"] {
-        assert!(output.stderr.contains(&format!("{name} is stored as text")));
+        assert!(output.stderr.contains(&format!("{name} is sent as text")));
     }
     cli.run(&["put", "x", "tags=System.Object[]"])
         .fails_with(&["PowerShell"]);
