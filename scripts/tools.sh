@@ -168,6 +168,16 @@ need_dynoxide() {
   from_crate dynoxide dynoxide-rs@3.2.0 --no-default-features --features native-sqlite,http-server,cli
 }
 
+# oidc-provider is an OpenID provider, which tests/it/support/provider.mjs configures.
+need_oidc_provider() {
+  local package=oidc-provider@9.16.1
+  local path="npm/$package/node_modules/oidc-provider"
+  need_debian npm npm
+  [ "$(readlink "$TOOLS/oidc-provider")" = "$path" ] && return
+  npm install --silent --no-audit --no-fund --ignore-scripts --prefix "$TOOLS/npm/$package" "$package"
+  ln -sfn "$path" "$TOOLS/oidc-provider"
+}
+
 need_cargo_deny() {
   from_conda_forge cargo-deny cargo-deny=0.19.0 cargo-deny ||
     from_crate cargo-deny cargo-deny@0.19.0

@@ -162,6 +162,8 @@ impl ApiError {
                 | AuthError::EntitlementsUnavailable
                 | AuthError::EntitlementsFailed(_)
                 | AuthError::EntitlementsBusy
+                | AuthError::EntitlementsUntrusted
+                | AuthError::OutOfTime
                 | AuthError::NoMemberEmail,
             )
             | Store(_)

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::{
     api::{Services, Translator, UserApi},
-    auth::{Auth, Entitlements, Verifier},
+    auth::{Auth, Entitlements, SignatureCheck, Verifier},
     config::{self, Config},
     mirror::Mirror,
     ops::{Dependency, Metrics},
@@ -31,6 +31,7 @@ struct Users<'a> {
     records: Arc<Records>,
     verifier: Option<Verifier>,
     entitlements_health: Arc<Dependency>,
+    signature_check: Option<Arc<SignatureCheck>>,
 }
 
 impl<'a> Shared<'a> {
@@ -81,6 +82,7 @@ impl<'a> Shared<'a> {
                 self.outbound,
                 users.entitlements_health.clone(),
                 self.metrics.entitlements_cache(),
+                users.signature_check.clone(),
             ),
         };
         let (timeout, records) = (self.config.timeout, users.records.clone());
@@ -114,12 +116,19 @@ impl<'a> Users<'a> {
         outbound: &Outbound,
         metrics: &Metrics,
     ) -> anyhow::Result<Self> {
+        if config.oidc.is_none() && config.entitlements.trust_unverified_tokens {
+            tracing::warn!(
+                "SIDECAR_TRUST_UNVERIFIED_TOKENS is on, so anyone can forge a token unless \
+                Entitlements verifies signatures"
+            );
+        }
         let start_verifier = |oidc| Verifier::start(oidc, outbound, metrics);
         Ok(Self {
             config,
             records: Arc::new(Records::open(&config.store, outbound, metrics).await?),
             verifier: config.oidc.as_ref().map(start_verifier),
             entitlements_health: metrics.dependency("entitlements", &config.entitlements.url),
+            signature_check: SignatureCheck::new(config, metrics),
         })
     }
 }

@@ -23,6 +23,13 @@ pub enum Error {
     EntitlementsFailed(String),
     #[error("Entitlements is overloaded, and could not check the token within SIDECAR_TIMEOUT")]
     EntitlementsBusy,
+    /// The cause is left out, because it would tell any caller that tokens can be forged.
+    #[error("the token cannot be verified; the sidecar's log and /status give the cause")]
+    EntitlementsUntrusted,
+    #[error(
+        "an earlier step, such as fetching the issuer's keys, left too little of SIDECAR_TIMEOUT to look up the caller's groups"
+    )]
+    OutOfTime,
     #[error("Entitlements returned no valid memberEmail for the token, so the user id is unknown")]
     NoMemberEmail,
 }
@@ -34,6 +41,8 @@ pub enum BadToken {
     Missing,
     #[error("the token is not a well-formed JWT")]
     Malformed,
+    #[error("the token is not signed")]
+    Unsigned,
     #[error("the token is not signed with a supported asymmetric algorithm")]
     Algorithm,
     #[error("the token's issuer (iss) is not in SIDECAR_OIDC_ISSUERS")]

@@ -60,6 +60,31 @@ impl<'a> Jwt<'a> {
         parse().ok_or(BadToken::Malformed)
     }
 
+    /// Returns the `alg` header, which is empty if there is none.
+    pub(super) fn algorithm(&self) -> &str {
+        self.header.algorithm.as_deref().unwrap_or_default()
+    }
+
+    /// Checks that the token has a signature, in any algorithm, and that it is all base64.
+    pub(super) fn check_signed(&self) -> Result<(), BadToken> {
+        let algorithm = self.algorithm().trim().to_ascii_lowercase();
+        if matches!(&*algorithm, "" | "none") || self.signature.len() < 2 {
+            return Err(BadToken::Unsigned);
+        }
+        let is_digit = |byte: u8| byte.is_ascii_alphanumeric() || b"-_+/".contains(&byte);
+        if !self.signature.bytes().all(is_digit) {
+            return Err(BadToken::Malformed);
+        }
+        Ok(())
+    }
+
+    /// Returns the position in the token of a digit whose change makes the signature wrong, but
+    /// leaves it readable. The last digit has spare bits, and a verifier may ignore a long tail.
+    pub(super) fn position_in_signature(&self) -> usize {
+        let offset = (self.signature.len().saturating_sub(1) / 2).min(20);
+        self.signed_part.len() + ".".len() + offset
+    }
+
     pub(super) fn signature(&self) -> Result<Signature<'a>, BadToken> {
         if self.header.has_extensions {
             return Err(BadToken::Malformed);

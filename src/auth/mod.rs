@@ -1,8 +1,8 @@
 //! Authenticates callers and checks their rights. Only the bearer token identifies a caller.
 //!
 //! If OIDC issuers are configured, `verifier` checks the token's signature and reads the user id
-//! from its claims. Otherwise OSDU's Entitlements service checks the token and supplies the id.
-//! Group membership always comes from Entitlements.
+//! from its claims. Otherwise OSDU's Entitlements service checks the token and supplies the id,
+//! once it has been shown to reject a wrong signature. Group membership always comes from Entitlements.
 
 mod entitlements;
 mod error;
@@ -11,10 +11,11 @@ mod json;
 mod jwk;
 mod jwt;
 mod key_fetcher;
+mod screening;
 mod token;
 mod verifier;
 
-pub use entitlements::{Entitlements, Member};
+pub use entitlements::{Entitlements, Member, SignatureCheck};
 pub use error::{BadToken, Error};
 pub use jwk::KeySet;
 pub use jwt::{Claims, Jwt};

@@ -50,8 +50,7 @@ impl<'a> Token<'a> {
         if bytes.is_empty() {
             return Err(BadToken::Missing);
         }
-        let mut digest = Digest::default();
-        digest.copy_from_slice(aws_lc_rs::digest::digest(&SHA256, bytes).as_ref());
+        let digest = sha256(bytes);
         Ok(Self { bytes, digest })
     }
 
@@ -65,6 +64,12 @@ impl<'a> Token<'a> {
         header.set_sensitive(true);
         Ok(header)
     }
+}
+
+pub(super) fn sha256(bytes: &[u8]) -> Digest {
+    let mut digest = Digest::default();
+    digest.copy_from_slice(aws_lc_rs::digest::digest(&SHA256, bytes).as_ref());
+    digest
 }
 
 /// Whether the token is short and has only standard characters. Such a token cannot be the reason

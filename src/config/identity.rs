@@ -20,6 +20,8 @@ pub struct Entitlements {
     /// This is empty when any user may read their own record.
     pub reader_groups: Vec<String>,
     pub cache_time: Duration,
+    /// Whether it is trusted with JWTs even if it may not verify their signatures.
+    pub trust_unverified_tokens: bool,
 }
 
 /// How to verify OpenID Connect tokens locally.
@@ -67,6 +69,8 @@ impl Entitlements {
                 .optional(SIDECAR_READER_GROUPS, groups)?
                 .unwrap_or_default(),
             cache_time: values.required(SIDECAR_ENTITLEMENTS_CACHE_TIME, up_to_a_day)?,
+            trust_unverified_tokens: values
+                .required(SIDECAR_TRUST_UNVERIFIED_TOKENS, parse::boolean)?,
         })
     }
 }

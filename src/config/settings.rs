@@ -88,6 +88,8 @@ settings! {
         "The claims to take the user id from, in order, such as email,sub. Required with issuers";
     SIDECAR_TRUST_UNVERIFIED_EMAIL <BOOL> = Some("false"),
         "Accept an email as the user id even if the token marks it as unverified";
+    SIDECAR_TRUST_UNVERIFIED_TOKENS <BOOL> = Some("false"),
+        "With no issuers, trust Entitlements without checking that it verifies signatures. If it does not, anyone can forge an admin's token";
     SIDECAR_ADMIN_GROUPS <LIST> = Some("service.policy.admin"),
         "Members of any of these groups may read and write every user record in that partition";
     SIDECAR_READER_GROUPS <LIST> = None,

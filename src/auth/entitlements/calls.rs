@@ -15,7 +15,10 @@ use tokio::{
     time::{timeout, timeout_at},
 };
 
-use super::client::{GroupsClient, GroupsRequest, MemberResult};
+use super::{
+    client::{GroupsClient, GroupsRequest, MemberResult},
+    signature_check::SignatureCheck,
+};
 use crate::{
     auth::{
         error::Error,
@@ -38,7 +41,8 @@ const MAX_SUSPECT_TOKEN_BYTES: usize = 1 << 20;
 pub(super) type LookupKey = (Digest, Partition);
 
 pub(super) struct SharedCalls {
-    client: GroupsClient,
+    client: Arc<GroupsClient>,
+    signature_check: Option<Arc<SignatureCheck>>,
     health: Arc<Dependency>,
     known_tokens: CallQueue,
     unknown_tokens: CallQueue,
@@ -58,6 +62,7 @@ impl SharedCalls {
         config: &config::Entitlements,
         outbound: &Outbound,
         health: Arc<Dependency>,
+        signature_check: Option<Arc<SignatureCheck>>,
     ) -> Self {
         let new_queue = || CallQueue {
             calls: SingleFlight::new(config.cache_time, MAX_CALLS_PER_QUEUE),
@@ -67,7 +72,8 @@ impl SharedCalls {
             ),
         };
         Self {
-            client: GroupsClient::new(config, outbound),
+            client: Arc::new(GroupsClient::new(config, outbound)),
+            signature_check,
             health,
             known_tokens: new_queue(),
             unknown_tokens: new_queue(),
@@ -87,6 +93,8 @@ impl SharedCalls {
     ) -> MemberResult {
         let began = Instant::now();
         let deadline = caller.deadline.into();
+        let time_left = caller.deadline.saturating_duration_since(began);
+        let has_fair_share = time_left >= timeouts::entitlements_silence(self.timeout);
         let token = caller.token.bytes;
         let is_suspect = is_suspect(token, is_known);
         let bytes = if is_suspect { token.len() as u32 } else { 0 };
@@ -107,6 +115,7 @@ impl SharedCalls {
                 span.end(is_definitive(&result));
                 result
             }
+            Err(_) if !has_fair_share => Err(Error::OutOfTime),
             Err(_) if !is_suspect && self.seems_down_since(began) => {
                 self.health.set_down(&"no response within SIDECAR_TIMEOUT");
                 Err(Error::EntitlementsUnavailable)
@@ -143,8 +152,27 @@ impl SharedCalls {
         }
     }
 
-    /// Makes one call once its queue has a free slot, and records what it shows about health.
+    /// Returns a member only if Entitlements can be trusted with the token, so that no other
+    /// response is ever cached.
     async fn call(
+        &self,
+        request: &GroupsRequest,
+        is_known: bool,
+        callers: Callers,
+    ) -> MemberResult {
+        let sent = Instant::now();
+        let member = self.call_once(request, is_known, callers.clone()).await?;
+        let Some(check) = &self.signature_check else {
+            return Ok(member);
+        };
+        match Box::pin(check.confirm(&self.client, request, sent, member)).await? {
+            Some(member) => Ok(member),
+            None => self.call_once(request, is_known, callers).await,
+        }
+    }
+
+    /// Makes one call once its queue has a free slot, and records what it shows about health.
+    async fn call_once(
         &self,
         request: &GroupsRequest,
         is_known: bool,
@@ -184,11 +212,10 @@ impl SharedCalls {
         }
     }
 
-    /// A timeout shows an outage only if the wait was long enough, and no other call got a response
-    /// during it. Otherwise Entitlements may just be overloaded.
+    /// A timeout shows an outage only if no other call got a response during the wait. Otherwise
+    /// Entitlements may just be overloaded.
     fn seems_down_since(&self, began: Instant) -> bool {
-        began.elapsed() >= timeouts::entitlements_silence(self.timeout)
-            && self.last_seen_up.lock().is_none_or(|time| time < began)
+        self.last_seen_up.lock().is_none_or(|time| time < began)
     }
 }
 

@@ -4,7 +4,7 @@
 //! down. So when a request with an unknown or unusual token fails, probe requests with made-up
 //! tokens decide what the cause was.
 
-use std::sync::Arc;
+use std::{iter::repeat_with, sync::Arc};
 
 use http::{HeaderMap, HeaderValue, StatusCode, header::AUTHORIZATION};
 use parking_lot::Mutex;
@@ -98,6 +98,11 @@ impl GroupsClient {
         Box::pin(self.classify_failure(request, failure)).await
     }
 
+    /// Sends one request, with a timeout, and does not look for the cause of a failure.
+    pub async fn look_up_once(&self, request: &GroupsRequest) -> Result<MemberResult, Unreachable> {
+        Fetcher::with_timeout(async { self.send(request).await.map_err(|it| it.cause) }).await
+    }
+
     /// The failure counts as an outage unless the token is shown to be its cause, or Entitlements
     /// still rejects a request without a token in the normal way.
     async fn classify_failure(
@@ -172,6 +177,7 @@ fn means_bad_request(status: StatusCode) -> bool {
         && !matches!(status.as_u16(), 404 | 405 | 407..=410 | 421 | 423..=426 | 429 | 499)
 }
 
+#[derive(Clone)]
 pub(super) struct GroupsRequest {
     authorization: HeaderValue,
     partition: Partition,
@@ -208,6 +214,20 @@ impl GroupsRequest {
         Some(Self {
             authorization: header.collect::<Vec<_>>().try_into().ok()?,
             ..Self::probe(partition)
+        })
+    }
+
+    /// Builds the same request, with another letter at `position` in the token. The letter is
+    /// random, so that the caller cannot have it complete a word that a firewall blocks.
+    pub fn with_changed_byte(&self, position: usize) -> Option<Self> {
+        let mut header = self.authorization.as_bytes().to_vec();
+        let byte = header.get_mut(BEARER.len() + position)?;
+        *byte = repeat_with(|| fastrand::alphabetic() as u8).find(|new| new != byte)?;
+        let mut authorization = HeaderValue::try_from(header).ok()?;
+        authorization.set_sensitive(true);
+        Some(Self {
+            authorization,
+            ..self.clone()
         })
     }
 

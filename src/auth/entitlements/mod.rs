@@ -1,24 +1,27 @@
 //! Looks up a token's user and groups in OSDU's Entitlements service.
 //!
 //! This file caches the results, and refreshes those in use. On a miss, `calls` shares and limits
-//! the calls, and `client` makes the HTTP request.
+//! the calls, and `client` makes the HTTP request. `signature_check` decides whether the response
+//! to a JWT can be believed.
 
 mod calls;
 mod client;
+mod signature_check;
 
 use std::{
     sync::Arc,
     time::{Duration, Instant},
 };
 
-pub use self::client::Member;
 use self::{
     calls::{LookupKey, SharedCalls},
     client::{GroupsRequest, MemberResult},
 };
+pub use self::{client::Member, signature_check::SignatureCheck};
 use super::{
-    error::Error,
+    error::{BadToken, Error},
     jwt::{Jwt, unix_now},
+    screening,
     token::{Caller, Token},
 };
 use crate::{
@@ -43,6 +46,7 @@ pub struct Entitlements {
     refresher: Arc<Refresher<LookupKey>>,
     cache_time: Duration,
     restricts_readers: bool,
+    checks_signatures: bool,
     counts: CacheCounts,
 }
 
@@ -52,12 +56,14 @@ impl Entitlements {
         outbound: &Outbound,
         health: Arc<Dependency>,
         counts: CacheCounts,
+        signature_check: Option<Arc<SignatureCheck>>,
     ) -> Self {
         let heap_bytes = |(_, partition): &LookupKey, (member, _): &(Member, Validity)| {
             partition.as_str().len() + member.user.as_ref().map_or(0, |user| user.as_str().len())
         };
         Self {
-            calls: Arc::new(SharedCalls::new(config, outbound, health)),
+            checks_signatures: signature_check.is_some(),
+            calls: Arc::new(SharedCalls::new(config, outbound, health, signature_check)),
             cache: Arc::new(cache::bounded(CACHE_BYTES, heap_bytes)),
             refresher: Refresher::new(MAX_SCHEDULED_REFRESHES, counts.refreshes.clone()),
             cache_time: config.cache_time,
@@ -85,12 +91,22 @@ impl Entitlements {
                 Ok(member)
             }
             expired => {
+                if !is_verified {
+                    self.screen(caller.token)?;
+                }
                 self.counts.misses.inc();
                 let store = self.cache_writer(caller.token).start_ttl();
                 let is_known = is_verified || expired.is_some();
                 Box::pin(self.calls.look_up(&key, caller, is_known, store)).await
             }
         }
+    }
+
+    fn screen(&self, token: &Token) -> Result<(), BadToken> {
+        if self.checks_signatures {
+            screening::check_spelling(token)?;
+        }
+        screening::check_jwt(token)
     }
 
     fn schedule_refresh(&self, key: &LookupKey, validity: Validity, caller: Caller) {

@@ -102,6 +102,9 @@ async fn check_user_api(
         id_claims::check_settings(oidc, report);
     }
     services::check_entitlements(&api.entitlements, outbound, report).await;
+    if api.oidc.is_none() {
+        services::check_trust_in_entitlements(&api.entitlements, input.is_some(), report);
+    }
     let mut user = None;
     if let Some(input) = input {
         user = token::check(input.token, input.partition, api, outbound, report).await;

@@ -8,6 +8,7 @@ use serde_json::Value;
 
 use super::report::Report;
 use crate::{
+    auth::SignatureCheck,
     config::{self, Config},
     outbound::{Fetcher, Outbound},
 };
@@ -33,6 +34,28 @@ pub async fn check_entitlements(
         Err(error) => format!("{url}: {error}"),
     };
     report.unreachable("entitlements", &error, "ENTITLEMENTS_BASE_URL");
+}
+
+/// With no issuer set, only Entitlements verifies tokens. It takes a real token to test that.
+pub fn check_trust_in_entitlements(
+    config: &config::Entitlements,
+    has_token: bool,
+    report: &mut Report,
+) {
+    if config.trust_unverified_tokens {
+        report.warn(
+            "entitlements",
+            "SIDECAR_TRUST_UNVERIFIED_TOKENS is on, so anyone can forge a token unless \
+            Entitlements verifies signatures",
+            "Unset it, or set SIDECAR_OIDC_ISSUERS so that the sidecar verifies tokens.",
+        );
+    } else if !has_token {
+        report.warn(
+            "entitlements",
+            "whether it verifies signatures was not tested; if it does not, JWTs get 503",
+            "Run check again with --token-file and --partition, or set SIDECAR_OIDC_ISSUERS.",
+        );
+    }
 }
 
 /// A 400 that is not JSON comes from a gateway, for example when plain HTTP reaches its TLS port.
@@ -92,13 +115,17 @@ pub async fn check_running_sidecar(ops: SocketAddr, outbound: &Outbound, report:
         if dependency["state"] == "down" {
             let since = text(&dependency["since"]);
             let error = text(&dependency["error"]);
-            report.warn(
-                "running",
-                format_args!(
-                    "the running sidecar reports that {name} has been down since {since}: {error}"
-                ),
-                "If there is no FAULT for it above, this clears when the sidecar next calls it.",
+            let finding = format_args!(
+                "the running sidecar reports that {name} has been down since {since}: {error}"
             );
+            // Without a token, no check above can find this fault.
+            if name == SignatureCheck::DEPENDENCY {
+                let advice = "Once that is fixed, this clears with the next valid JWT that the sidecar gets.";
+                report.fault("running", finding, advice);
+            } else {
+                let advice = "If there is no FAULT for it above, this clears when the sidecar next calls it.";
+                report.warn("running", finding, advice);
+            }
         }
     }
 }

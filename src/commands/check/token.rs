@@ -13,13 +13,17 @@ use super::{
     report::Report,
 };
 use crate::{
-    auth::{self, BadToken, Caller, Claims, Entitlements, Jwt, Member, Token, Verifier},
+    auth::{
+        self, BadToken, Caller, Claims, Entitlements, Jwt, Member, SignatureCheck, Token, Verifier,
+    },
     config::{Oidc, UserApi},
     ops::Metrics,
     outbound::{Fetcher, Outbound},
     record::{Partition, UserId},
     timeouts,
 };
+
+const GET_NEW_TOKEN: &str = "Get a new token, and check this machine's clock.";
 
 /// Returns the id under which the sidecar would look up this user's record.
 pub async fn check(
@@ -41,11 +45,13 @@ pub async fn check(
     };
 
     let health = Metrics::default().dependency("entitlements", &api.entitlements.url);
+    let signature_check = SignatureCheck::new(api, &Metrics::default());
     let entitlements = Entitlements::new(
         &api.entitlements,
         outbound,
         health.clone(),
         Default::default(),
+        signature_check.clone(),
     );
     let caller = Caller {
         token,
@@ -56,10 +62,20 @@ pub async fn check(
     let member = match entitlements.member(caller, claims_id.is_some()).await {
         Ok(member) => member,
         Err(error) => {
-            report_entitlements_error(&error, health.error(), text.len(), report);
+            match signature_check.and_then(|check| check.error()) {
+                Some(cause) => report.fault(
+                    "token",
+                    "Entitlements cannot be trusted to verify it",
+                    cause,
+                ),
+                None => report_entitlements_error(&error, health.error(), text.len(), report),
+            }
             return claims_id;
         }
     };
+    if signature_check.is_some() && claims.is_some() {
+        report.ok("token", "Entitlements rejects it with a broken signature");
+    }
     report_entitlements_id(&member, api, report);
     if let (Some(claims_id), Some(entitlements_id)) = (&claims_id, &member.user)
         && claims_id != entitlements_id
@@ -146,9 +162,7 @@ async fn advice_for_rejection(
         BadToken::UnverifiedId => "Have the issuer verify it. If users cannot change their own \
             address, you can set SIDECAR_TRUST_UNVERIFIED_EMAIL=true instead."
             .into(),
-        BadToken::Expired | BadToken::NotYetValid => {
-            "Get a new token, and check this machine's clock.".into()
-        }
+        BadToken::Expired | BadToken::NotYetValid => GET_NEW_TOKEN.into(),
         BadToken::Algorithm => issuers::USE_SUPPORTED_KEY.into(),
         BadToken::UnknownKey => {
             "Fix any key that has a warning above, and get a new token from this issuer.".into()
@@ -178,6 +192,10 @@ fn report_entitlements_error(
             fewer claims in it, or raise the header size limit of Entitlements and of any gateway \
             in front of it."
         ),
+        auth::Error::BadToken(BadToken::Expired) => GET_NEW_TOKEN,
+        auth::Error::BadToken(BadToken::Unsigned | BadToken::Malformed) => {
+            "Check that the token was copied in full, and that its issuer signs it."
+        }
         auth::Error::EntitlementsFailed(_) => {
             "Check --partition, check that the token was copied in full, and read the \
             Entitlements service's log."

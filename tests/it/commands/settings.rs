@@ -35,6 +35,7 @@ fn a_bad_setting_stops_start_up_and_is_named() {
         ("SIDECAR_OIDC_AUDIENCES", "[a b]"),
         ("SIDECAR_USER_ID_CLAIMS", " , "),
         ("SIDECAR_TRUST_UNVERIFIED_EMAIL", "2"),
+        ("SIDECAR_TRUST_UNVERIFIED_TOKENS", "2"),
         (
             "SIDECAR_ADMIN_GROUPS",
             "service.policy.admin@osdu.example.com",

@@ -1,6 +1,10 @@
 //! Tests of the rights and user ids that come from the Entitlements service, and of their cache.
 
-use std::{thread, time::Duration};
+use std::{
+    sync::atomic::{AtomicBool, Ordering},
+    thread,
+    time::Duration,
+};
 
 use serde_json::json;
 
@@ -150,15 +154,47 @@ fn a_late_response_is_503_and_still_fills_the_cache() {
     let sidecar = without_issuer(&platform)
         .set("SIDECAR_TIMEOUT", "300ms")
         .start();
+    platform.add_member("opaque", PARTITION, "ana", &[]);
     // The mock Entitlements blocks while its state is locked.
     let lock = platform.state.lock();
-    sidecar.get("ana").expect(503);
+    sidecar.read_own("opaque").expect(503);
     drop(lock);
     sidecar.wait_for_dependency("entitlements", "up");
     eventually("the response is cached", || {
-        sidecar.get("ana").status == 404
+        sidecar.read_own("opaque").status == 404
     });
     assert_eq!(platform.entitlements.requests().len(), 1);
+}
+
+#[test]
+fn entitlements_is_not_blamed_for_time_that_the_issuer_used() {
+    let platform = Platform::start();
+    let keys = json!({"keys": [platform.key.jwk()]});
+    // The sidecar starts with another key, so the request has to wait for the slow response.
+    let is_first = AtomicBool::new(true);
+    let other_keys = json!({"keys": [SigningKey::new("EdDSA").jwk()]});
+    let slow_issuer = Mock::start(None, move |_| {
+        if is_first.swap(false, Ordering::Relaxed) {
+            return json_response(200, &other_keys);
+        }
+        thread::sleep(Duration::from_millis(3100));
+        json_response(200, &keys)
+    });
+    let issuers = format!("{}={}", platform.issuer.url, slow_issuer.url);
+    let settings = platform.settings().set("SIDECAR_OIDC_ISSUERS", issuers);
+    let sidecar = settings.set("SIDECAR_TIMEOUT", "6s").start();
+    sidecar.wait_for_dependency("issuer", "up");
+
+    let _silent_entitlements = platform.state.lock();
+    let detail = sidecar.get("ana").expect(503).text();
+    assert!(detail.contains("the issuer's keys"), "{detail}");
+    let dependencies = &sidecar.status()["dependencies"];
+    assert_eq!(dependencies["entitlements"]["state"], "untried");
+
+    // With the key in hand, Entitlements has the whole timeout.
+    let detail = sidecar.get("ana").expect(503).text();
+    assert!(detail.contains("Entitlements is unavailable"), "{detail}");
+    assert_eq!(sidecar.status()["dependencies"]["issuer"]["state"], "up");
 }
 
 #[test]
