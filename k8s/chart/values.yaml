@@ -70,6 +70,9 @@ routes:
     # Example: [istio-system/osdu].
     gateways: []
     policyService: {host: policy, port: 80}
+    # Stops Istio from resending the writes of admin apps inside the mesh. It needs none of the
+    # values above, and `enabled` implies it. Set it wherever Istio runs.
+    mesh: false
 
 # The policy covers OPA's whole pod, so it blocks every caller that it does not list.
 networkPolicy:

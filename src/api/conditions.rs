@@ -6,7 +6,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use http::{
     HeaderMap, HeaderName, HeaderValue, Method,
-    header::{ETAG, IF_MATCH, IF_NONE_MATCH},
+    header::{CONTENT_ENCODING, ETAG, IF_MATCH, IF_NONE_MATCH},
     request,
 };
 
@@ -21,9 +21,14 @@ fn etag(attributes: &Attributes) -> String {
     format!("\"{encoded}\"")
 }
 
+/// Adds the ETag, and keeps gateways from compressing the reply: Envoy would then remove the tag,
+/// and nginx would weaken it. Both skip a reply that names its encoding, whereas nginx ignores
+/// `Cache-Control: no-transform`.
 pub(super) fn with_etag(mut reply: Reply, attributes: &Attributes) -> Reply {
     let value = HeaderValue::try_from(etag(attributes));
-    reply.headers_mut().extend(value.map(|value| (ETAG, value)));
+    let headers = reply.headers_mut();
+    headers.extend(value.map(|value| (ETAG, value)));
+    headers.insert(CONTENT_ENCODING, HeaderValue::from_static("identity"));
     reply
 }
 

@@ -16,6 +16,14 @@ spec:
         - path:
             type: PathPrefix
             value: /api/policy/v1/users
+      filters:
+        # A write sent again could land after a later one. Istio retries by default, and an HTTPRoute
+        # has no standard field to stop that, but any gateway built on Envoy obeys this header.
+        - type: RequestHeaderModifier
+          requestHeaderModifier:
+            set:
+              - name: x-envoy-max-retries
+                value: "0"
       backendRefs:
         - name: policy-sidecar
           port: 8191

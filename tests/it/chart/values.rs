@@ -33,6 +33,20 @@ fn the_defaults_render_only_the_config_map_and_the_service() {
     });
 }
 
+/// `tests/python/envoy_test.py` checks what this rule does, and `drift` that it is the same rule.
+#[test]
+fn the_mesh_rule_needs_no_gateway() {
+    on_both_helms(|helm| {
+        let objects = helm
+            .try_render(&["--set", "routes.istio.mesh=true"])
+            .unwrap();
+        assert_eq!(objects.len(), 3);
+        let rule = &find(&objects, "VirtualService", "policy-sidecar-mesh")["spec"];
+        assert_eq!(rule["hosts"], json!(["policy-sidecar"]));
+        assert!(rule["gateways"].is_null());
+    });
+}
+
 #[test]
 fn settings_reach_the_config_map_unchanged() {
     on_both_helms(|helm| {

@@ -1,0 +1,29 @@
+# With no gateways, this applies to callers inside the mesh. Before 1.24, Istio resends any call of
+# theirs that gets a 503.
+apiVersion: networking.istio.io/v1beta1
+kind: VirtualService
+metadata:
+  name: policy-sidecar-mesh
+spec:
+  hosts:
+    - policy-sidecar
+  http:
+    # Search's call changes nothing, so it keeps the mesh's retries.
+    - name: translate
+      match:
+        - uri:
+            exact: /api/policy/v1/translate
+      route:
+        - destination:
+            host: policy-sidecar
+            port:
+              number: 8191
+    - name: no-retries
+      retries:
+        # A write sent again could land after a later one, or get 412 for a change that it made itself.
+        attempts: 0
+      route:
+        - destination:
+            host: policy-sidecar
+            port:
+              number: 8191
