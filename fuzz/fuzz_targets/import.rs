@@ -11,7 +11,7 @@ struct EntryId {
 }
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let Ok(contents) = input::read(bytes, None) else {
+    let Ok(contents) = input::read(bytes, None, &[]) else {
         return;
     };
     let mut users = std::collections::HashSet::new();

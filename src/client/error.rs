@@ -15,6 +15,9 @@ pub enum ClientError {
     /// A retry may succeed.
     #[error("{0}")]
     Transient(String),
+    /// A smaller request may succeed.
+    #[error("{0}")]
+    MaybeTooLarge(String),
     #[error(transparent)]
     Other(#[from] anyhow::Error),
 }
@@ -47,6 +50,12 @@ impl ClientError {
             Err(_) if status.is_redirection() => format!(
                 "{status}: the response is a redirect, which is not followed; check --url, and that it does not lead to a login page"
             ),
+            Err(_) if status == StatusCode::PAYLOAD_TOO_LARGE => format!(
+                "{status}: a gateway in front of the sidecar refused the request; raise its limit on request bodies"
+            ),
+            Err(_) if has_markup(body) => format!(
+                "{status}: the response is a web page, which is not from a sidecar; check --url, and the gateway's log"
+            ),
             Err(_) => {
                 let start = format!("{body:.200}");
                 let start = escaped(start.trim());
@@ -55,6 +64,9 @@ impl ClientError {
         };
         match status.as_u16() {
             408 | 429 | 502..=504 => Self::Transient(text),
+            413 => Self::MaybeTooLarge(text),
+            // Web application firewalls also refuse a large body with these statuses.
+            400 | 403 if detail.is_err() => Self::MaybeTooLarge(text),
             _ => Self::Other(anyhow::Error::msg(text)),
         }
     }
@@ -73,6 +85,12 @@ impl ClientError {
     }
 }
 
+fn has_markup(body: &str) -> bool {
+    let mut after_brackets = body.split('<').skip(1);
+    after_brackets
+        .any(|tag| tag.starts_with(|c: char| c.is_ascii_alphabetic() || "!?/".contains(c)))
+}
+
 impl FieldError {
     /// Returns `path.to.field: message`, without the first `skipped` steps of the path.
     pub(super) fn describe(&self, skipped: usize) -> String {
@@ -81,6 +99,6 @@ impl FieldError {
         if path.is_empty() {
             return escaped(&self.msg).into();
         }
-        escaped(&format!("{}: {}", path.join("."), self.msg)).into()
+        escaped(&format!("{:.200}: {:.500}", path.join("."), self.msg)).into()
     }
 }

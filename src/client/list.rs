@@ -1,4 +1,4 @@
-//! Parses the list response, `{"users": […], "count": N}`, as it arrives, so that only one entry is
+//! Parses the list response, `{"users": […], "count": N}`, as a stream, so that only one entry is
 //! in memory at a time.
 
 use std::{
@@ -7,19 +7,31 @@ use std::{
 };
 
 use anyhow::bail;
+use indicatif::ProgressBar;
 use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
+
+use super::spool;
 
 type EntryCallback<'a> = &'a mut dyn FnMut(&RawValue) -> anyhow::Result<()>;
 
 /// Calls `on_entry` for each entry, and returns their number. An incomplete list is an error.
-pub(super) fn read(body: impl Read, on_entry: EntryCallback) -> anyhow::Result<usize> {
+pub(super) fn read(
+    body: impl Read,
+    progress: ProgressBar,
+    on_entry: EntryCallback,
+) -> anyhow::Result<usize> {
+    // The sidecar writes one entry on each line.
+    let spooled = spool::read_ahead(body, |chunk| {
+        progress.inc(chunk.iter().filter(|&&byte| byte == b'\n').count() as u64);
+    })?;
+    drop(progress);
     let mut users = UsersVisitor {
         on_entry,
         count: 0,
         callback_error: None,
     };
-    let mut json = serde_json::Deserializer::from_reader(BufReader::new(body));
+    let mut json = serde_json::Deserializer::from_reader(BufReader::new(spooled.body));
     let stated_count = json.deserialize_map(ListVisitor(&mut users));
     if let Some(error) = users.callback_error {
         return Err(error);
@@ -27,9 +39,14 @@ pub(super) fn read(body: impl Read, on_entry: EntryCallback) -> anyhow::Result<u
     let count = users.count;
     match stated_count {
         Ok(Some(stated)) if stated == count => Ok(count),
-        Err(error) if error.is_io() || error.is_eof() => bail!(
-            "the list was truncated after {count} users; see the sidecar's log for the cause, and try again"
-        ),
+        Err(error) if error.is_io() || error.is_eof() => match spooled.file_error {
+            Some(cause) => bail!(
+                "the list was truncated after {count} users. A slow reader can cause that, because no temporary file could be written ({cause}); set TMPDIR to a directory with room, or send the output to a file"
+            ),
+            None => bail!(
+                "the list was truncated after {count} users; see the sidecar's log for the cause, or the response timeout of any gateway, and try again"
+            ),
+        },
         _ => bail!("the response is not a sidecar's list; check --url"),
     }
 }

@@ -1,11 +1,13 @@
 //! The client behind the `users` command: its requests to a sidecar, its input and its output.
 
 mod error;
+pub mod expiry;
 pub mod import;
 pub mod input;
 mod list;
 pub mod output;
 mod sidecar;
+mod spool;
 pub mod token_file;
 
 pub use sidecar::{Confirmation, FetchedRecord, SidecarClient, WriteCondition};

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use unicode_width::UnicodeWidthStr;
 
-use super::sidecar::FetchedRecord;
+use super::{input::with_escape_flags, sidecar::FetchedRecord};
 use crate::ops::escaped;
 
 /// The table of `list` truncates longer attributes. `get` shows them in full.
@@ -20,6 +20,11 @@ const MAX_COLUMN_WIDTH: usize = 48;
 pub fn json_line(json: &str) -> String {
     // Valid JSON has these characters only between tokens, never inside a string.
     escaped(&json.replace(['\n', '\r', '\t'], " ")).into()
+}
+
+/// Returns an entry of the list on one line, from which `import` restores the exact stored text.
+pub fn entry_line(entry: &RawValue) -> String {
+    json_line(&with_escape_flags(entry.get()))
 }
 
 pub fn record_table(user: &str, record: &FetchedRecord) -> String {
@@ -77,7 +82,7 @@ pub fn user_count(count: usize) -> String {
 }
 
 /// Formats a duration in its two largest units.
-fn time_left(seconds: u64) -> String {
+pub(super) fn time_left(seconds: u64) -> String {
     let text = humantime::format_duration(Duration::from_secs(seconds)).to_string();
     text.split(' ').take(2).collect::<Vec<_>>().join(" ")
 }

@@ -10,6 +10,7 @@ use bytes::{Buf, Bytes};
 use http::{HeaderName, Method, Request, Response, StatusCode, header};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
+use indicatif::ProgressBar;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::value::RawValue;
@@ -111,13 +112,14 @@ impl SidecarClient {
         Ok(self.read_json::<BatchCounts>(response)?.written)
     }
 
-    /// Calls `on_entry` for each entry as it arrives, and returns their number.
+    /// Calls `on_entry` for each entry, and returns their number. `on_entry` may be slow.
     pub fn list(
         &self,
+        progress: ProgressBar,
         mut on_entry: impl FnMut(&RawValue) -> anyhow::Result<()>,
     ) -> anyhow::Result<usize> {
         let response = self.send(Method::GET, "users", &WriteCondition::None, "")?;
-        list::read(self.body_reader(response), &mut on_entry)
+        list::read(self.body_reader(response), progress, &mut on_entry)
     }
 
     /// Sends a request. Any status but 200 and 201 is an error.

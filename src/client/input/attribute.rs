@@ -1,27 +1,32 @@
 //! Turns `NAME=VALUE` arguments and CSV cells into JSON attributes. A value is a string unless its
-//! name ends in `:json`.
+//! name ends in `:json` or `:bool`.
 
 use std::collections::HashMap;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use serde_json::{Value, value::RawValue};
 
-use super::forms::{self, Place};
+use super::{
+    forms::{self, Place},
+    values::{self, ValueKind},
+};
 
-/// The type that a `:json` or `:text` suffix gives an attribute.
+/// The type that a `:json`, `:bool` or `:text` suffix gives an attribute.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum ValueType {
     /// The value is stored as text, but callers refuse one that looks like a number or a boolean.
     Unspecified,
     Text,
     Json,
+    Bool,
 }
 
-/// Splits the `:json` or `:text` suffix, if there is one, from a name.
+/// Splits the type suffix, if there is one, from a name.
 pub(super) fn split_type(typed_name: &str) -> (&str, ValueType) {
     let (name, suffix) = typed_name.rsplit_once(':').unwrap_or((typed_name, ""));
     match suffix.trim().to_ascii_lowercase().as_str() {
         "json" => (name.trim_end(), ValueType::Json),
+        "bool" => (name.trim_end(), ValueType::Bool),
         "text" => (name.trim_end(), ValueType::Text),
         _ => (typed_name, ValueType::Unspecified),
     }
@@ -31,12 +36,13 @@ pub(super) fn split_type(typed_name: &str) -> (&str, ValueType) {
 pub(super) fn json_member(name: &str, value_type: ValueType, text: &str) -> anyhow::Result<String> {
     let value = match value_type {
         ValueType::Unspecified | ValueType::Text => Value::from(text).to_string(),
-        // Spreadsheets save booleans in capitals.
-        ValueType::Json if forms::is_boolean(text) => text.to_ascii_lowercase(),
-        ValueType::Json if forms::is_json(text) => text.into(),
-        ValueType::Json => bail!(
+        ValueType::Json if values::is_json(text) => text.into(),
+        ValueType::Json => values::english_boolean(text).with_context(|| format!(
             "{name}: {text:.40} is not JSON; write a number as 1234.5, and text in double quotes"
-        ),
+        ))?.to_string(),
+        ValueType::Bool => values::any_boolean(text)
+            .with_context(|| format!("{name}: {text:.40} is not a boolean; write true or false"))?
+            .to_string(),
     };
     Ok(format!("{}:{value}", Value::from(name)))
 }
@@ -44,7 +50,7 @@ pub(super) fn json_member(name: &str, value_type: ValueType, text: &str) -> anyh
 /// Tells the user why an attribute needs a type, and how to give it one.
 pub(super) fn type_advice(name: &str) -> String {
     format!(
-        "A number or a boolean that is stored as text can make a policy allow the wrong user. Write {name}:json for numbers and booleans, or {name}:text for text"
+        "A number or a boolean that is stored as text can make a policy allow the wrong user. Write {name}:json for numbers, {name}:bool for booleans, or {name}:text for text"
     )
 }
 
@@ -66,20 +72,40 @@ pub fn parse_arguments(arguments: &[String], notes: &mut Vec<String>) -> anyhow:
         let (name, value_type) = split_type(typed_name);
         if value_type == ValueType::Unspecified {
             forms::check(Place::AttributeName, name)?;
-            if forms::is_boolean(value) || forms::is_non_string_json(value) {
+            if values::is_non_string_json(value)
+                || ["true", "false"]
+                    .iter()
+                    .any(|it| value.eq_ignore_ascii_case(it))
+            {
                 bail!("{argument} may be text or JSON. {}", type_advice(name));
             }
             forms::check(Place::Cell, value).with_context(|| name.to_owned())?;
-            if let Err(form) = forms::check(Place::Column, value) {
-                notes.push(format!(
-                    "{name} is sent as text, although {form}. {}.",
-                    type_advice(name)
-                ));
+            if name != "country_code" {
+                notes.extend(text_note(name, value));
+                notes.extend(forms::describe_country_name(name));
             }
         }
         members.push(json_member(name, value_type, value)?);
     }
     Ok(format!("{{{}}}", members.join(",")))
+}
+
+/// Returns a note if a value that is sent as text may be meant as something else.
+fn text_note(name: &str, value: &str) -> Option<String> {
+    let kind = ValueKind::of(value);
+    let advice = match kind {
+        ValueKind::Text => return None,
+        ValueKind::Null | ValueKind::Placeholder => {
+            format!(
+                "A rule finds the attribute set. Leave it out of a put, or patch {name}:json=null"
+            )
+        }
+        _ => type_advice(name),
+    };
+    let form = kind.description();
+    Some(format!(
+        "{name} is sent as text, although {value:.60} {form}. {advice}."
+    ))
 }
 
 /// Refuses an object that looks like a whole request body instead of its `user_detail`.

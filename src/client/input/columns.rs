@@ -10,6 +10,10 @@ use super::{
 };
 use crate::record::is_invisible;
 
+/// Every row's entry repeats the headings, so their length bounds the work for each cell.
+const MAX_HEADING_BYTES: usize = 256;
+const MAX_NAMES_SHOWN: usize = 20;
+
 #[derive(PartialEq)]
 pub(super) enum Column {
     UserId,
@@ -24,7 +28,7 @@ pub(super) fn is_user_id(heading: &str) -> bool {
     heading.len() < 64 && canonical(split_type(heading).0) == "userid"
 }
 
-/// Returns one column for each heading, and adds a note if any heading was converted to snake case.
+/// Returns one column for each heading, and adds notes on names that a rule may not expect.
 pub(super) fn parse(header: &[String], notes: &mut Vec<String>) -> anyhow::Result<Vec<Column>> {
     // Beside `User ID`, `Site` is a title for `site`. Beside `user_id`, it is an exact name.
     let is_title_case = header
@@ -34,6 +38,10 @@ pub(super) fn parse(header: &[String], notes: &mut Vec<String>) -> anyhow::Resul
     let mut renamed = Vec::new();
     let mut heading_by_name = HashMap::new();
     for heading in header {
+        ensure!(
+            heading.len() <= MAX_HEADING_BYTES,
+            "the heading that begins \"{heading:.40}\" is over {MAX_HEADING_BYTES} bytes; shorten it"
+        );
         let heading = clean(heading);
         let (written, value_type) = split_type(&heading);
         let column = match canonical(written).as_str() {
@@ -70,9 +78,41 @@ pub(super) fn parse(header: &[String], notes: &mut Vec<String>) -> anyhow::Resul
         columns.push(column);
     }
     if !renamed.is_empty() {
-        notes.push(format!("As attribute names, {}.", renamed.join(", ")));
+        notes.push(format!("As attribute names, {}.", listed(&renamed)));
     }
+    add_name_notes(&columns, notes);
     Ok(columns)
+}
+
+/// Points out names that a rule is unlikely to read.
+fn add_name_notes(columns: &[Column], notes: &mut Vec<String>) {
+    let names = Vec::from_iter(columns.iter().filter_map(|column| match column {
+        Column::Attribute(name, _) => Some(name.clone()),
+        _ => None,
+    }));
+    if !names.iter().any(|name| name == "country_code") {
+        let countries = names
+            .iter()
+            .filter_map(|name| forms::describe_country_name(name));
+        notes.extend(countries.map(|note| format!("The column {note}.")));
+    }
+    let is_unusual = |name: &String| {
+        name.starts_with(char::is_uppercase) || forms::describe_lookalike(name).is_some()
+    };
+    let unusual = Vec::from_iter(names.into_iter().filter(is_unusual));
+    if !unusual.is_empty() {
+        notes.push(format!(
+            "These names keep their capitals and special characters, and only a rule that spells them so reads them: {}.",
+            listed(&unusual)
+        ));
+    }
+}
+
+fn listed(items: &[String]) -> String {
+    match items.split_at_checked(MAX_NAMES_SHOWN) {
+        Some((shown, rest @ [_, ..])) => format!("{} and {} more", shown.join(", "), rest.len()),
+        _ => items.join(", "),
+    }
 }
 
 /// Collapses white space, and removes invisible characters.

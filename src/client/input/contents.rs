@@ -2,18 +2,26 @@
 
 use std::collections::HashMap;
 
+use super::messages::LineMessages;
 use crate::record::MAX_BATCH_BYTES;
+
+/// The limit on a file, and on its entries as JSON, which repeat the headings of a CSV file.
+pub const MAX_IMPORT_MIB: u64 = 512;
+pub(super) const MAX_IMPORT_USERS: usize = 2_000_000;
 
 #[derive(Default)]
 pub struct FileContents {
     pub entries: Vec<ImportEntry>,
     /// If there is any error, nothing may be written.
-    pub errors: Vec<LineMessage>,
-    /// The lines of an export that have an `error` in place of a record.
-    pub skipped: Vec<LineMessage>,
+    pub errors: LineMessages,
+    /// Lines that are accepted or skipped, but may not do what their author meant.
+    pub warnings: LineMessages,
+    /// The number of an export's lines that have an `error` in place of a record.
+    pub skipped: usize,
     /// Notes that tell the user how the file was interpreted, where that may be a surprise.
     pub notes: Vec<String>,
     line_by_user: HashMap<String, usize>,
+    entry_bytes: u64,
 }
 
 /// One item of a batch's `users`, as JSON text. The sidecar validates its fields.
@@ -22,30 +30,28 @@ pub struct ImportEntry {
     pub json: String,
 }
 
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub struct LineMessage {
-    pub line: usize,
-    pub text: String,
-}
-
 impl FileContents {
     /// Adds an entry, or an error if the user is a duplicate or the entry fits in no batch.
     pub(super) fn add(&mut self, line: usize, user: &str, json: String) {
+        if self.is_over_limit() {
+            return;
+        }
         if let Some(first) = self.line_by_user.get(&user.to_ascii_lowercase()) {
             let text = format!("{user:.100} is also on line {first}; keep one of the two");
-            return self.add_error(line, text);
+            return self.errors.add(line, text);
         }
         self.line_by_user.insert(user.to_ascii_lowercase(), line);
         if json.len() + r#"{"users":[]}"#.len() > MAX_BATCH_BYTES {
-            self.add_error(line, "the entry is over 4 MiB; a record is at most 256 KiB");
+            self.errors
+                .add(line, "the entry is over 4 MiB; a record is at most 256 KiB");
         } else {
+            self.entry_bytes += json.len() as u64;
             self.entries.push(ImportEntry { line, json });
         }
     }
 
-    pub(super) fn add_error(&mut self, line: usize, text: impl Into<String>) {
-        let text = text.into();
-        self.errors.push(LineMessage { line, text });
+    pub(super) fn is_over_limit(&self) -> bool {
+        self.entries.len() > MAX_IMPORT_USERS || self.entry_bytes > MAX_IMPORT_MIB << 20
     }
 }
 

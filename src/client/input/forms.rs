@@ -1,9 +1,10 @@
 //! The table of input forms that are refused, because storing them as written would silently give
 //! a user other attributes than the author meant. To refuse another form, add a row to [`FORMS`].
-
-use serde_json::value::RawValue;
+//! The functions below it describe two forms that may be right, and are not always refused.
 
 use self::Pattern::{Contains, Exactly, Matches, StartsWith, Word};
+use super::values::{ValueKind, is_formatted_number, is_non_string_json};
+use crate::record::is_invisible;
 
 /// The part of the input in which a form is looked for.
 #[derive(Clone, Copy, PartialEq)]
@@ -18,10 +19,6 @@ pub(super) enum Place {
     Ttl,
     /// An attribute's value, unless it is marked `:text`. One match refuses the row or the command.
     Cell,
-    /// The cells of a CSV column that is marked neither `:json` nor `:text`. The column is refused
-    /// if every cell, apart from placeholders, has one of these forms. On the command line, such a
-    /// value only gets a note.
-    Column,
     /// An attribute name without `:json` or `:text`, in a CSV header or on the command line.
     AttributeName,
     /// An unknown key beside `user_detail` in a JSON entry.
@@ -48,6 +45,11 @@ struct Form {
 const FORMS: &[Form] = &[
     Form {
         place: Place::UserId,
+        any_of: &[Matches(|id| ValueKind::of(id) == ValueKind::Null)],
+        message: "is what exporters write for a missing value; give the row a user id, or remove it",
+    },
+    Form {
+        place: Place::UserId,
         any_of: &[
             StartsWith("#"),
             Word("total|total:|sum"),
@@ -62,13 +64,20 @@ const FORMS: &[Form] = &[
     },
     Form {
         place: Place::UserId,
-        any_of: &[StartsWith("'|=|<")],
+        any_of: &[StartsWith("'|=|<|mailto:")],
         message: "has a stray character before the user id; remove it",
     },
     Form {
         place: Place::UserId,
         any_of: &[Matches(is_scientific_notation)],
         message: "is a user id that a spreadsheet has rounded; format the column as text and enter the id again",
+    },
+    Form {
+        place: Place::UserId,
+        any_of: &[Matches(|id| {
+            id.contains('@') && id.ends_with(['.', ',', '>', '\'', '"'])
+        })],
+        message: "has a stray character after the user id; remove it",
     },
     Form {
         place: Place::LoneUserId,
@@ -91,27 +100,9 @@ const FORMS: &[Form] = &[
         message: "is what PowerShell writes in place of a list; save the list with ConvertTo-Json -Compress, and add :json to the name",
     },
     Form {
-        place: Place::Column,
-        any_of: &[BOOLEAN],
-        message: "looks like a boolean",
-    },
-    Form {
-        place: Place::Column,
-        any_of: &[
-            Word("wahr|falsch|vrai|faux|verdadero|verdadeiro|vero|falso"),
-            Word("waar|onwaar|sann|usann|sand|falsk|sant|falskt"),
-        ],
-        message: "may be a spreadsheet's translation of a boolean, which must be written as true or false",
-    },
-    Form {
-        place: Place::Column,
-        any_of: &[Matches(is_formatted_number), Matches(is_non_string_json)],
-        message: "looks like a number or other JSON",
-    },
-    Form {
         place: Place::AttributeName,
         any_of: &[Matches(has_unknown_type)],
-        message: "has an unknown type; end the name with :json or :text",
+        message: "has an unknown type; end the name with :json or :text, or with :bool for a boolean",
     },
     Form {
         place: Place::AttributeName,
@@ -125,7 +116,6 @@ const FORMS: &[Form] = &[
     },
 ];
 
-const BOOLEAN: Pattern = Word("true|false");
 const EXPIRY_NAME: Pattern = StartsWith("ttl|expir");
 
 /// Refuses `text` if it has one of the forms that are listed for `place`.
@@ -153,45 +143,39 @@ impl Pattern {
     }
 }
 
-/// Whether a cell stands for a missing value, as `N/A` or a formula's `#REF!` does.
-pub(super) fn is_placeholder(cell: &str) -> bool {
-    Word("n/a|#n/a|na|n.a.|nan|null|none|unknown|tbd|-|--|–|—|?").matches(cell)
-        || (cell.starts_with('#') && cell.ends_with(['!', '?']))
+/// Names the first character of a user id that a word processor or a web page may have put in place
+/// of a plain one. The id would look right, and match nobody's token.
+pub fn describe_lookalike(id: &str) -> Option<String> {
+    let is_typographic = |c: char| match c {
+        // Latin-1 punctuation; modifier letters and detached accents; quotes, dashes and symbols.
+        '\u{a1}'..='\u{bf}' | '\u{2b0}'..='\u{36f}' | '\u{2000}'..='\u{2bff}' => true,
+        // Ligatures, full-width forms, mathematical letters, and the mark of a failed decoding.
+        'ﬀ'..='ﬆ' | '\u{fe50}'..='\u{ff65}' | '\u{1d400}'..='\u{1d7ff}' | '\u{fffd}' => true,
+        _ => !c.is_ascii() && is_invisible(c),
+    };
+    // Greek and Cyrillic have letters that look like Latin ones.
+    let foreign_letter = |word: &str| {
+        let letter = word.chars().find(|c| ('\u{370}'..='\u{4ff}').contains(c))?;
+        word.contains(|c: char| c.is_ascii_alphabetic())
+            .then_some(letter)
+    };
+    let mut words = id.split(|c: char| !c.is_alphabetic());
+    let found = id.chars().find(|&c| is_typographic(c));
+    let found = found.or_else(|| words.find_map(foreign_letter))?;
+    Some(format!(
+        "{id:.100} has the character {found} (U+{:04X}), so it may not be the id in the user's token",
+        u32::from(found)
+    ))
 }
 
-pub(super) fn is_boolean(text: &str) -> bool {
-    BOOLEAN.matches(text)
-}
-
-pub(super) fn is_json(text: &str) -> bool {
-    serde_json::from_str::<&RawValue>(text).is_ok()
-}
-
-pub(super) fn is_non_string_json(text: &str) -> bool {
-    is_json(text) && !text.starts_with('"')
-}
-
-/// Turns `1,200` or `1 200` into `1200`. Text that is not grouped in threes is returned unchanged.
-pub(super) fn strip_thousands_separators(digits: &str) -> String {
-    const SEPARATORS: [char; 7] = [',', '.', ' ', '\u{a0}', '\u{202f}', '\'', '’'];
-    let separator = digits.chars().find(|c| SEPARATORS.contains(c));
-    let groups: Vec<_> = digits.split(separator.unwrap_or(',')).collect();
-    let is_grouped = !digits.starts_with('0')
-        && (1..=3).contains(&groups[0].len())
-        && groups[1..].iter().all(|group| group.len() == 3);
-    if is_grouped {
-        groups.concat()
-    } else {
-        digits.into()
-    }
-}
-
-/// Matches numbers as spreadsheets show them, such as `1,5` or `1 200`, but not `007`.
-fn is_formatted_number(cell: &str) -> bool {
-    let unsigned = cell.strip_prefix(['-', '−']).unwrap_or(cell);
-    let (whole, fraction) = unsigned.rsplit_once(['.', ',']).unwrap_or((unsigned, "0"));
-    unsigned.starts_with(|c: char| c.is_ascii_digit())
-        && is_json(&format!("{}.{fraction}", strip_thousands_separators(whole)))
+/// Explains that an attribute's name suggests the user's country, but is not the one that counts.
+pub(super) fn describe_country_name(name: &str) -> Option<String> {
+    let lowercase = name.to_lowercase();
+    let words = Word("co|iso2|land|pays|pais|país|paese|nation|nationality|citizenship");
+    let parts = ["country", "countries", "cntry", "ctry", "contry"];
+    (words.matches(&lowercase) || parts.iter().any(|part| lowercase.contains(part))).then(|| {
+        format!("{name:.60} is stored unchecked, and the shipped rules do not read it; if it is the user's country, name it country_code")
+    })
 }
 
 fn is_scientific_notation(cell: &str) -> bool {
@@ -211,7 +195,7 @@ fn is_punctuation(cell: &str) -> bool {
 
 /// Matches a name such as `level:int`. The empty type is what `level:=3` gives.
 fn has_unknown_type(name: &str) -> bool {
-    let types = Word("|int|integer|number|num|float|bool|boolean|string|str|txt|list|array|jsn");
+    let types = Word("|int|integer|number|num|float|boolean|string|str|txt|list|array|jsn");
     name.rsplit_once(':')
         .is_some_and(|(_, suffix)| types.matches(suffix.trim()))
 }

@@ -4,21 +4,23 @@
 use std::collections::{BTreeSet, HashMap};
 
 use serde::{Deserialize, de::IgnoredAny};
-use serde_json::{Deserializer, Value, value::RawValue};
+use serde_json::{Deserializer, value::RawValue};
 
 use super::{
-    contents::{FileContents, LineCounter, LineMessage},
+    contents::{FileContents, LineCounter},
     forms::{self, Place},
+    json_entry::JsonEntry,
 };
 
 /// Concatenating files can leave a byte-order mark between two values.
 const BETWEEN_VALUES: [char; 5] = [' ', '\t', '\n', ',', '\u{feff}'];
-const KNOWN_KEYS: [&str; 9] = [
+const KNOWN_KEYS: [&str; 10] = [
     "user_id",
     "user_detail",
     "ttl",
     "expires_at",
     "etag",
+    "escaped",
     "error",
     "users",
     "delete",
@@ -29,9 +31,11 @@ const MAX_UNKNOWN_KEYS_SHOWN: usize = 10;
 /// The fields that tell an entry, an export's error line and a whole list apart.
 #[derive(Default, Deserialize)]
 struct ObjectFields<'a> {
-    user_id: Option<Value>,
-    error: Option<Value>,
+    user_id: Option<String>,
     #[serde(borrow)]
+    error: Option<&'a RawValue>,
+    expires_at: Option<IgnoredAny>,
+    escaped: Option<&'a RawValue>,
     user_detail: Option<&'a RawValue>,
     users: Option<Vec<&'a RawValue>>,
     delete: Option<Vec<&'a RawValue>>,
@@ -61,16 +65,13 @@ pub(super) fn read(text: &str) -> FileContents {
         contents: FileContents::default(),
         unknown_keys: BTreeSet::new(),
     };
-    let mut rest = text.trim_start_matches(BETWEEN_VALUES);
-    while let Some(value) = Deserializer::from_str(rest).into_iter::<&RawValue>().next() {
-        let length = match value {
-            Ok(value) => {
-                reader.add_value(value);
-                value.get().len()
-            }
-            Err(error) => reader.skip_invalid(rest, &error),
-        };
-        rest = rest[length..].trim_start_matches(BETWEEN_VALUES);
+    // An unclosed bracket makes the parser read all that follows it. So after the first error each
+    // part is parsed alone, which keeps the time linear if every line is cut.
+    let mut rest = reader.add_values(text);
+    while !rest.is_empty() {
+        let part;
+        (part, rest) = split_before_next_object(rest);
+        reader.add_values(part);
     }
     let unknown = Vec::from_iter(reader.unknown_keys).join(", ");
     if !unknown.is_empty() {
@@ -81,28 +82,49 @@ pub(super) fn read(text: &str) -> FileContents {
     reader.contents
 }
 
+/// Splits `text` before the next line that opens an object, where parsing can resume.
+fn split_before_next_object(text: &str) -> (&str, &str) {
+    text.split_at(text.find("\n{").map_or(text.len(), |at| at + 1))
+}
+
 impl JsonReader<'_> {
+    /// Adds the values in `part` up to the first invalid one. Returns the text to resume with.
+    fn add_values<'t>(&mut self, mut part: &'t str) -> &'t str {
+        loop {
+            part = part.trim_start_matches(BETWEEN_VALUES);
+            match Deserializer::from_str(part).into_iter::<&RawValue>().next() {
+                None => return "",
+                Some(Ok(value)) => {
+                    self.add_value(value);
+                    part = &part[value.get().len()..];
+                }
+                Some(Err(error)) => {
+                    let (invalid, rest) = split_before_next_object(part);
+                    self.add_syntax_error(invalid, &error);
+                    return rest;
+                }
+            }
+        }
+    }
+
     /// `part` must be a slice of `self.text`.
     fn line_of(&mut self, part: &str) -> usize {
         self.lines
             .line_at(part.as_ptr().addr() - self.text.as_ptr().addr())
     }
 
-    /// Reports the invalid JSON at the start of `rest`. Returns the number of bytes up to the next
-    /// line that opens an object, where parsing can resume.
-    fn skip_invalid(&mut self, rest: &str, error: &serde_json::Error) -> usize {
-        let length = rest.find("\n{").unwrap_or(rest.len());
-        let lines = rest[..length].trim_end().lines().count();
+    fn add_syntax_error(&mut self, invalid: &str, error: &serde_json::Error) {
+        let lines = invalid.trim_end().lines().count();
         let cause = match error.to_string().split_once(" at line ") {
             Some((cause, _)) if error.line() <= lines && !error.is_eof() => {
                 format!("{cause} at column {}", error.column())
             }
             _ => "it ends too early".into(),
         };
-        let line = self.line_of(rest) + error.line().clamp(1, lines.max(1)) - 1;
+        let line = self.line_of(invalid) + error.line().clamp(1, lines.max(1)) - 1;
         self.contents
-            .add_error(line, format!("not valid JSON: {cause}"));
-        length
+            .errors
+            .add(line, format!("not valid JSON: {cause}"));
     }
 
     /// Adds the entries of a top-level value, which is an array, a whole list or a single entry.
@@ -126,18 +148,31 @@ impl JsonReader<'_> {
         let fields = ObjectFields::parse(entry);
         if fields.delete.is_some() {
             let text = "an import cannot delete users; use `users delete`, or the batch API";
-            return self.contents.add_error(line, text);
+            return self.contents.errors.add(line, text);
         }
-        let Some(Value::String(user)) = fields.user_id else {
+        let Some(user) = fields.user_id else {
             let text = r#"expected {"user_id": "…", "user_detail": {…}}, with the id as a string and each key once"#;
-            return self.contents.add_error(line, text);
+            return self.contents.errors.add(line, text);
         };
         if let (None, Some(error)) = (fields.user_detail, fields.error) {
-            let text = format!("{user} was unreadable when it was exported: {error}");
-            self.contents.skipped.push(LineMessage { line, text });
-        } else {
-            self.contents.add(line, &user, entry.get().into());
+            let text = format!(
+                "skipped, as {user:.100} was unreadable when it was exported: {:.100}; that user's record stays as it is",
+                error.get()
+            );
+            self.contents.skipped += 1;
+            return self.contents.warnings.add(line, text);
         }
+        let entry = JsonEntry {
+            line,
+            text: entry.get(),
+            user: &user,
+            user_detail: fields.user_detail.map_or("", RawValue::get),
+            escape_flags: fields.escaped.map(RawValue::get),
+            has_expires_at: fields.expires_at.is_some(),
+        };
+        entry.review(&mut self.contents.warnings);
+        let json = entry.restored_text(&mut self.contents.warnings);
+        self.contents.add(line, &user, json);
     }
 
     /// Refuses an unknown key that looks like an expiry, and collects the others for a note.
@@ -150,7 +185,7 @@ impl JsonReader<'_> {
         {
             if let Err(error) = forms::check(Place::JsonKey, key) {
                 let line = self.line_of(object.get());
-                self.contents.add_error(line, error.to_string());
+                self.contents.errors.add(line, error.to_string());
             } else if self.unknown_keys.len() < MAX_UNKNOWN_KEYS_SHOWN {
                 self.unknown_keys.insert(format!("{key:.40}"));
             }

@@ -6,19 +6,33 @@ mod attribute;
 mod columns;
 mod contents;
 mod encoding;
+mod escapes;
 mod forms;
 mod json;
+mod json_entry;
+mod messages;
 mod rows;
 mod sheet;
+mod summary;
+mod values;
 
+use anyhow::ensure;
 pub use attribute::{is_assignment, parse_arguments};
-pub use contents::{FileContents, ImportEntry, LineMessage};
+use contents::MAX_IMPORT_USERS;
+pub use contents::{FileContents, ImportEntry, MAX_IMPORT_MIB};
 pub use encoding::parse_encoding;
 use encoding_rs::Encoding;
+pub use escapes::with_escape_flags;
+pub use forms::describe_lookalike;
+pub use messages::LineMessages;
 
 /// Parses a file to import. An error concerns the whole file. Errors in single lines are collected
-/// in [`FileContents::errors`].
-pub fn read(bytes: &[u8], encoding: Option<&'static Encoding>) -> anyhow::Result<FileContents> {
+/// in [`FileContents::errors`]. A CSV cell that equals one of `nulls` counts as empty.
+pub fn read(
+    bytes: &[u8],
+    encoding: Option<&'static Encoding>,
+    nulls: &[String],
+) -> anyhow::Result<FileContents> {
     let (text, encoding_note) = encoding::decode(bytes, encoding)?;
     // Some Windows programs end a file with Ctrl-Z.
     let text = text
@@ -26,10 +40,15 @@ pub fn read(bytes: &[u8], encoding: Option<&'static Encoding>) -> anyhow::Result
         .replace("\r\n", "\n")
         .replace('\r', "\n");
     let mut contents = if json::is_json(&text) {
+        ensure!(nulls.is_empty(), "--null is for CSV, and the file is JSON");
         json::read(&text)
     } else {
-        sheet::read(&text)?
+        sheet::read(&text, nulls)?
     };
-    contents.notes.extend(encoding_note);
+    ensure!(
+        !contents.is_over_limit(),
+        "an import takes at most {MAX_IMPORT_USERS} users, and {MAX_IMPORT_MIB} MiB of them as JSON; split the file"
+    );
+    contents.notes.splice(..0, encoding_note);
     Ok(contents)
 }

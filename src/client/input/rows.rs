@@ -1,12 +1,14 @@
 //! Finds the header and the separator of a CSV file, and splits the file into rows.
 
-use anyhow::bail;
+use anyhow::{bail, ensure};
 
 use super::{columns::is_user_id, contents::LineCounter};
 
 const SEPARATORS: [u8; 4] = *b",;\t|";
 const MAX_HEADER_LINE: usize = 100;
 const MAX_HEADER_BYTES: usize = 64 * 1024;
+/// This is more than the 16,384 columns that Excel can save.
+const MAX_COLUMNS: usize = 20_000;
 
 /// A row whose cells are trimmed. At least one of them is not empty.
 pub(super) struct Row {
@@ -49,29 +51,36 @@ impl<'a> CsvTable<'a> {
     /// Returns the rows that are not empty, starting with the header.
     pub fn rows(&self) -> impl Iterator<Item = Row> {
         let mut lines = LineCounter::new(&self.text);
-        records(&self.text, self.separator).filter_map(move |record| {
+        records(&self.text, self.separator).filter_map(move |(offset, cells)| {
             // The csv crate counts the empty lines before a record as part of it.
-            let rest = self.text[record.position()?.byte() as usize..].trim_start_matches('\n');
+            let rest = self.text[offset..].trim_start_matches('\n');
             let line = self.preamble_lines + lines.line_at(self.text.len() - rest.len());
-            let cells: Vec<String> = record
-                .iter()
-                .map(|cell| cell.trim_matches(is_padding).into())
-                .collect();
             let has_content = cells.iter().any(|cell| !cell.is_empty());
             has_content.then_some(Row { line, cells })
         })
     }
 }
 
-/// A flexible reader cannot fail on a `&str`, so `flatten` drops no record.
-fn records(text: &str, separator: u8) -> impl Iterator<Item = csv::StringRecord> {
-    csv::ReaderBuilder::new()
+/// Returns each row's byte offset and its trimmed cells.
+fn records(text: &str, separator: u8) -> impl Iterator<Item = (usize, Vec<String>)> {
+    let mut reader = csv::ReaderBuilder::new()
         .has_headers(false)
         .flexible(true)
         .delimiter(separator)
-        .from_reader(text.as_bytes())
-        .into_records()
-        .flatten()
+        .from_reader(text.as_bytes());
+    // The crate's own iterator copies a buffer as large as the widest row for each later row.
+    let mut record = csv::StringRecord::new();
+    std::iter::from_fn(move || {
+        // A flexible reader cannot fail on a `&str`.
+        reader
+            .read_record(&mut record)
+            .ok()
+            .filter(|&has_row| has_row)?;
+        let cells = record
+            .iter()
+            .map(|cell| cell.trim_matches(is_padding).into());
+        Some((record.position()?.byte() as usize, cells.collect()))
+    })
 }
 
 fn is_padding(c: char) -> bool {
@@ -83,7 +92,7 @@ fn is_padding(c: char) -> bool {
 fn header_separator(text: &str) -> Option<u8> {
     let start = &text[..text.floor_char_boundary(MAX_HEADER_BYTES)];
     let candidates = SEPARATORS.into_iter().rev().filter_map(|separator| {
-        let row = records(start, separator).next()?;
+        let (_, row) = records(start, separator).next()?;
         let mut names = row
             .iter()
             .map(|cell| cell.trim_matches(|c| c == '"' || is_padding(c)));
@@ -94,20 +103,34 @@ fn header_separator(text: &str) -> Option<u8> {
 }
 
 /// Removes the spaces around quoted cells, which the csv crate would read as unquoted. Refuses an
-/// unmatched quote, after which the crate would read the following rows as one cell.
+/// unmatched quote, after which the crate would read the following rows as one cell, and a
+/// row that is too wide.
 fn normalise_quotes(text: &str, separator: char, preamble_lines: usize) -> anyhow::Result<String> {
     let is_space = |c: char| c != separator && c != '\n' && is_padding(c);
     let ends_cell = |after: &str| after.is_empty() || after.starts_with([separator, '\n']);
     let mut normalised = String::with_capacity(text.len());
+    let line_of =
+        |rest: &str| preamble_lines + LineCounter::new(text).line_at(text.len() - rest.len());
     let mut rest = text;
+    let mut column = 0;
     while !rest.is_empty() {
+        column = if normalised.ends_with('\n') {
+            1
+        } else {
+            column + 1
+        };
+        ensure!(
+            column <= MAX_COLUMNS,
+            "line {}: a row has at most {MAX_COLUMNS} cells; check the file's line ends",
+            line_of(rest)
+        );
         rest = rest.trim_start_matches(is_space);
         if rest.starts_with('"') {
             let quoted = split_quoted(rest)
                 .map(|(cell, after)| (cell, after.trim_start_matches(is_space)))
                 .filter(|(_, after)| ends_cell(after));
             let Some((cell, after)) = quoted else {
-                let line = preamble_lines + LineCounter::new(text).line_at(text.len() - rest.len());
+                let line = line_of(rest);
                 bail!(
                     "line {line}: a cell begins with a quote, and does not end with one; inside a quoted cell, write \" as \"\""
                 );

@@ -9,32 +9,30 @@ use super::{
     contents::FileContents,
     forms::{self, Place},
     rows::{CsvTable, Row},
+    summary::{ColumnSummary, null_advice},
+    values::{self, ValueKind},
 };
 
-struct SheetReader {
+struct SheetReader<'n> {
     columns: Vec<Column>,
+    /// The number of columns up to the last one that has a heading.
+    named_width: usize,
+    nulls: &'n [String],
     id_column: usize,
     separator: char,
-    /// There is one summary for each column. Only those of columns without a type are filled in.
+    /// There is one summary for each column. Only those of attributes are filled in.
     summaries: Vec<ColumnSummary>,
     has_seen_address: bool,
     first_short_row: Option<usize>,
     first_multiline_row: Option<usize>,
 }
 
-#[derive(Clone, Default)]
-struct ColumnSummary {
-    /// Describes the first cell that looks like a number, a boolean or other JSON.
-    first_non_text: Option<String>,
-    has_text: bool,
-}
-
-pub(super) fn read(text: &str) -> anyhow::Result<FileContents> {
+pub(super) fn read(text: &str, nulls: &[String]) -> anyhow::Result<FileContents> {
     let table = CsvTable::find(text)?;
     let mut rows = table.rows().peekable();
     let header = rows.next().context("the file has no header")?;
     let mut contents = FileContents::default();
-    let mut reader = SheetReader::new(&header, table.separator.into(), &mut contents.notes)
+    let mut reader = SheetReader::new(&header, table.separator.into(), nulls, &mut contents.notes)
         .with_context(|| format!("line {}", header.line))?;
 
     let mut preamble = table.preamble.lines();
@@ -53,7 +51,9 @@ pub(super) fn read(text: &str) -> anyhow::Result<FileContents> {
         contents.notes.push(note);
     }
 
-    while let Some(row) = rows.next() {
+    while let Some(row) = rows.next()
+        && !contents.is_over_limit()
+    {
         // A printed report repeats its header on each page.
         if row.cells == header.cells {
             continue;
@@ -62,18 +62,28 @@ pub(super) fn read(text: &str) -> anyhow::Result<FileContents> {
         let shape = reader.check_shape(&row, may_be_truncated);
         match shape.and_then(|()| reader.entry(&row)) {
             Ok((user, json)) => contents.add(row.line, user, json),
-            Err(error) => contents.add_error(row.line, format!("{error:#}")),
+            Err(error) => contents.errors.add(row.line, format!("{error:#}")),
         }
     }
     reader.report(header.line, &mut contents);
     Ok(contents)
 }
 
-impl SheetReader {
-    fn new(header: &Row, separator: char, notes: &mut Vec<String>) -> anyhow::Result<Self> {
+impl<'n> SheetReader<'n> {
+    fn new(
+        header: &Row,
+        separator: char,
+        nulls: &'n [String],
+        notes: &mut Vec<String>,
+    ) -> anyhow::Result<Self> {
         let columns = columns::parse(&header.cells, notes)?;
         let id_column = columns.iter().position(|column| *column == Column::UserId);
+        let last_named = columns
+            .iter()
+            .rposition(|column| *column != Column::Unnamed);
         Ok(Self {
+            named_width: last_named.map_or(0, |index| index + 1),
+            nulls,
             id_column: id_column.context("cannot find the user_id column; check the quotes")?,
             summaries: vec![ColumnSummary::default(); columns.len()],
             columns,
@@ -106,8 +116,7 @@ impl SheetReader {
             self.first_multiline_row.get_or_insert(row.line);
         }
         // Excel omits the trailing empty cells of some rows, but it ends every row with a newline.
-        let mut missing = self.columns.iter().skip(row.cells.len());
-        if missing.any(|column| *column != Column::Unnamed) {
+        if row.cells.len() < self.named_width {
             ensure!(
                 !may_be_truncated,
                 "the last row is short and has no line end, so the file may be truncated; if it is complete, end the line"
@@ -126,6 +135,15 @@ impl SheetReader {
             match self.columns.get(index).unwrap_or(&Column::Unnamed) {
                 _ if cell.is_empty() => {}
                 Column::UserId => user = Some(cell.as_str()),
+                _ if self.nulls.contains(cell) => {}
+                Column::Ttl
+                | Column::ExpiresAt
+                | Column::Attribute(_, ValueType::Json | ValueType::Bool)
+                    if ValueKind::of(cell) == ValueKind::Null && !values::is_json(cell) =>
+                {
+                    let (form, advice) = (ValueKind::Null.description(), null_advice(cell));
+                    bail!("in column {}, {cell:.60} {form}; {advice}", index + 1);
+                }
                 Column::Ttl => {
                     forms::check(Place::Ttl, cell).context("ttl")?;
                     expiry += &format!(r#","ttl":{}"#, Value::from(plain_seconds(cell)));
@@ -134,9 +152,7 @@ impl SheetReader {
                     expiry += &format!(r#","expires_at":{}"#, Value::from(cell.as_str()));
                 }
                 Column::Attribute(name, value_type) => {
-                    if *value_type == ValueType::Unspecified {
-                        self.summaries[index].add(row.line, cell);
-                    }
+                    self.summaries[index].add(row.line, cell);
                     if *value_type != ValueType::Text {
                         forms::check(Place::Cell, cell).with_context(|| name.clone())?;
                     }
@@ -150,6 +166,9 @@ impl SheetReader {
         }
         let user = user.context("user_id is empty")?;
         forms::check(Place::UserId, user)?;
+        if let Some(lookalike) = forms::describe_lookalike(user) {
+            bail!("{lookalike}; retype it, or use JSON Lines if the id is right");
+        }
         if attributes.is_empty() && expiry.is_empty() {
             forms::check(Place::LoneUserId, user)?;
             if self.has_seen_address {
@@ -165,20 +184,17 @@ impl SheetReader {
 
     /// Adds the errors and notes that are known only after the last row.
     fn report(self, header_line: usize, contents: &mut FileContents) {
-        for (column, summary) in self.columns.iter().zip(self.summaries) {
-            let (Column::Attribute(name, _), Some(example)) = (column, summary.first_non_text)
-            else {
-                continue;
-            };
-            let advice = attribute::type_advice(name);
-            if summary.has_text {
-                let note =
-                    format!("The column {name} is stored as text, although {example}. {advice}.");
-                contents.notes.push(note);
-            } else {
-                let error = format!("the column {name} needs a type: {example}. {advice}");
-                contents.add_error(header_line, error);
+        let (mut has_namibia, mut has_other_na) = (false, false);
+        for (column, summary) in self.columns.iter().zip(&self.summaries) {
+            if let Column::Attribute(name, value_type) = column {
+                summary.report(name, *value_type, header_line, contents);
+                has_namibia |= summary.has_na() && name == "country_code";
+                has_other_na |= summary.has_na() && name != "country_code";
             }
+        }
+        if has_namibia && has_other_na {
+            let note = "In the column country_code, NA is stored as Namibia. With --null NA it would be left out.";
+            contents.notes.push(note.into());
         }
         contents.notes.extend(self.first_short_row.map(|line| {
             format!("Rows such as line {line} are short. Their missing cells count as empty.")
@@ -189,26 +205,11 @@ impl SheetReader {
     }
 }
 
-impl ColumnSummary {
-    fn add(&mut self, line: usize, cell: &str) {
-        if forms::is_placeholder(cell) {
-            return;
-        }
-        match forms::check(Place::Column, cell) {
-            Ok(()) => self.has_text = true,
-            Err(form) => {
-                self.first_non_text
-                    .get_or_insert_with(|| format!("on line {line}, {form}"));
-            }
-        }
-    }
-}
-
 /// Removes number formatting, as in `3,600.00`. The sidecar validates the result.
 fn plain_seconds(cell: &str) -> String {
     let whole = match cell.rsplit_once(['.', ',']) {
         Some((whole, "0" | "00")) => whole,
         _ => cell,
     };
-    forms::strip_thousands_separators(whole)
+    values::strip_thousands_separators(whole)
 }

@@ -1,7 +1,8 @@
 //! The subcommands and arguments of `users`, and the input that they name.
 
 use std::{
-    io::{self, Read},
+    fs::File,
+    io,
     path::{Path, PathBuf},
 };
 
@@ -10,9 +11,12 @@ use encoding_rs::Encoding;
 use serde_json::json;
 
 use crate::{
-    client::{WriteCondition, input},
+    client::{
+        WriteCondition,
+        input::{self, MAX_IMPORT_MIB},
+    },
     config::parse,
-    record::{Ttl, UserId},
+    record::Ttl,
     text,
 };
 
@@ -43,16 +47,25 @@ pub enum UsersCommand {
     /// Print every record as JSON Lines, which import reads
     Export,
     /// Replace the record of each user in a file. All of it is checked before the first write
-    Import {
-        /// JSON Lines, or CSV with a user_id column; - reads standard input
-        file: PathBuf,
-        /// Check the file, and write nothing
-        #[arg(long)]
-        dry_run: bool,
-        /// For a file that is not in Unicode, such as windows-1250
-        #[arg(long, value_name = "NAME", value_parser = input::parse_encoding)]
-        encoding: Option<&'static Encoding>,
-    },
+    Import(ImportArgs),
+}
+
+#[derive(clap::Args)]
+pub struct ImportArgs {
+    /// JSON Lines, or CSV with a user_id column, of up to 512 MiB; - reads standard input
+    pub file: PathBuf,
+    /// Check the file, and write nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// How long until a record expires, if its row has no ttl or expires_at, such as 3d
+    #[arg(long, value_name = "TIME", value_parser = parse::ttl)]
+    pub ttl: Option<Ttl>,
+    /// Read CSV cells with this text, such as NULL, as empty. May be repeated
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    pub null: Vec<String>,
+    /// For a file that is not in Unicode, such as windows-1250
+    #[arg(long, value_name = "NAME", value_parser = input::parse_encoding)]
+    pub encoding: Option<&'static Encoding>,
 }
 
 #[derive(clap::Args)]
@@ -68,7 +81,7 @@ pub struct TargetArgs {
 pub struct ChangeArgs {
     #[command(flatten)]
     pub target: TargetArgs,
-    /// Each NAME=TEXT or NAME:json=VALUE; or one JSON object; or - to read that from standard input
+    /// Each NAME=TEXT, NAME:json=VALUE or NAME:bool=VALUE; or one JSON object; or - to read that from standard input
     #[arg(required = true)]
     attributes: Vec<String>,
     /// How long until the record expires, in seconds or with a unit, such as 10m
@@ -79,7 +92,7 @@ pub struct ChangeArgs {
 impl UsersCommand {
     pub fn reads_standard_input(&self) -> bool {
         match self {
-            Self::Import { file, .. } => is_standard_input(file),
+            Self::Import(import) => is_standard_input(&import.file),
             Self::Put { change, .. } | Self::Patch(change) => change.attributes == ["-"],
             _ => false,
         }
@@ -116,11 +129,6 @@ impl ChangeArgs {
     }
 }
 
-/// Validates a user id before it goes into a URL, where an empty one would select another route.
-pub fn valid_user_id(user: &str) -> anyhow::Result<&str> {
-    Ok(UserId::new(user).map(|_| user)?)
-}
-
 pub fn is_standard_input(path: &Path) -> bool {
     ["-", "/dev/stdin"]
         .iter()
@@ -128,18 +136,17 @@ pub fn is_standard_input(path: &Path) -> bool {
 }
 
 pub fn read_input(file: &Path) -> anyhow::Result<Vec<u8>> {
-    if !is_standard_input(file) {
-        let name = file.to_string_lossy();
-        let shown = if name.len() > MAX_SHOWN_NAME_BYTES {
-            "the file"
-        } else {
-            &name
-        };
-        return std::fs::read(file).with_context(|| format!("cannot read {shown}"));
+    if is_standard_input(file) {
+        return text::read_at_most(io::stdin(), MAX_IMPORT_MIB)
+            .context("cannot read standard input");
     }
-    let mut bytes = Vec::new();
-    io::stdin()
-        .read_to_end(&mut bytes)
-        .context("cannot read standard input")?;
-    Ok(bytes)
+    let name = file.to_string_lossy();
+    let shown = if name.len() > MAX_SHOWN_NAME_BYTES {
+        "the file"
+    } else {
+        &name
+    };
+    File::open(file)
+        .and_then(|file| text::read_at_most(file, MAX_IMPORT_MIB))
+        .with_context(|| format!("cannot read {shown}"))
 }

@@ -1,6 +1,7 @@
 //! The `users` command, with which an admin reads and changes user records through a sidecar.
 
 mod args;
+mod import;
 mod session;
 
 use std::io::{self, BufWriter, IsTerminal, Write};
@@ -24,7 +25,7 @@ Examples:
   export SIDECAR_URL=https://osdu.example.com SIDECAR_PARTITION=opendes SIDECAR_TOKEN_FILE=token.txt
   policy-sidecar users put user@example.com country_code=NO clearance:json=3 --ttl 10m
   policy-sidecar users list
-  policy-sidecar users import staff.csv --dry-run
+  policy-sidecar users import staff.csv --ttl 3d --dry-run
   policy-sidecar users export > backup.jsonl";
 
 #[derive(clap::Args)]

@@ -2,18 +2,19 @@
 
 use std::io::{self, BufWriter, IsTerminal, Write};
 
-use anyhow::{anyhow, ensure};
-use serde_json::json;
+use indicatif::ProgressBar;
 
-use super::args::{ChangeArgs, UsersCommand, read_input, valid_user_id};
+use super::{
+    args::{ChangeArgs, ImportArgs, UsersCommand},
+    import::{self, print_note},
+};
 use crate::{
     client::{
-        Confirmation, FetchedRecord, SidecarClient, WriteCondition, import,
-        input::{self, FileContents, LineMessage},
-        output::{self, ListTable, json_line, progress_spinner, user_count},
+        Confirmation, FetchedRecord, SidecarClient, WriteCondition, input,
+        output::{self, ListTable, entry_line, json_line, progress_spinner, user_count},
     },
-    commands::process,
     ops::escaped,
+    record::UserId,
 };
 
 pub struct UsersSession {
@@ -57,11 +58,7 @@ impl UsersSession {
                 let user = valid_user_id(&target.user)?;
                 self.print_confirmation(self.client.delete(user, &target.condition())?)
             }
-            UsersCommand::Import {
-                file,
-                dry_run,
-                encoding,
-            } => self.import(input::read(&read_input(&file)?, encoding)?, dry_run),
+            UsersCommand::Import(args) => self.import(&args),
         }
     }
 
@@ -85,22 +82,18 @@ impl UsersSession {
 
     fn list_as_table(&mut self) -> anyhow::Result<()> {
         let mut table = ListTable::default();
-        let progress = progress_spinner("Listing");
-        let count = self.client.list(|entry| {
-            progress.inc(1);
-            table.add(entry)
-        })?;
-        drop(progress);
+        let count = self
+            .client
+            .list(progress_spinner("Listing"), |entry| table.add(entry))?;
         writeln!(self.out, "{}{}", table.render(), user_count(count))?;
         Ok(())
     }
 
-    /// Prints entries as they arrive. The object is closed only if the list is complete, so that
-    /// truncated output does not parse.
+    /// The object is closed only if the list is complete, so that truncated output does not parse.
     fn list_as_json(&mut self) -> anyhow::Result<()> {
         let mut prefix = "{\"users\":[\n";
-        let count = self.client.list(|entry| {
-            write!(self.out, "{prefix}{}", json_line(entry.get()))?;
+        let count = self.client.list(ProgressBar::hidden(), |entry| {
+            write!(self.out, "{prefix}{}", entry_line(entry))?;
             prefix = ",\n";
             Ok(())
         })?;
@@ -109,76 +102,35 @@ impl UsersSession {
     }
 
     fn export(&mut self) -> anyhow::Result<()> {
-        // On a terminal, a spinner would be drawn among the records.
-        let progress = (!io::stdout().is_terminal()).then(|| progress_spinner("Exporting"));
-        self.client.list(|entry| {
-            if let Some(progress) = &progress {
-                progress.inc(1);
-            }
-            Ok(writeln!(self.out, "{}", json_line(entry.get()))?)
+        let progress = if io::stdout().is_terminal() {
+            ProgressBar::hidden()
+        } else {
+            progress_spinner("Exporting")
+        };
+        self.client.list(progress, |entry| {
+            Ok(writeln!(self.out, "{}", entry_line(entry))?)
         })?;
         Ok(())
     }
 
-    fn import(&mut self, mut file: FileContents, is_dry_run: bool) -> anyhow::Result<()> {
-        self.validate(&mut file)?;
-        let checked = file.entries.len();
-        let users = user_count(checked);
-        let verb = if is_dry_run {
-            "would replace"
+    fn import(&mut self, args: &ImportArgs) -> anyhow::Result<()> {
+        let counts = import::run(&self.client, args)?;
+        let text = if args.dry_run {
+            "The file is valid. Nothing was written.".into()
         } else {
-            "replaces"
+            format!("Wrote {}.", user_count(counts.written))
         };
-        print_note(&format!(
-            "The file has {users}. Each one's row {verb} their whole record."
-        ));
-
-        let expired = Vec::from_iter(file.entries.iter().filter(|it| import::is_expired(it)));
-        if let Some(first) = expired.first() {
-            print_note(&format!(
-                "But expires_at has passed for {}, as on line {}. Their records stay as they are.",
-                user_count(expired.len()),
-                first.line
-            ));
-        }
-        if is_dry_run {
-            let skipped = file.skipped.len() + expired.len();
-            let counts = json!({"checked": checked, "written": 0, "skipped": skipped});
-            return self.print(
-                &counts.to_string(),
-                "The file is valid. Nothing was written.",
-            );
-        }
-        let written = import::write(&self.client, &file.entries)?;
-        let skipped = file.skipped.len() + checked.saturating_sub(written);
-        let counts = json!({"checked": checked, "written": written, "skipped": skipped});
-        self.print(
-            &counts.to_string(),
-            &format!("Wrote {}.", user_count(written)),
-        )
+        self.print(&serde_json::to_string(&counts)?, &text)
     }
+}
 
-    /// Prints the file's notes, and the errors that the parser or the sidecar finds in it. Fails if
-    /// there is any error.
-    fn validate(&self, file: &mut FileContents) -> anyhow::Result<()> {
-        for note in &file.notes {
-            print_note(note);
-        }
-        for LineMessage { line, text } in &file.skipped {
-            print_note(&format!("line {line}: skipped, as {text}"));
-        }
-        let result = import::validate(&self.client, &file.entries, &mut file.errors);
-        file.errors.sort();
-        for LineMessage { line, text } in &file.errors {
-            print_note(&format!("line {line}: {text}"));
-        }
-        result.map_err(|error| anyhow!("{error:#}\nNothing was written."))?;
-        ensure!(
-            file.errors.is_empty(),
-            "nothing was written; fix the lines above"
-        );
-        Ok(())
+/// Validates a user id before it goes into a URL, where an empty one would select another route.
+fn valid_user_id(user: &str) -> anyhow::Result<&str> {
+    UserId::new(user)?;
+    if let Some(lookalike) = input::describe_lookalike(user) {
+        print_note(&format!("{lookalike}. If it was pasted, retype it."));
     }
+    Ok(user)
 }
 
 fn request_body(change: &ChangeArgs) -> anyhow::Result<String> {
@@ -186,8 +138,4 @@ fn request_body(change: &ChangeArgs) -> anyhow::Result<String> {
     let body = change.body(&mut notes)?;
     notes.iter().for_each(|note| print_note(note));
     Ok(body)
-}
-
-fn print_note(note: &str) {
-    process::print_error(escaped(note));
 }

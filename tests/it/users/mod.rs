@@ -1,7 +1,9 @@
 //! Tests of the `users` command against a running sidecar, and their shared helpers.
 
 mod commands;
+mod exporters;
 mod imports;
+mod limits;
 mod round_trip;
 mod sheets;
 mod terminal;

@@ -24,6 +24,8 @@ fn attributes() -> impl Strategy<Value = String> {
         r"-?(0|[1-9][0-9]{0,40})(\.[0-9]{1,30})?([eE][+-]?[0-9]{1,2})?",
         "true|false|null|\\[\\]",
         "[\\PC\n\r\t\0\u{1b}\u{9b}\u{2028}\u{202e}]{0,8}".prop_map(|text| json!(text).to_string()),
+        // Escapes, the characters that they stand for, and text that only looks like an escape.
+        r#""(\\u200[cC]|\u{200c}|\\\\u200c|\\udb40\\udc01|\u{e0001}|\\u00e9|\x7f|\\u007f|é){0,6}""#,
     ];
     object(leaf.prop_recursive(2, 8, 3, object).boxed())
 }
@@ -37,17 +39,10 @@ fn an_export_from_redis_is_restored_exactly() {
         (attributes(), 600..31_536_000),
         1..8,
     );
-    // An export escapes invisible characters, so strings are compared as parsed values. The text
-    // outside strings is compared exactly, to check the digits of numbers.
     let stored = |user: &str| {
         let [text, expiry] =
             ["GET", "PEXPIRETIME"].map(|command| redis.cli(&["--raw", command, &stored_key(user)]));
-        let outside_strings = text.replace("\\\\", "").replace("\\\"", "");
-        let digits: String = outside_strings.split('"').step_by(2).collect();
-        (
-            (serde_json::from_str::<Value>(&text).unwrap(), digits),
-            expiry.parse::<u64>().unwrap(),
-        )
+        (text, expiry.parse::<u64>().unwrap())
     };
     let config = Config {
         cases: 25,
@@ -83,4 +78,59 @@ fn an_export_from_redis_is_restored_exactly() {
         Ok(())
     });
     result.unwrap();
+}
+
+fn etag(cli: &UsersCli, user: &str) -> String {
+    cli.sidecar.get(user).expect(200).header("etag").into()
+}
+
+#[test]
+fn every_character_keeps_its_etag_and_is_safe_to_show() {
+    let cli = UsersCli::new();
+    let planes = ('\0'..='\u{1ffff}').chain('\u{e0000}'..='\u{e0fff}');
+    let characters = Vec::from_iter(planes);
+    let mut texts = Vec::from_iter(characters.chunks(50_000).map(String::from_iter));
+    // The escapes make this six times as long as a record may be.
+    texts.push("\u{7f}".repeat(262_000));
+    let users = Vec::from_iter((0..texts.len()).map(|n| format!("a\u{200c}{n}")));
+    for (user, text) in users.chunks(1).zip(texts) {
+        cli.sidecar.put_many(user, &json!({"text": text}));
+    }
+    let etags = || {
+        Vec::from_iter(
+            users
+                .iter()
+                .map(|user| etag(&cli, &user.replace('\u{200c}', "%E2%80%8C"))),
+        )
+    };
+    let before = etags();
+    for command in ["export", "list"] {
+        let backup = cli.run(&[command]).ok().stdout;
+        assert!(!backup.contains(['\u{1b}', '\u{7f}', '\u{9b}', '\u{202e}', '\u{2028}']));
+        cli.clear();
+        cli.import(backup).ok();
+        assert_eq!(etags(), before);
+    }
+}
+
+#[test]
+fn a_backup_without_escape_flags_is_restored() {
+    let cli = UsersCli::new();
+    let expiry = std::time::SystemTime::now() + std::time::Duration::from_secs(600);
+    let expiry = humantime::format_rfc3339_seconds(expiry);
+    for stored in [
+        "می\u{200c}روم".to_owned(),
+        "می\u{200c}روم ".repeat(17_000),
+        "a\u{200c}".repeat(60_000),
+        // Python's `json.dumps` escapes every character that is not ASCII.
+        r"\u0645\u200c\u0631".to_owned(),
+    ] {
+        let detail = format!(r#""user_detail":{{"note":"{stored}"}}"#);
+        cli.sidecar.put("a", format!("{{{detail}}}")).expect(201);
+        let before = etag(&cli, "a");
+        cli.clear();
+        let line = format!(r#"{{"user_id":"a",{detail},"ttl":600,"expires_at":"{expiry}"}}"#);
+        cli.import(line.replace('\u{200c}', r"\u200c")).ok();
+        assert_eq!(etag(&cli, "a"), before, "{stored:.20}");
+    }
 }

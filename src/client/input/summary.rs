@@ -1,0 +1,137 @@
+//! Judges a CSV column by all of its cells. One cell cannot tell `F` for false from `F` for female.
+
+use super::{
+    attribute::{ValueType, type_advice},
+    contents::FileContents,
+    values::{
+        ValueKind::{
+            self, AmbiguousBoolean, Bit, Boolean, BooleanWord, Null, Number, Placeholder, Text,
+        },
+        any_boolean,
+    },
+};
+
+#[derive(Clone, Default)]
+pub(super) struct ColumnSummary {
+    /// The first cell of each kind.
+    examples: Vec<Example>,
+    has_true: bool,
+    has_false: bool,
+}
+
+#[derive(Clone)]
+struct Example {
+    kind: ValueKind,
+    line: usize,
+    text: String,
+}
+
+impl ColumnSummary {
+    pub fn add(&mut self, line: usize, cell: &str) {
+        let kind = ValueKind::of(cell);
+        match any_boolean(cell) {
+            Some(true) => self.has_true = true,
+            Some(false) => self.has_false = true,
+            None => {}
+        }
+        if self.first(&[kind]).is_none() {
+            let text = format!("{cell:.60}");
+            self.examples.push(Example { kind, line, text });
+        }
+    }
+
+    /// Whether the column has `NA`, which is Namibia's code and also R's missing value.
+    pub fn has_na(&self) -> bool {
+        self.first(&[Placeholder]).is_some_and(|it| it.text == "NA")
+    }
+
+    fn first(&self, kinds: &[ValueKind]) -> Option<&Example> {
+        self.examples
+            .iter()
+            .find(|example| kinds.contains(&example.kind))
+    }
+
+    /// Adds an error if the column is almost certainly not meant as it would be stored, and a note
+    /// if it may not be.
+    pub fn report(
+        &self,
+        name: &str,
+        value_type: ValueType,
+        header_line: usize,
+        file: &mut FileContents,
+    ) {
+        match value_type {
+            ValueType::Unspecified => self.report_untyped(name, header_line, file),
+            ValueType::Text | ValueType::Json => {
+                file.notes
+                    .extend(self.first(&[Null]).map(|it| it.missing_value_note(name)));
+            }
+            ValueType::Bool => {}
+        }
+        if value_type == ValueType::Json
+            && self.first(&[Bit]).is_some()
+            && self.first(&[Number, Text]).is_none()
+        {
+            file.notes.push(format!(
+                "The column {name} has 0 or 1, which are stored as numbers, and no number equals true. If they are booleans, write {name}:bool."
+            ));
+        }
+    }
+
+    fn report_untyped(&self, name: &str, header_line: usize, file: &mut FileContents) {
+        if let Some(example) = self.first(&[Null]) {
+            let advice = null_advice(&example.text);
+            let error = format!(
+                "in the column {name}, {example}. To store it as text, write {name}:text; {advice}"
+            );
+            file.errors.add(header_line, error);
+        }
+        // The sidecar checks each country code, and `NO` and `NA` are among them.
+        if name == "country_code" {
+            return;
+        }
+        file.notes.extend(
+            self.first(&[Placeholder])
+                .map(|it| it.missing_value_note(name)),
+        );
+        let advice = type_advice(name);
+        let has_text = self.first(&[Text]).is_some();
+        let Some(example) = self
+            .first(&[Boolean, BooleanWord, Bit, Number])
+            .or_else(|| self.first(&[AmbiguousBoolean]).filter(|_| !has_text))
+        else {
+            return;
+        };
+        let is_certain =
+            (self.has_true && self.has_false) || self.first(&[Boolean, Bit, Number]).is_some();
+        if is_certain && !has_text {
+            let error = format!("the column {name} needs a type: {example}. {advice}");
+            file.errors.add(header_line, error);
+        } else {
+            let note =
+                format!("The column {name} is stored as text, although {example}. {advice}.");
+            file.notes.push(note);
+        }
+    }
+}
+
+impl Example {
+    fn missing_value_note(&self, name: &str) -> String {
+        let advice = null_advice(&self.text);
+        format!(
+            "In the column {name}, {self}. It is stored, so a rule finds the attribute set; {advice}."
+        )
+    }
+}
+
+impl std::fmt::Display for Example {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { kind, line, text } = self;
+        write!(f, "on line {line}, {text} {}", kind.description())
+    }
+}
+
+pub(super) fn null_advice(cell: &str) -> String {
+    let quoted = cell.replace('\'', r"'\''");
+    format!("to read such cells as empty, add --null '{quoted:.60}'")
+}
