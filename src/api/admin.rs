@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use http::{Method, Request, request::Parts};
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use tokio_util::sync::CancellationToken;
 
 use super::{
     admin_request::AdminRequest,
+    admin_tasks::Queue,
     conditions::Conditions,
     error::ApiError,
+    memory,
     paths::{self, ONE_USER_PATH, USER_PATH},
     reply::Reply,
     request::{self, RequestContext},
@@ -22,8 +24,8 @@ use crate::{
     record::{BadUserId, UserId},
 };
 
-/// Runs an admin request as a task of its own, so that a write is finished and audited even if
-/// its client disconnects. The audit line is written before the reply is sent.
+/// Runs an admin request as a task of its own, so that a write that was sent is finished and
+/// audited even if its client disconnects. The audit line is written before the reply is sent.
 pub(super) async fn handle(
     api: &Arc<UserApi>,
     route: &'static Route,
@@ -54,7 +56,11 @@ pub(super) async fn handle(
             () = api.admin_tasks.too_many_abandoned(&client_gone) => Err(ApiError::Overloaded),
         };
         let result = match admitted {
-            Ok(request) => (endpoint.handler)(api, request, &mut audit).await,
+            Ok(request) => {
+                let handled = (endpoint.handler)(api, request, &mut audit);
+                let handled = context.peer.client.run(handled).await;
+                handled.unwrap_or(Err(ApiError::ClientDisconnected))
+            }
             Err(error) => Err(error),
         };
         audit.finish(match &result {
@@ -126,8 +132,12 @@ async fn admit(
         user.check_writable()?;
     }
     let deadline = api.deadline(context);
-    let permit = api.admin_tasks.enqueue(endpoint.queue, deadline).await?;
-    if stderr::is_full() {
+    let bytes = estimate_memory(endpoint, &head, &body);
+    let permit = api
+        .admin_tasks
+        .enqueue(endpoint.queue, bytes, deadline)
+        .await?;
+    if stderr::is_stalled() {
         return Err(ApiError::AuditStalled);
     }
     audit.is_admitted = true;
@@ -141,9 +151,19 @@ async fn admit(
         partition,
         ids: context.ids.clone(),
         deadline,
+        client: context.peer.client.clone(),
         client_gone: client_gone.clone(),
         permit,
     })
+}
+
+/// A body of unknown length counts as the largest that the route accepts.
+fn estimate_memory(endpoint: &AdminEndpoint, head: &Parts, body: &Incoming) -> u32 {
+    let declared = body.size_hint().exact().unwrap_or(u64::MAX);
+    let body_bytes = declared.min(endpoint.max_body_bytes as u64) as usize;
+    let is_plain_put = head.method == Method::PUT && !Conditions::are_in(&head.headers);
+    let reads_record = matches!(endpoint.queue, Queue::OneUser) && !is_plain_put;
+    memory::estimate(body_bytes, reads_record)
 }
 
 /// Refuses a dry run or a condition that the route cannot honour, because ignoring it would make a

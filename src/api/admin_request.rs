@@ -4,13 +4,13 @@ use std::time::Instant;
 
 use http::request::Parts;
 use hyper::body::Incoming;
-use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::sync::CancellationToken;
 
-use super::{error::ApiError, request};
+use super::{admin_tasks::Permit, error::ApiError, request};
 use crate::{
     ops::RequestIds,
     record::{Key, Partition},
+    task::Client,
 };
 
 pub(super) struct AdminRequest {
@@ -25,9 +25,11 @@ pub(super) struct AdminRequest {
     pub is_dry_run: bool,
     pub ids: RequestIds,
     pub deadline: Instant,
+    pub client: Client,
+    /// This token fires when hyper notices that the client has disconnected.
     pub client_gone: CancellationToken,
-    /// The request counts against its queue's limit until this is dropped.
-    pub permit: OwnedSemaphorePermit,
+    /// The request counts against its queue's limits until this is dropped.
+    pub permit: Permit,
 }
 
 impl AdminRequest {

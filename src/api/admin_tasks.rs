@@ -8,13 +8,13 @@ use std::{
 };
 
 use tokio::{
-    sync::{OwnedSemaphorePermit, Semaphore, watch},
+    sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit, watch},
     task::JoinHandle,
     time::timeout_at,
 };
 use tokio_util::sync::CancellationToken;
 
-use super::error::ApiError;
+use super::{error::ApiError, memory};
 use crate::ops::Span;
 
 const MAX_ONE_USER_REQUESTS: u32 = 256;
@@ -30,6 +30,12 @@ pub(super) enum Queue {
     Batches,
     /// A shutdown does not wait for this queue, so a write must not use it.
     Lists,
+}
+
+/// A request's place in its queue, and its part of the queue's memory.
+pub(super) struct Permit {
+    _place: OwnedSemaphorePermit,
+    _memory: SemaphorePermit<'static>,
 }
 
 pub(super) struct AdminTasks {
@@ -71,17 +77,23 @@ impl AdminTasks {
     pub async fn enqueue(
         &self,
         queue: Queue,
+        bytes: u32,
         deadline: Instant,
-    ) -> Result<OwnedSemaphorePermit, ApiError> {
-        let semaphore = match queue {
-            Queue::OneUser => &self.one_user,
-            Queue::Batches => &self.batches,
-            Queue::Lists => &self.lists,
+    ) -> Result<Permit, ApiError> {
+        let (places, memory) = match queue {
+            Queue::OneUser => (&self.one_user, &memory::ONE_USER_REQUESTS),
+            Queue::Batches => (&self.batches, &memory::BATCHES),
+            // A list holds one page at a time, so it asks for no bytes.
+            Queue::Lists => (&self.lists, &memory::BATCHES),
         };
-        match timeout_at(deadline.into(), semaphore.clone().acquire_owned()).await {
-            Ok(Ok(permit)) => Ok(permit),
-            _ => Err(ApiError::Overloaded),
-        }
+        let acquire = async {
+            Some(Permit {
+                _place: places.clone().acquire_owned().await.ok()?,
+                _memory: memory.acquire_many(bytes).await.ok()?,
+            })
+        };
+        let permit = timeout_at(deadline.into(), acquire).await;
+        permit.ok().flatten().ok_or(ApiError::Overloaded)
     }
 
     /// Resolves only if the client disconnects while [`MAX_ABANDONED`] others have done the same.

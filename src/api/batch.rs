@@ -115,7 +115,10 @@ impl BatchWriter<'_> {
         let api = self.api;
         let (mut writes, mut lines) = (Vec::new(), Vec::new());
         for entry in entries {
-            let expiry = entry.expiry.unwrap_or(Expiry::After(api.default_ttl));
+            let expiry = entry
+                .update
+                .expiry
+                .unwrap_or(Expiry::After(api.default_ttl));
             let ttl = expiry.remaining();
             if !ttl.is_zero() {
                 writes.push(Write {
@@ -162,13 +165,14 @@ impl BatchWriter<'_> {
         if self.error.is_some() {
             return None;
         }
-        // A client that gave up may have retried on another pod, and made newer changes since.
-        let result = if self.request.client_gone.is_cancelled() {
-            Err(ApiError::ClientDisconnected)
-        } else if stderr::is_full() {
+        let result = if stderr::is_stalled() {
             Err(ApiError::AuditStalled)
         } else {
-            step.await.map_err(ApiError::from)
+            // A disconnect stops only the step, so that the remaining users are still audited.
+            match self.request.client.run(step).await {
+                Some(result) => result.map_err(ApiError::from),
+                None => Err(ApiError::ClientDisconnected),
+            }
         };
         result.map_err(|error| self.error = Some(error)).ok()
     }

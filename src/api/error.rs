@@ -89,9 +89,13 @@ pub enum ApiError {
     #[error("too many admin calls of this kind are in progress")]
     Overloaded,
     #[error(
-        "the request is refused because it could not be audited: nothing is reading the sidecar's log"
+        "the request is refused because it could not be audited: the sidecar's log is not being read, or cannot be written"
     )]
     AuditStalled,
+    #[error("too many large replies are waiting for their clients to read them")]
+    TooManyUnreadReplies,
+    #[error("the {0} listener's thread is blocked")]
+    ThreadBlocked(&'static str),
     #[error("the client has disconnected")]
     ClientDisconnected,
     #[error("shutting down")]
@@ -172,6 +176,8 @@ impl ApiError {
                 search::Error::Clause(_) | search::Error::Translation(TranslationError::Overloaded),
             )
             | Overloaded
+            | TooManyUnreadReplies
+            | ThreadBlocked(_)
             | AuditStalled
             | Draining => (StatusCode::SERVICE_UNAVAILABLE, Outcome::Unavailable),
             ClientDisconnected => (StatusCode::SERVICE_UNAVAILABLE, Outcome::Cancelled),
@@ -207,6 +213,7 @@ impl ApiError {
             | Self::IrregularTranslatePath
             | Self::Search(_)
             | Self::Mirror(mirror::Error::Refused(_))
+            | Self::TooManyUnreadReplies
             | Self::Overloaded => true,
             Self::Store(store::Error::Unavailable(outage)) => {
                 matches!(

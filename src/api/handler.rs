@@ -9,6 +9,7 @@ use super::{error::ApiError, reply::Reply};
 use crate::{
     ops::{AuthState, RequestIds},
     proxy::Remote,
+    task::Client,
 };
 
 pub trait Handler: Send + Sync + 'static {
@@ -27,5 +28,6 @@ pub trait Handler: Send + Sync + 'static {
 #[derive(Clone)]
 pub struct Peer {
     pub remote: Remote,
+    pub client: Client,
     pub auth_state: Arc<AuthState>,
 }

@@ -13,6 +13,7 @@ mod conditions;
 mod error;
 mod handler;
 mod list;
+mod memory;
 mod one_user;
 mod ops_pages;
 pub mod paths;

@@ -36,8 +36,10 @@ impl UserApi {
         audit: &mut AuditGuard,
     ) -> Result<Reply, ApiError> {
         let conditions = Conditions::parse(&request.head)?;
-        let Update { attributes, ttl } = Update::parse(&request.read_text().await?, &self.rules)?;
-        let ttl = ttl.unwrap_or(self.default_ttl);
+        let Update { attributes, expiry } =
+            Update::parse(&request.read_text().await?, &self.rules)?;
+        let expiry = expiry.unwrap_or(Expiry::After(self.default_ttl));
+        let ttl = expiry.to_ttl();
         audit.details.attributes = attributes.names().into();
         audit.details.ttl = Some(ttl.seconds());
         if let Some(mirror) = &self.mirror {
@@ -51,13 +53,13 @@ impl UserApi {
             let write = Write {
                 key: request.key(),
                 attributes,
-                expiry: Expiry::After(ttl),
+                expiry,
             };
             writes.put(&[write], request.deadline).await?;
         } else {
             let decide = |old: Option<&Record>| {
                 conditions.check(old)?;
-                Ok::<_, ApiError>(Change::Write(attributes.clone(), Some(ttl)))
+                Ok::<_, ApiError>(Change::Write(attributes.clone(), Some(expiry)))
             };
             writes
                 .change(&request.key(), request.deadline, decide)
@@ -72,14 +74,14 @@ impl UserApi {
         audit: &mut AuditGuard,
     ) -> Result<Reply, ApiError> {
         let conditions = Conditions::parse(&request.head)?;
-        let patch = Patch::parse(&request.read_text().await?)?;
-        audit.details.attributes = patch.names.clone().into();
-        audit.details.ttl = patch.ttl.map(|ttl| ttl.seconds());
+        let mut patch = Patch::parse(&request.read_text().await?)?;
+        audit.details.attributes = std::mem::take(&mut patch.names).into();
+        audit.details.ttl = patch.expiry.map(|expiry| expiry.to_ttl().seconds());
 
         let decide = |old: Option<&Record>| {
             conditions.check(old)?;
             let merged = patch.apply(&old.ok_or(ApiError::NoRecord)?.attributes, &self.rules)?;
-            Ok::<_, ApiError>(Change::Write(merged, patch.ttl))
+            Ok::<_, ApiError>(Change::Write(merged, patch.expiry))
         };
         let writes = &self.records.writes;
         let record = writes

@@ -15,7 +15,7 @@ use super::{
     reply::{self, Reply},
 };
 use crate::{
-    ops::{CacheReport, Metrics},
+    ops::{CacheReport, Heartbeat, Metrics},
     store::Records,
 };
 
@@ -24,19 +24,21 @@ pub const OPENAPI: &str = include_str!("openapi.json");
 pub struct OpsPages {
     pub metrics: Arc<Metrics>,
     pub records: Option<Arc<Records>>,
+    /// The name of each API listener, with the heartbeat of its thread.
+    pub heartbeats: Vec<(&'static str, Heartbeat)>,
     /// This token fires on SIGTERM.
     pub stopping: CancellationToken,
 }
 
 impl OpsPages {
-    fn page(&self, method: &Method, path: &str) -> Result<Reply, ApiError> {
+    async fn page(&self, method: &Method, path: &str) -> Result<Reply, ApiError> {
         if !matches!(*method, Method::GET | Method::HEAD) {
             return Err(ApiError::MethodNotAllowed("GET, HEAD".into()));
         }
         match path {
             "/readyz" if self.stopping.is_cancelled() => Err(ApiError::Draining),
             // Readiness ignores dependencies: an unready sidecar would take OPA out of service.
-            "/livez" | "/readyz" => Ok(reply::detail(StatusCode::OK, "ok")),
+            "/livez" | "/readyz" => self.probe().await,
             "/status" => Ok(reply::json(StatusCode::OK, self.status())),
             "/metrics" => {
                 let text = HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8");
@@ -51,6 +53,16 @@ impl OpsPages {
                 "/livez, /readyz, /status, /metrics and /openapi.json",
             )),
         }
+    }
+
+    async fn probe(&self) -> Result<Reply, ApiError> {
+        for (listener, heartbeat) in &self.heartbeats {
+            if heartbeat.is_blocked().await {
+                tracing::error!(listener, "a listener's thread is blocked");
+                return Err(ApiError::ThreadBlocked(listener));
+            }
+        }
+        Ok(reply::detail(StatusCode::OK, "ok"))
     }
 
     fn cache(&self) -> CacheReport {
@@ -80,6 +92,7 @@ impl OpsPages {
 impl Handler for OpsPages {
     async fn handle(&self, request: Request<Incoming>, _: Peer) -> Reply {
         self.page(request.method(), request.uri().path())
+            .await
             .unwrap_or_else(|error| error.to_reply())
     }
 }

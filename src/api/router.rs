@@ -9,6 +9,7 @@ use super::{
     admin,
     error::ApiError,
     handler::{Handler, Peer},
+    memory,
     paths::{self, ONE_USER_PATH, TRANSLATE_PATH, USER_PATH},
     reply::Reply,
     request::RequestContext,
@@ -73,6 +74,17 @@ impl Router {
             Ok(Destination::Proxy(_)) => (&self.proxy_metrics, true),
             Err(_) => (&self.other_metrics, false),
         };
+        let is_translate = matches!(
+            destination,
+            Ok(Destination::Route(
+                _,
+                Route {
+                    endpoint: Endpoint::Translate,
+                    ..
+                },
+                _
+            ))
+        );
         let timer = metrics.start_timer(auth_state, context.received);
 
         // The other futures are boxed so that the future of a self-read stays small.
@@ -88,9 +100,11 @@ impl Router {
             },
             Ok(Destination::Proxy(proxy)) => {
                 auth_state.end_check();
-                match Box::pin(proxy.forward(request, context.peer.remote, ids)).await {
-                    Ok(reply) => Ok(reply.map(Into::into)),
-                    Err(error) => Err(error.into()),
+                let forward = Box::pin(proxy.forward(request, context.peer.remote, ids));
+                match context.peer.client.run(forward).await {
+                    Some(Ok(reply)) => Ok(reply.map(Into::into)),
+                    Some(Err(error)) => Err(error.into()),
+                    None => Err(ApiError::ClientDisconnected),
                 }
             }
             Err(error) => {
@@ -100,11 +114,17 @@ impl Router {
         };
         auth_state.end_check();
 
-        let (mut reply, error) = match result {
+        let (mut reply, mut error) = match result {
             Ok(reply) => (reply, None),
             Err(error) => (error.to_reply(), Some(error)),
         };
+        // A filtered query has already reserved its memory.
+        if !is_translate && let Err(refusal) = memory::reserve_for(&mut reply) {
+            (reply, error) = (refusal.to_reply(), Some(refusal));
+        }
         let (outcome, body_was_read) = match &error {
+            // Only a reply that is relayed from the Policy Service can have such a status here.
+            None if reply.status().is_server_error() => (Outcome::UpstreamError, reads_body),
             None => (Outcome::Ok, reads_body),
             Some(error) => (
                 error.status_and_outcome().1,

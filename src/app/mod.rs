@@ -6,6 +6,8 @@ mod threads;
 
 use std::{sync::Arc, time::Duration};
 
+use anyhow::ensure;
+
 use self::{
     ports::{LOCAL, Listeners, OPS, SERVICE},
     shared::Shared,
@@ -14,7 +16,7 @@ use self::{
 use crate::{
     api::{OpsPages, Router},
     config::{BadSetting, Config, StoreUrl},
-    ops::Metrics,
+    ops::{Metrics, stderr},
     outbound::{Collector, Outbound},
 };
 
@@ -60,7 +62,7 @@ impl<'a> App<'a> {
         } = self.listeners;
 
         let router = Router::new(LOCAL.name, shared.services(), metrics);
-        threads.spawn_on_current_runtime(local, router);
+        threads.spawn_on_current_runtime(LOCAL.name, local, router);
 
         if let Some(service) = service {
             let router = Router::new(SERVICE.name, shared.services(), metrics);
@@ -70,11 +72,17 @@ impl<'a> App<'a> {
         let pages = OpsPages {
             metrics: metrics.clone(),
             records: shared.records(),
+            heartbeats: threads.heartbeats.clone(),
             stopping: threads.stopping.clone(),
         };
         threads.spawn_thread_without_drain(OPS.name, ops, pages)?;
 
-        threads.run_until(shutdown).await
+        threads.run_until(shutdown).await?;
+        ensure!(
+            stderr::wait_for_audit_lines(config.drain_timeout).await,
+            "audit lines are lost: the log was not read within SIDECAR_DRAIN_TIMEOUT"
+        );
+        Ok(())
     }
 }
 
@@ -116,5 +124,62 @@ fn warn_about_risky_settings(config: &Config) {
         tracing::warn!(
             "memory:// keeps records in this process only: no other pod sees them, and a restart loses them"
         );
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{
+        io::{Read, Write},
+        net::{SocketAddr, TcpStream},
+        sync::mpsc,
+        thread,
+    };
+
+    use super::*;
+    use crate::{
+        config::{Values, settings::*},
+        task::new_runtime,
+    };
+
+    fn wait_for_page(ops: SocketAddr, path: &str, text: &str) {
+        let found = (0..600).any(|_| {
+            thread::sleep(Duration::from_millis(100));
+            let (mut socket, mut reply) = (TcpStream::connect(ops).unwrap(), String::new());
+            write!(socket, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
+            socket.read_to_string(&mut reply).unwrap();
+            reply.contains(text)
+        });
+        assert!(found, "{path} never said {text}");
+    }
+
+    /// This runs in the test's process, because no input can block the binary's thread.
+    #[test]
+    fn the_probes_fail_while_the_thread_that_serves_opa_is_blocked() {
+        let mut values = Values::default();
+        values.set(ENABLE_USER_API_SUPPORT, "false");
+        values.set(SIDECAR_UPSTREAM_URL, "http://127.0.0.1:1");
+        values.set(SIDECAR_LOCAL_ADDR, "127.0.0.1:0");
+        values.set(SIDECAR_OPS_ADDR, "127.0.0.1:0");
+        let config = Config::read(&values).unwrap();
+        let app = App::bind(&config).unwrap();
+        let ops = app.listeners.ops.address;
+
+        let (unblock, blocked) = mpsc::channel::<()>();
+        let probes = move || {
+            wait_for_page(ops, "/livez", "local listener's thread is blocked");
+            wait_for_page(ops, "/readyz", "503 Service Unavailable");
+            drop(unblock);
+            wait_for_page(ops, "/livez", "200 OK");
+        };
+        let block = async {
+            let probes = tokio::task::spawn_blocking(probes);
+            let _ = blocked.recv();
+            probes.await.unwrap();
+        };
+        new_runtime(1)
+            .unwrap()
+            .block_on(app.run_until(block))
+            .unwrap();
     }
 }

@@ -7,7 +7,7 @@ use futures_util::future::try_join_all;
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
-use crate::{api::Handler, config::Config, server::Listener, task::new_runtime};
+use crate::{api::Handler, config::Config, ops::Heartbeat, server::Listener, task::new_runtime};
 
 /// Receives a listener's result when it stops.
 type Completion = oneshot::Receiver<io::Result<()>>;
@@ -15,6 +15,7 @@ type Completion = oneshot::Receiver<io::Result<()>>;
 pub(super) struct ListenerThreads {
     /// This token fires on SIGTERM.
     pub stopping: CancellationToken,
+    pub heartbeats: Vec<(&'static str, Heartbeat)>,
     shutdown_delay: Duration,
     /// This token fires after the shutdown delay, and closes the API listeners.
     draining: CancellationToken,
@@ -26,6 +27,7 @@ impl ListenerThreads {
     pub fn new(config: &Config) -> Self {
         Self {
             stopping: CancellationToken::new(),
+            heartbeats: Vec::new(),
             shutdown_delay: config.shutdown_delay,
             draining: CancellationToken::new(),
             drain_timeout: config.drain_timeout,
@@ -33,20 +35,25 @@ impl ListenerThreads {
         }
     }
 
-    pub fn spawn_on_current_runtime(&mut self, listener: Listener, handler: impl Handler) {
+    pub fn spawn_on_current_runtime(
+        &mut self,
+        name: &'static str,
+        listener: Listener,
+        handler: impl Handler,
+    ) {
         let (done, completion) = oneshot::channel();
-        let work = self.serve_until_drained(listener, handler);
+        let work = self.serve_until_drained(name, listener, handler);
         tokio::spawn(async move { done.send(work.await) });
         self.completions.push(completion);
     }
 
     pub fn spawn_thread(
         &mut self,
-        name: &str,
+        name: &'static str,
         listener: Listener,
         handler: impl Handler,
     ) -> io::Result<()> {
-        let completion = start_thread(name, self.serve_until_drained(listener, handler))?;
+        let completion = start_thread(name, self.serve_until_drained(name, listener, handler))?;
         self.completions.push(completion);
         Ok(())
     }
@@ -62,15 +69,19 @@ impl ListenerThreads {
     }
 
     fn serve_until_drained<H: Handler>(
-        &self,
+        &mut self,
+        name: &'static str,
         listener: Listener,
         handler: H,
     ) -> impl Future<Output = io::Result<()>> + use<H> {
-        listener.serve(
-            handler,
-            self.draining.clone().cancelled_owned(),
-            self.drain_timeout,
-        )
+        let (heartbeat, beat) = Heartbeat::new();
+        self.heartbeats.push((name, heartbeat));
+        let draining = self.draining.clone().cancelled_owned();
+        let serve = listener.serve(handler, draining, self.drain_timeout);
+        async {
+            tokio::spawn(beat);
+            serve.await
+        }
     }
 
     pub async fn run_until(self, shutdown: impl Future<Output = ()>) -> anyhow::Result<()> {

@@ -202,6 +202,7 @@ impl From<Vec<String>> for AttributeNames {
                 }
                 fits
             });
+            names.shrink_to_fit();
         }
         Self {
             omitted: Some(count - names.len()).filter(|&omitted| omitted > 0),

@@ -3,6 +3,7 @@
 mod audit;
 mod auth_state;
 mod dependency;
+mod heartbeat;
 mod labels;
 pub mod log;
 mod metrics;
@@ -15,6 +16,7 @@ pub mod stderr;
 pub use audit::{AuditDetails, AuditGuard};
 pub use auth_state::AuthState;
 pub use dependency::{Dependency, with_causes};
+pub use heartbeat::Heartbeat;
 pub use labels::{CacheMode, ClauseKind, Outcome};
 pub use metrics::{CacheCounts, CacheReport, ClauseCounts, ListenerMetrics, Metrics};
 pub use rate_limiter::RateLimiter;

@@ -26,18 +26,20 @@ const WAIT_AT_EXIT: Duration = Duration::from_secs(1);
 static BACKLOG: Mutex<Backlog> = Mutex::new(Backlog {
     bytes: VecDeque::new(),
     dropped_lines: 0,
+    has_audit_lines: false,
+    last_write_failed: false,
     has_writer_thread: false,
 });
 
 pub(super) static DROPPED_LINES: LazyLock<Counter> = LazyLock::new(Counter::default);
 
 /// As the backlog grows, lines of lower priority are dropped first.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(super) enum Priority {
     /// Debug lines, and lines that any unauthenticated caller can cause.
     Low,
     Normal,
-    /// To keep the backlog bounded, check [`is_full`] before starting work that writes such a line.
+    /// To keep the backlog bounded, check [`is_stalled`] before starting work that writes such a line.
     NeverDropped,
 }
 
@@ -54,29 +56,44 @@ impl Priority {
 struct Backlog {
     bytes: VecDeque<u8>,
     dropped_lines: u64,
+    /// Whether a line that is never dropped was added since the backlog was last empty.
+    has_audit_lines: bool,
+    /// The bytes of a failed write are kept and tried again, because a full disk may get room.
+    last_write_failed: bool,
     has_writer_thread: bool,
 }
 
 impl Backlog {
     fn write_what_fits(&mut self) {
-        while !self.bytes.is_empty() && is_writable() {
+        while !self.bytes.is_empty() && !poll_stderr().is_empty() {
             let front = self.bytes.as_slices().0;
             let length = front.len().min(PIPE_BUF);
-            // If standard error is closed, the bytes are discarded, as the error cannot be reported.
-            let written = io::stderr().write(&front[..length]).unwrap_or(length);
+            let written = io::stderr().write(&front[..length]);
+            self.last_write_failed = written.is_err();
+            let Ok(written @ 1..) = written else { break };
             self.bytes.drain(..written);
         }
+        self.has_audit_lines &= !self.bytes.is_empty();
+    }
+
+    /// Whether the log's reader has exited, or its disk is full.
+    fn is_broken(&self) -> bool {
+        self.last_write_failed || poll_stderr().intersects(PollFlags::ERR | PollFlags::HUP)
     }
 }
 
-fn is_writable() -> bool {
+/// The result is empty if a write would block.
+fn poll_stderr() -> PollFlags {
     let stderr = io::stderr();
-    let no_wait = Timespec::default();
-    poll(&mut [PollFd::new(&stderr, PollFlags::OUT)], Some(&no_wait)).is_ok_and(|ready| ready > 0)
+    let mut polled = [PollFd::new(&stderr, PollFlags::OUT)];
+    let _ = poll(&mut polled, Some(&Timespec::default()));
+    polled[0].revents()
 }
 
-pub fn is_full() -> bool {
-    BACKLOG.lock().bytes.len() >= MAX_BACKLOG_BYTES
+/// Whether new audit lines would be lost or would overfill the backlog.
+pub fn is_stalled() -> bool {
+    let backlog = BACKLOG.lock();
+    backlog.bytes.len() >= MAX_BACKLOG_BYTES || backlog.is_broken()
 }
 
 /// Waits until the backlog is small again, or until `deadline`. It always yields to other tasks.
@@ -96,11 +113,13 @@ pub(super) async fn wait_for_reader(deadline: Instant) {
 pub(super) fn write_lines<'a>(lines: impl IntoIterator<Item = &'a str>, priority: Priority) {
     let lines: Vec<_> = lines.into_iter().map(escaped).collect();
     let mut backlog = BACKLOG.lock();
-    if backlog.bytes.len() >= priority.max_backlog() {
+    let is_audit = priority == Priority::NeverDropped;
+    if backlog.bytes.len() >= priority.max_backlog() || (!is_audit && backlog.is_broken()) {
         backlog.dropped_lines += lines.len() as u64;
         DROPPED_LINES.inc_by(lines.len() as u64);
         return;
     }
+    backlog.has_audit_lines |= is_audit;
     for line in lines {
         backlog.bytes.extend(line.as_bytes());
         backlog.bytes.push_back(b'\n');
@@ -125,6 +144,15 @@ fn drain_backlog() {
     if dropped_lines > 0 {
         tracing::warn!(dropped_lines, "the log was not being read");
     }
+}
+
+/// Waits up to `timeout` for the reader to take the audit lines, and returns whether it has.
+pub async fn wait_for_audit_lines(timeout: Duration) -> bool {
+    let deadline = Instant::now() + timeout.max(WAIT_AT_EXIT);
+    while BACKLOG.lock().has_audit_lines && Instant::now() < deadline {
+        tokio::time::sleep(RETRY_INTERVAL).await;
+    }
+    !BACKLOG.lock().has_audit_lines
 }
 
 /// Waits briefly for the backlog to be read before the process exits.

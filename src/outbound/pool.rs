@@ -26,7 +26,7 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use super::{connector::Connector, early_reply::KeepReading, failure::SendError};
-use crate::timeouts;
+use crate::{task, timeouts};
 
 /// This is under the 5 s after which the Policy Service (uvicorn) closes an idle connection.
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
@@ -159,6 +159,9 @@ where
                 Some(connection) => connection,
                 None => Box::pin(self.connect(server)).await?,
             };
+            if !is_read {
+                task::stop_if_disconnected().await;
+            }
             let sent_at = Instant::now();
             match connection.sender.try_send_request(request).await {
                 Ok(response) => {

@@ -6,7 +6,6 @@ use serde_json::value::RawValue;
 
 use super::{
     body::{self, Update},
-    expiry::Expiry,
     json,
     key::UserId,
     problem::Problem,
@@ -28,8 +27,6 @@ pub struct Batch {
 pub struct BatchEntry {
     pub user: UserId,
     pub update: Update,
-    /// This comes from `expires_at` if the entry has one, and otherwise from `ttl`.
-    pub expiry: Option<Expiry>,
 }
 
 impl Batch {
@@ -115,24 +112,19 @@ impl BatchEntry {
             return Err(Problem::new("too_long", msg));
         }
         let mut user = None;
-        let mut expires_at = None;
         let mut others = Vec::new();
         for member in json::members(item)? {
             if member.is_named("user_id")? {
                 user = Some(writable_user_id(member.value).map_err(|it| it.within("user_id"))?);
-            } else if member.is_named("expires_at")? {
-                expires_at =
-                    Expiry::from_json(member.value).map_err(|it| it.within("expires_at"))?;
             } else {
                 others.push(member);
             }
         }
         let user = user.ok_or_else(|| Problem::missing("user_id"))?;
-        let (detail, ttl) = body::detail_and_ttl(&others)?;
+        let (detail, expiry) = body::detail_and_expiry(&others)?;
         Ok(Self {
             user,
-            update: Update::new(detail, ttl, rules)?,
-            expiry: expires_at.or(ttl.map(Expiry::After)),
+            update: Update::new(detail, expiry, rules)?,
         })
     }
 }

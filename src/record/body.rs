@@ -1,4 +1,4 @@
-//! Parses the bodies of PUT and PATCH, which both have `user_detail` and an optional `ttl`.
+//! Parses the bodies of PUT and PATCH, which both have `user_detail` and an optional expiry.
 
 use std::collections::HashMap;
 
@@ -6,7 +6,7 @@ use serde_json::value::RawValue;
 
 use super::{
     attributes::Attributes,
-    expiry::Ttl,
+    expiry::{Expiry, Ttl},
     json::{self, JsonMember},
     problem::Problem,
     rules::Rules,
@@ -14,43 +14,76 @@ use super::{
 
 const SHAPE: &str = r#"{"user_detail": {…}}"#;
 
+/// Other fields are ignored, except those whose names start like this. Their sender expects them to
+/// limit when the record applies, so ignoring one would grant access too early or for too long.
+const TIME_LIMITS: &str = "not_before not_after nbf start begin effective valid_from valid_to \
+    valid_until valid_for active_from active_until activat expir ends end_date end_time end_at \
+    until ttl duration lifetime max_age";
+
 /// The validated body of a PUT, which replaces a whole record.
 #[derive(Debug)]
 pub struct Update {
     pub attributes: Attributes,
-    pub ttl: Option<Ttl>,
+    pub expiry: Option<Expiry>,
 }
 
 impl Update {
     pub fn parse(body: &str, rules: &Rules) -> Result<Self, Problem> {
-        let (detail, ttl) = detail_and_ttl(&json::body(body, SHAPE)?)?;
-        Self::new(detail, ttl, rules)
+        let (detail, expiry) = detail_and_future_expiry(body)?;
+        Self::new(detail, expiry, rules)
     }
 
-    pub(super) fn new(detail: &RawValue, ttl: Option<Ttl>, rules: &Rules) -> Result<Self, Problem> {
+    pub(super) fn new(
+        detail: &RawValue,
+        expiry: Option<Expiry>,
+        rules: &Rules,
+    ) -> Result<Self, Problem> {
         let attributes = rules
             .validate(detail)
             .map_err(|it| it.within("user_detail"))?;
-        Ok(Self { attributes, ttl })
+        Ok(Self { attributes, expiry })
     }
 }
 
-/// Extracts `user_detail`, which is not validated yet, and `ttl`.
-pub(super) fn detail_and_ttl<'a>(
+/// Extracts `user_detail`, which is not validated yet, and `expires_at` or else `ttl`.
+pub(super) fn detail_and_expiry<'a>(
     members: &[JsonMember<'a>],
-) -> Result<(&'a RawValue, Option<Ttl>), Problem> {
-    let (mut detail, mut ttl) = (None, None);
+) -> Result<(&'a RawValue, Option<Expiry>), Problem> {
+    let (mut detail, mut ttl, mut expires_at) = (None, None, None);
     for member in members {
+        let within = |problem: Problem| problem.within(&*member.name);
         if member.is_named("user_detail")? {
             detail = Some(member.value);
         } else if member.is_named("ttl")? {
-            ttl = Ttl::from_json(member.value).map_err(|problem| problem.within("ttl"))?;
+            ttl = Ttl::from_json(member.value).map_err(within)?;
+        } else if member.is_named("expires_at")? {
+            expires_at = Expiry::from_json(member.value).map_err(within)?;
+        } else if is_time_limit(member) {
+            let msg = "this key would have no effect: a record applies as soon as it is written, until its ttl or expires_at";
+            return Err(within(Problem::new("extra_forbidden", msg)));
         } else {
             // Other fields are ignored, but must meet the same limits, such as on nesting.
             member.write(1, &mut String::new())?;
         }
     }
-    Ok((detail.ok_or_else(|| Problem::missing("user_detail"))?, ttl))
+    let detail = detail.ok_or_else(|| Problem::missing("user_detail"))?;
+    Ok((detail, expires_at.or(ttl.map(Expiry::After))))
+}
+
+fn is_time_limit(member: &JsonMember) -> bool {
+    let mut prefixes = TIME_LIMITS.split(' ');
+    member.value.get() != "null" && prefixes.any(|prefix| member.name_starts_with(prefix))
+}
+
+/// A batch skips an entry that has expired, so that an old backup can be restored. A single write
+/// refuses it instead.
+fn detail_and_future_expiry(body: &str) -> Result<(&RawValue, Option<Expiry>), Problem> {
+    let (detail, expiry) = detail_and_expiry(&json::body(body, SHAPE)?)?;
+    if expiry.is_some_and(|expiry| expiry.remaining().is_zero()) {
+        let msg = "this time has passed; to end a record now, delete it";
+        return Err(Problem::new("datetime_future", msg).within("expires_at"));
+    }
+    Ok((detail, expiry))
 }
 
 /// The body of a PATCH: a JSON merge patch, as in RFC 7396.
@@ -58,17 +91,12 @@ pub struct Patch {
     detail: Box<RawValue>,
     /// The names of the attributes that the patch sets or removes.
     pub names: Vec<String>,
-    pub ttl: Option<Ttl>,
+    pub expiry: Option<Expiry>,
 }
 
 impl Patch {
     pub fn parse(body: &str) -> Result<Self, Problem> {
-        let members = json::body(body, SHAPE)?;
-        if members.iter().any(|member| member.name == "expires_at") {
-            let msg = "only a batch takes expires_at; give a ttl";
-            return Err(Problem::new("extra_forbidden", msg).within("expires_at"));
-        }
-        let (detail, ttl) = detail_and_ttl(&members)?;
+        let (detail, expiry) = detail_and_future_expiry(body)?;
         let checked = |member: JsonMember| {
             // Removing a misspelt `countryCode` leaves nothing in the result for `apply` to refuse.
             member.is_named("country_code")?;
@@ -80,7 +108,7 @@ impl Patch {
         Ok(Self {
             names: names.map_err(|problem| problem.within("user_detail"))?,
             detail: detail.to_owned(),
-            ttl,
+            expiry,
         })
     }
 

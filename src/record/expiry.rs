@@ -82,6 +82,11 @@ impl Expiry {
         }
     }
 
+    /// Rounds the remaining time down to whole seconds, but to no less than one.
+    pub fn to_ttl(self) -> Ttl {
+        Ttl(self.remaining().as_secs().clamp(1, ONE_YEAR.into()) as u32)
+    }
+
     pub fn time(self) -> SystemTime {
         match self {
             Self::After(ttl) => SystemTime::now() + ttl.duration(),

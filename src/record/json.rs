@@ -26,15 +26,17 @@ impl JsonMember<'_> {
     /// Whether the key is `name`. Another spelling of it, such as `countryCode` for `country_code`,
     /// is an error, because it would be silently ignored.
     pub fn is_named(&self, name: &str) -> Result<bool, Problem> {
-        fn canonical(name: &str) -> impl Iterator<Item = u8> {
-            let kept = name.bytes().filter(|byte| !matches!(byte, b'_' | b'-'));
-            kept.map(|byte| byte.to_ascii_lowercase())
-        }
         if self.name != name && canonical(&self.name).eq(canonical(name)) {
             let msg = format_args!("this key would have no effect; spell it {name}");
             return Err(Problem::new("misspelled_key", msg).within(&*self.name));
         }
         Ok(self.name == name)
+    }
+
+    /// Whether the key starts with `prefix`, in any spelling.
+    pub fn name_starts_with(&self, prefix: &str) -> bool {
+        let mut name = canonical(&self.name);
+        canonical(prefix).all(|byte| name.next() == Some(byte))
     }
 
     /// Appends `"name":`.
@@ -52,6 +54,12 @@ impl JsonMember<'_> {
         self.write_name(out);
         write(self.value, depth + 1, out).map_err(|problem| problem.within(&*self.name))
     }
+}
+
+/// Ignores the differences between `countryCode`, `country-code` and `COUNTRY_CODE`.
+fn canonical(name: &str) -> impl Iterator<Item = u8> {
+    let kept = name.bytes().filter(|byte| !matches!(byte, b'_' | b'-'));
+    kept.map(|byte| byte.to_ascii_lowercase())
 }
 
 pub(super) fn parse<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, Problem> {

@@ -221,15 +221,29 @@ impl<S: AsyncRead + Unpin> AsyncRead for TrackedSocket<'_, S> {
 
 impl<S: AsyncWrite + Unpin> AsyncWrite for TrackedSocket<'_, S> {
     fn poll_write(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[io::IoSlice::new(bytes)])
+    }
+
+    /// Otherwise hyper copies each body into a buffer that no budget counts and that never shrinks.
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
         // Between requests, hyper writes only its own response to a parse error, which we replace.
         if !self.activity.is_responding() {
-            return Poll::Ready(Err(unreadable::write_error(bytes)));
+            let head = slices.first().map_or(&[][..], |head| head);
+            return Poll::Ready(Err(unreadable::write_error(head)));
         }
-        let written = Pin::new(&mut *self.socket).poll_write(cx, bytes);
+        let written = Pin::new(&mut *self.socket).poll_write_vectored(cx, slices);
         self.activity.write_polled(written.is_pending());
         written
     }

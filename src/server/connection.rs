@@ -27,6 +27,7 @@ use tokio_rustls::TlsAcceptor;
 
 use super::{
     activity::{Activity, TrackedBody, TrackedSocket},
+    socket::SharedSocket,
     unreadable,
 };
 use crate::{
@@ -69,10 +70,17 @@ impl<H: Handler> HttpServer<H> {
     }
 
     pub async fn serve(&self, socket: TcpStream, ip: IpAddr, activity: &Arc<Activity>) {
+        let (socket, client) = SharedSocket::new(socket);
+        let peer = Peer {
+            remote: Remote {
+                ip,
+                tls: self.tls.is_some(),
+            },
+            client,
+            auth_state: activity.auth_state.clone(),
+        };
         let Some(tls) = &self.tls else {
-            return self
-                .serve_http(socket, Remote { ip, tls: false }, activity)
-                .await;
+            return self.serve_http(socket, &peer, activity).await;
         };
         // The TLS future is large, and boxing it keeps plain connections small.
         Box::pin(async {
@@ -80,8 +88,7 @@ impl<H: Handler> HttpServer<H> {
             match tls.accept(socket).await {
                 Ok(socket) => {
                     activity.handshake_ended();
-                    self.serve_http(socket, Remote { ip, tls: true }, activity)
-                        .await;
+                    self.serve_http(socket, &peer, activity).await;
                 }
                 Err(error) => {
                     tracing::debug!(%ip, %error, "TLS handshake failed");
@@ -98,14 +105,14 @@ impl<H: Handler> HttpServer<H> {
     async fn serve_http<S: AsyncRead + AsyncWrite + Unpin>(
         &self,
         mut socket: S,
-        remote: Remote,
+        peer: &Peer,
         activity: &Arc<Activity>,
     ) {
         let had_body = AtomicBool::new(false);
         let service = service_fn(|request: Request<Incoming>| {
             activity.request_began();
             had_body.store(!request.body().is_end_stream(), Relaxed);
-            self.respond(request, remote, activity)
+            self.respond(request, peer, activity)
         });
         let tracked = TokioIo::new(TrackedSocket {
             socket: &mut socket,
@@ -119,7 +126,9 @@ impl<H: Handler> HttpServer<H> {
                     None => return,
                 },
                 // TLS needs a clean shutdown, and a body or a pipelined request may be unread.
-                Ok(()) if remote.tls || had_body.load(Relaxed) || self.is_closing_early() => None,
+                Ok(()) if peer.remote.tls || had_body.load(Relaxed) || self.is_closing_early() => {
+                    None
+                }
                 Ok(()) => return,
             }
         };
@@ -148,15 +157,11 @@ impl<H: Handler> HttpServer<H> {
     async fn respond(
         &self,
         request: Request<Incoming>,
-        remote: Remote,
+        peer: &Peer,
         activity: &Arc<Activity>,
     ) -> Result<Response<TrackedBody<reply::Body>>, Infallible> {
         yield_to_ready_tasks().await;
-        let auth_state = activity.auth_state.clone();
-        let mut response = self
-            .handler
-            .handle(request, Peer { remote, auth_state })
-            .await;
+        let mut response = self.handler.handle(request, peer.clone()).await;
         if let reply::Body::Proxied(download) = response.body()
             && let Some(upload) = download.open_upload()
         {

@@ -9,6 +9,7 @@ mod activity;
 mod connection;
 mod listener;
 mod shedding;
+mod socket;
 mod table;
 mod tls;
 mod unreadable;

@@ -54,7 +54,11 @@ impl Tls {
         let mut was_failing = false;
         loop {
             tokio::time::sleep(RELOAD_INTERVAL).await;
-            let loaded = self.files.load();
+            // A read from a stuck volume must not block the listener's thread.
+            let files = self.files.clone();
+            let Ok(loaded) = tokio::task::spawn_blocking(move || files.load()).await else {
+                return;
+            };
             let is_failing = loaded.is_err();
             match loaded {
                 Ok(new) if new.cert != self.current.read().cert => {

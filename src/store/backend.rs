@@ -11,14 +11,15 @@ use std::{
 use async_trait::async_trait;
 
 use super::error::{Error, Outage};
-use crate::record::{Attributes, Expiry, Key, Record, Ttl, stored::Unreadable};
+use crate::record::{Attributes, Expiry, Key, Record, stored::Unreadable};
 
 /// How long a call may take if it must first fetch credentials. A request that waits for such a
 /// call still gives up at its own deadline.
 pub(super) const LOGIN_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The methods need no timeouts, because the caller drops the future at its deadline. A write whose
-/// future was dropped must never be sent afterwards.
+/// future was dropped must never be sent afterwards. Just before a write is sent,
+/// [`crate::task::stop_if_disconnected`] must be called, which `outbound` does for HTTP.
 #[async_trait]
 pub(super) trait Backend: Send + Sync {
     /// Reads a record. The result reflects every write that was acknowledged before the call.
@@ -107,8 +108,8 @@ pub struct Write {
 pub(super) type Decide<'a> = &'a mut (dyn FnMut(Option<&Record>) -> Option<Change> + Send);
 
 pub enum Change {
-    /// Without a `Ttl` the record keeps its expiry, so the record must already exist.
-    Write(Attributes, Option<Ttl>),
+    /// With `None` the record keeps its expiry, so the record must already exist.
+    Write(Attributes, Option<Expiry>),
     Delete,
 }
 

@@ -9,7 +9,10 @@ use super::{
     backend::{Attempt, Backend, Change, Decide, Listed, Read, Scan, Write, to_system_time},
     error::{Cause, Error, Outage},
 };
-use crate::record::{Key, Record};
+use crate::{
+    record::{Key, Record},
+    task,
+};
 
 const MAX_BYTES: usize = 64 << 20;
 const RECORD_OVERHEAD: usize = 128;
@@ -72,6 +75,7 @@ impl Backend for Memory {
     }
 
     async fn put_all(&self, writes: &[Write]) -> Result<(), Outage> {
+        task::stop_if_disconnected().await;
         let mut table = self.0.lock();
         writes.iter().try_for_each(|write| {
             let record = Record {
@@ -83,6 +87,7 @@ impl Backend for Memory {
     }
 
     async fn delete_all(&self, keys: &[Key]) -> Result<Vec<bool>, Outage> {
+        task::stop_if_disconnected().await;
         let mut table = self.0.lock();
         let now = Instant::now();
         let removed = keys.iter().map(|key| table.records.remove(key));
@@ -92,6 +97,7 @@ impl Backend for Memory {
     }
 
     async fn try_change(&self, key: &Key, decide: Decide<'_>) -> Result<Attempt, Error> {
+        task::stop_if_disconnected().await;
         let mut table = self.0.lock();
         let now = Instant::now();
         let old = table.unexpired(key);
@@ -101,9 +107,9 @@ impl Backend for Memory {
                 table.records.remove(key);
                 Attempt::Applied(None)
             }
-            Some(Change::Write(attributes, ttl)) => {
-                let expires = ttl
-                    .map(|ttl| now + ttl.duration())
+            Some(Change::Write(attributes, expiry)) => {
+                let expires = expiry
+                    .map(|expiry| now + expiry.remaining())
                     .or(old.map(|old| old.expires));
                 let record = Record {
                     attributes,

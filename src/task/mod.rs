@@ -1,6 +1,7 @@
 //! Tools for asynchronous work: runtimes, task handles, shared and limited calls, and retries.
 
 mod backoff;
+mod client;
 mod concurrency_limiter;
 mod refresh;
 mod single_flight;
@@ -8,6 +9,7 @@ mod single_flight;
 use std::{io, task::Poll};
 
 pub use backoff::Backoff;
+pub use client::{Client, stop_if_disconnected};
 pub use concurrency_limiter::ConcurrencyLimiter;
 pub use refresh::{RefreshCounts, Refresher, Validity};
 pub use single_flight::{Callers, Overloaded, SingleFlight};

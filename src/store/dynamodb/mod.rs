@@ -5,7 +5,7 @@ mod item;
 mod scan;
 mod transport;
 
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use anyhow::ensure;
 use async_trait::async_trait;
@@ -207,12 +207,9 @@ impl Backend for DynamoDb {
         let condition = ItemCondition::unchanged(stored.as_ref(), old.is_some());
         let applied = match change {
             Change::Delete => self.delete_item(key, condition).await?.map(|_| None),
-            Change::Write(attributes, ttl) => {
-                let (expires, expiry) = match (ttl, old) {
-                    (Some(ttl), _) => (
-                        Instant::now() + ttl.duration(),
-                        SystemTime::now() + ttl.duration(),
-                    ),
+            Change::Write(attributes, expiry) => {
+                let (expires, expiry) = match (expiry, old) {
+                    (Some(expiry), _) => (Instant::now() + expiry.remaining(), expiry.time()),
                     (None, Some(old)) => (old.record.expires, old.expiry),
                     (None, None) => return Ok(Attempt::Declined),
                 };

@@ -71,24 +71,39 @@ pub(super) fn probe_pxat(probe: &Key) -> Cmd {
     Cmd::new("SET", [probe.as_str(), "", "XX", "PXAT", "1"])
 }
 
+/// Returns an expiry as an option of `SET` and its number.
+///
 /// `max_delay` is given for a server without `PXAT`. An absolute expiry is then sent as a TTL, which
 /// starts when the write arrives, so it is shortened by the longest time that this may take.
-pub(super) fn set(write: &Write, max_delay: Option<Duration>) -> Cmd {
+fn expiry_option(expiry: Expiry, max_delay: Option<Duration>) -> (&'static str, i64) {
     let millis = |time: Duration, margin| time.saturating_sub(margin).as_millis().max(1) as i64;
-    let expiry = match (write.expiry, max_delay) {
-        (Expiry::After(ttl), _) => Expiration::EX(ttl.seconds().into()),
-        (expiry, Some(max_delay)) => Expiration::PX(millis(expiry.remaining(), max_delay)),
+    match (expiry, max_delay) {
+        (Expiry::After(ttl), _) => ("EX", ttl.seconds().into()),
+        (expiry, Some(max_delay)) => ("PX", millis(expiry.remaining(), max_delay)),
         (Expiry::At(end), None) => {
             let end = end.duration_since(UNIX_EPOCH).unwrap_or_default();
-            Expiration::PXAT(millis(end, CLOCK_SKEW_MARGIN))
+            ("PXAT", millis(end, CLOCK_SKEW_MARGIN))
         }
+    }
+}
+
+pub(super) fn set(write: &Write, max_delay: Option<Duration>) -> Cmd {
+    let expiry = match expiry_option(write.expiry, max_delay) {
+        ("EX", seconds) => Expiration::EX(seconds),
+        ("PX", millis) => Expiration::PX(millis),
+        (_, end) => Expiration::PXAT(end),
     };
     let value = stored::to_envelope(&write.attributes);
     Cmd::Set(write.key.as_str().into(), value.into(), expiry)
 }
 
 /// Applies `change` if the key still holds `expected`. Otherwise the reply is nil.
-pub(super) fn compare_and_set(key: &Key, expected: Option<Value>, change: &Change) -> Cmd {
+pub(super) fn compare_and_set(
+    key: &Key,
+    expected: Option<Value>,
+    change: &Change,
+    max_delay: Option<Duration>,
+) -> Cmd {
     let is_conditional = Safeguard::CompareAndSet.is_on();
     let is_new = expected.is_none();
     let expected = expected.filter(|_| is_conditional).unwrap_or("".into());
@@ -102,16 +117,17 @@ pub(super) fn compare_and_set(key: &Key, expected: Option<Value>, change: &Chang
         let then = then.iter().map(|&word| word.into());
         Cmd::Custom("EVAL", start.into_iter().chain(then).collect())
     };
-    let Change::Write(attributes, ttl) = change else {
+    let Change::Write(attributes, expiry) = change else {
         return script(&["DEL"]);
     };
     let value = stored::to_envelope(attributes);
-    match ttl.map(|ttl| ttl.seconds().to_string()) {
+    match expiry.map(|expiry| expiry_option(expiry, max_delay)) {
         // Creating a record needs no script, so it works without the permission for EVAL.
-        Some(seconds) if is_new && is_conditional => {
-            Cmd::new("SET", [key.as_str(), &value, "NX", "EX", &seconds])
-        }
-        Some(seconds) => script(&["SET", &value, "EX", &seconds]),
+        Some((unit, number)) if is_new && is_conditional => Cmd::new(
+            "SET",
+            [key.as_str(), &value, "NX", unit, &number.to_string()],
+        ),
+        Some((unit, number)) => script(&["SET", &value, unit, &number.to_string()]),
         None => script(&["SET", &value, "KEEPTTL"]),
     }
 }

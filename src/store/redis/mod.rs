@@ -37,7 +37,10 @@ mod server_info;
 mod tracking;
 mod writer;
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use async_trait::async_trait;
 use fred::types::Value;
@@ -128,6 +131,16 @@ impl Redis {
         let detail = "a record changed during every attempt to read it";
         Err(Outage::new(Cause::Other, detail).into())
     }
+
+    /// A server without `PXAT` gets an absolute expiry as a TTL, less the time that a write may take.
+    async fn max_delay_without_pxat(&self, is_absolute: bool) -> Option<Duration> {
+        if !is_absolute {
+            return None;
+        }
+        let probe = (&self.probe_key, format::probe_pxat(&self.probe_key));
+        let lacks_pxat = self.router.write_one(&probe).await.is_err();
+        lacks_pxat.then_some(self.router.primaries.context.dialer.timeout)
+    }
 }
 
 fn unexpected_reply(command: &str) -> Outage {
@@ -151,14 +164,8 @@ impl Backend for Redis {
     }
 
     async fn put_all(&self, writes: &[Write]) -> Result<(), Outage> {
-        // A server without `PXAT` gets a relative TTL, less the time that the write may take.
-        let mut max_delay = None;
-        if writes.iter().any(|it| matches!(it.expiry, Expiry::At(_))) {
-            let probe = (&self.probe_key, format::probe_pxat(&self.probe_key));
-            if self.router.write_one(&probe).await.is_err() {
-                max_delay = Some(self.router.primaries.context.dialer.timeout);
-            }
-        }
+        let is_absolute = writes.iter().any(|it| matches!(it.expiry, Expiry::At(_)));
+        let max_delay = self.max_delay_without_pxat(is_absolute).await;
         let sets: Vec<_> = writes
             .iter()
             .map(|write| (&write.key, format::set(write, max_delay)))
@@ -188,7 +195,9 @@ impl Backend for Redis {
         let Some(change) = decide(old.record.as_ref()) else {
             return Ok(Attempt::Declined);
         };
-        let write = (key, format::compare_and_set(key, raw, &change));
+        let is_absolute = matches!(change, Change::Write(_, Some(Expiry::At(_))));
+        let max_delay = self.max_delay_without_pxat(is_absolute).await;
+        let write = (key, format::compare_and_set(key, raw, &change, max_delay));
         let sent = Instant::now();
         let reply = self.router.write_one(&write).await;
         let reply = reply.map_err(|error| Outage::from(error).or_missing_right("+eval"))?;
@@ -198,8 +207,8 @@ impl Backend for Redis {
             (Change::Write(attributes, _), Value::Integer(millis)) => {
                 (attributes, ttl_from_millis(millis.unsigned_abs()))
             }
-            (Change::Write(attributes, Some(ttl)), reply) if is_ok(&reply) => {
-                (attributes, ttl.duration())
+            (Change::Write(attributes, Some(expiry)), reply) if is_ok(&reply) => {
+                (attributes, expiry.remaining())
             }
             _ => return Err(unexpected_reply("EVAL").into()),
         };

@@ -22,7 +22,7 @@ use super::{
 use crate::{
     record::Key,
     store::error::{Cause, Outage},
-    timeouts,
+    task, timeouts,
 };
 
 /// The connection has no heartbeat, so it is closed before a NAT or firewall can silently drop it.
@@ -55,7 +55,11 @@ impl NodeWriter {
     /// Fails once the connection for reads closes, because the server may no longer be the primary.
     /// `asking` sends `ASKING` first, to follow a Cluster's `ASK` redirect.
     pub async fn write(&self, writes: &[&KeyedCmd<'_>], asking: bool) -> PipelineResult {
-        let write = async { self.get_or_connect().await?.write(writes, asking).await };
+        let write = async {
+            let connection = self.get_or_connect().await?;
+            task::stop_if_disconnected().await;
+            connection.write(writes, asking).await
+        };
         let replies = tokio::select! {
             biased;
             outage = self.read_connection.closed() => Err(CommandError::Disconnected(outage)),

@@ -102,7 +102,7 @@ fn each_admin_call_is_one_json_line_whatever_the_log_settings() {
 }
 
 #[test]
-fn a_delete_whose_client_left_is_audited_with_what_it_did() {
+fn a_delete_whose_client_left_before_it_was_sent_is_audited_as_cancelled() {
     let platform = Platform::start();
     let sidecar = platform
         .settings()
@@ -124,9 +124,9 @@ fn a_delete_whose_client_left_is_audited_with_what_it_did() {
     drop(held);
 
     eventually("the delete is audited", || {
-        audited(&sidecar, &["action", "outcome"])[1] == json!(["delete", "ok"])
+        audited(&sidecar, &["action", "outcome"])[1] == json!(["delete", "cancelled"])
     });
-    sidecar.get("ana").expect(404);
+    sidecar.get("ana").expect(200);
 }
 
 #[test]
@@ -158,12 +158,24 @@ fn a_request_that_a_shutdown_drops_is_audited_as_cancelled() {
 
 /// Starts a sidecar whose log is not read, after its first line, until the returned file is dropped.
 fn with_unread_log(platform: &Platform, level: &str) -> (Sidecar, NamedTempFile) {
-    const STALLING: &str = r#"exec "$0" serve 2> >(read -r first; echo "$first"; while [ -e "$1" ]; do sleep 0.1; done; exec cat)"#;
+    with_log_reader(
+        platform,
+        platform.settings().set("SIDECAR_LOG_LEVEL", level),
+        "cat",
+    )
+}
+
+/// The log's reader takes one line, waits until the returned file is dropped, and then runs `then`.
+fn with_log_reader(
+    platform: &Platform,
+    settings: Settings,
+    then: &str,
+) -> (Sidecar, NamedTempFile) {
+    let script = format!(
+        r#"exec "$0" serve 2> >(read -r first; echo "$first"; while [ -e "$1" ]; do sleep 0.1; done; exec {then})"#
+    );
     let stall = NamedTempFile::new().unwrap();
-    let serve = platform
-        .settings()
-        .set("SIDECAR_LOG_LEVEL", level)
-        .command("serve");
+    let serve = settings.command("serve");
     let variables = serve
         .get_envs()
         .flat_map(|(name, value)| Some((name, value?)));
@@ -173,7 +185,7 @@ fn with_unread_log(platform: &Platform, level: &str) -> (Sidecar, NamedTempFile)
         .env("PATH", "/usr/bin:/bin")
         .envs(variables);
     command
-        .args(["-c", STALLING])
+        .args(["-c", &script])
         .arg(serve.get_program())
         .arg(stall.path());
     (Sidecar::spawn(&mut command, &platform.admin_token), stall)
@@ -201,6 +213,58 @@ fn an_unread_log_stops_admin_calls_but_no_decision_and_loses_no_write() {
     });
     assert_eq!(audited(&sidecar, &["status"]), json!(vec![[201]; stored]));
     sidecar.delete("ana").expect(200);
+}
+
+/// Acknowledges more writes than a pipe holds lines of, and sends SIGTERM. Returns their number.
+fn stop_with_a_backlog(sidecar: &Sidecar) -> usize {
+    let bulky = json!({"user_detail": {"n".repeat(10_000): 1}}).to_string();
+    let writes = (0..30).map(|_| sidecar.put("ana", &bulky).expect(201));
+    let count = writes.count();
+    sidecar.process.signal(Signal::TERM);
+    count
+}
+
+#[test]
+fn the_process_waits_for_a_paused_log_reader_before_it_exits() {
+    let platform = Platform::start();
+    let settings = platform.settings().set("SIDECAR_DRAIN_TIMEOUT", "5m");
+    let (mut sidecar, stall) = with_log_reader(&platform, settings, "cat");
+    let written = stop_with_a_backlog(&sidecar);
+    let paused = std::time::Instant::now();
+    sidecar
+        .process
+        .wait_until("the reader has paused for 3 s", |_| {
+            paused.elapsed().as_secs() >= 3
+        });
+    drop(stall);
+    assert!(sidecar.process.wait_for_exit().success());
+    eventually("every write has a line", || {
+        sidecar.process.logged("target", "audit").len() == written
+    });
+}
+
+#[test]
+fn the_exit_code_is_1_if_audit_lines_were_lost() {
+    let platform = Platform::start();
+    let settings = platform.settings().set("SIDECAR_DRAIN_TIMEOUT", "1s");
+    let (mut sidecar, _stall) = with_log_reader(&platform, settings, "cat");
+    stop_with_a_backlog(&sidecar);
+    assert_eq!(sidecar.process.wait_for_exit().code(), Some(1));
+}
+
+#[test]
+fn no_write_is_made_once_the_log_reader_has_exited_but_decisions_go_on() {
+    let platform = Platform::start();
+    let (sidecar, stall) = with_log_reader(&platform, platform.settings(), "echo gone <&-");
+    sidecar.put_country("ana", "NO");
+    drop(stall);
+    eventually("the reader has closed the pipe", || {
+        sidecar.process.output().contains("gone")
+    });
+    assert!(sidecar.delete("ana").expect(503).text().contains("audited"));
+    assert_eq!(sidecar.metric("log_lines_dropped_total"), Some(1.0));
+    sidecar.batch(json!({"delete": ["ana"]})).expect(503);
+    assert_eq!(sidecar.read_own(&platform.token("ana")).country(), "NO");
 }
 
 #[test]

@@ -2,6 +2,9 @@
 
 mod audit;
 mod bodies;
+mod disconnects;
+mod expiry;
+mod memory;
 mod properties;
 mod route_coverage;
 mod routes;

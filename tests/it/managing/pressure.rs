@@ -61,7 +61,9 @@ fn a_batch_stops_when_its_client_leaves_and_all_of_it_is_audited_before_the_exit
     );
     let mut client = RawConnection::connect(sidecar.local);
     client.send(head + &body);
-    relay.wait_until_holding();
+    eventually("the first step is sent", || {
+        dynamodb.run("Scan", json!({}))["Count"] == 25
+    });
     drop(client);
     eventually("the sidecar sees it leave", || {
         sidecar.metric(r#"requests_total{route="batch",outcome="cancelled"}"#) == Some(1.0)

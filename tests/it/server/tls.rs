@@ -44,6 +44,29 @@ impl Secret {
 }
 
 #[test]
+fn a_certificate_file_whose_read_hangs_stops_no_request() {
+    let authority = CertificateAuthority::new();
+    let secret = Secret::mount(&authority.issue());
+    let served = secret.serve();
+    let (pipe, path) = (
+        secret.0.path().join("pipe"),
+        secret.0.path().join("tls.crt"),
+    );
+    assert!(
+        Command::new("mkfifo")
+            .arg(&pipe)
+            .status()
+            .unwrap()
+            .success()
+    );
+    fs::rename(pipe, &path).unwrap();
+    // Opening a pipe waits for its reader, whose read then hangs until this is dropped.
+    let _writer = fs::File::options().write(true).open(path).unwrap();
+    let mut client = RawConnection::connect_tls(served.service, &authority).unwrap();
+    client.send(served.self_read()).message().expect(200);
+}
+
+#[test]
 fn the_service_listener_has_the_same_routes_over_tls_and_none_in_plain_text() {
     let authority = CertificateAuthority::new();
     let secret = Secret::mount(&authority.issue());

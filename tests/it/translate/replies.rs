@@ -94,3 +94,21 @@ fn a_reply_that_is_cut_short_compressed_or_missing_is_502() {
         });
     }
 }
+
+#[test]
+fn a_relayed_server_error_is_counted_as_the_outcome_that_the_alerts_watch() {
+    let pod = FilteringPod::start();
+    for status in [500, 503, 422] {
+        pod.upstream.respond_with(status, "{}");
+        pod.translate().expect(status);
+        pod.call("GET", "/api/policy/v1/policies")
+            .send()
+            .expect(status);
+    }
+    assert_eq!(
+        (pod.requests("upstream_error"), pod.requests("ok")),
+        (Some(2.0), Some(1.0))
+    );
+    let proxied = r#"requests_total{route="proxy",outcome="upstream_error"}"#;
+    assert_eq!(pod.sidecar.metric(proxied), Some(2.0));
+}

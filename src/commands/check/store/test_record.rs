@@ -24,12 +24,12 @@ pub struct TestRecord {
 impl TestRecord {
     pub fn new(records: Records, key: Key, timeout: Duration) -> anyhow::Result<Self> {
         let body = json!({"user_detail": {"check": fastrand::u64(..)}, "ttl": 60});
-        let Update { attributes, ttl } = Update::parse(&body.to_string(), &Rules::default())?;
+        let Update { attributes, expiry } = Update::parse(&body.to_string(), &Rules::default())?;
         Ok(Self {
             records,
             key,
             attributes,
-            expiry: Expiry::After(ttl.expect("the body has a ttl")),
+            expiry: expiry.expect("the body has a ttl"),
             timeout,
         })
     }

@@ -1,0 +1,87 @@
+//! Large requests and replies, in numbers that are inside every limit on count.
+
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+const LIMIT_MIB: u64 = 128;
+
+/// Returns about 250 KB of short attributes, which take many times that size once parsed.
+fn wide_attributes() -> Value {
+    (0..26_000).map(|n| (format!("{n:x}"), json!(0))).collect()
+}
+
+fn raw(platform: &Platform, line: &str, body: &str) -> String {
+    let length = format!("content-length: {}", body.len());
+    request_head(line, &[&credentials(&platform.admin_token), &length]) + body
+}
+
+#[test]
+fn large_writes_on_both_listeners_wait_for_memory_while_the_store_is_silent() {
+    let (platform, redis) = (Platform::start(), Redis::start());
+    let settings = platform.settings().on(&redis.url());
+    let sidecar = settings
+        .set("SIDECAR_SERVICE_ADDR", "127.0.0.1:0")
+        .set("SIDECAR_TIMEOUT", "5s")
+        .start();
+    sidecar.put_country("a", "NO");
+    redis.process.signal(Signal::STOP);
+
+    let detail = wide_attributes();
+    let one = json!({"user_detail": detail}).to_string();
+    let entries = (0..15).map(|n| json!({"user_id": n.to_string(), "user_detail": detail}));
+    let batch = json!({"users": entries.collect::<Value>()}).to_string();
+    let kinds = [
+        (raw(&platform, &format!("PATCH {USER_PATH}/a"), &one), 80),
+        (raw(&platform, &format!("PUT {USER_PATH}/a"), &one), 40),
+        (raw(&platform, &format!("POST {USERS_PATH}"), &batch), 4),
+    ];
+    std::thread::scope(|scope| {
+        for address in [sidecar.local, sidecar.service.unwrap()] {
+            for request in kinds
+                .iter()
+                .flat_map(|(request, count)| vec![request; *count])
+            {
+                scope.spawn(move || {
+                    let mut client = RawConnection::connect(address);
+                    // A busy machine may also read a body too slowly.
+                    assert!(matches!(client.send(request).message().status(), 503 | 408));
+                });
+            }
+        }
+    });
+    let peak = sidecar.process.peak_mib();
+    assert!(peak < LIMIT_MIB, "{peak} MiB");
+
+    redis.process.signal(Signal::CONT);
+    eventually("the memory is free again", || {
+        sidecar.put("a", &one).status == 201
+    });
+}
+
+#[test]
+fn large_replies_that_nobody_reads_are_limited_and_small_ones_are_still_served() {
+    raise_open_file_limit();
+    let platform = Platform::start();
+    let sidecar = platform.settings().set("SIDECAR_LOG_LEVEL", "info").start();
+    let large = json!({"user_detail": {"a": "x".repeat(250_000)}});
+    sidecar.put("large", large.to_string()).expect(201);
+    sidecar.put_country("small", "NO");
+    let (large, small) = (platform.token("large"), platform.token("small"));
+
+    // The kernel's buffers hold only the first few of a connection's replies.
+    let requests = request_head(&format!("GET {USER_PATH}"), &[&credentials(&large)]).repeat(30);
+    let mut readers = Vec::new();
+    while sidecar.read_own(&large).status == 200 {
+        assert!(readers.len() < 200, "{} MiB", sidecar.process.peak_mib());
+        readers.push(RawConnection::connect(sidecar.local));
+        readers.last_mut().unwrap().send(&requests);
+    }
+    assert_eq!(sidecar.read_own(&small).country(), "NO");
+    assert!(sidecar.process.output().contains("too many large replies"));
+
+    drop(readers);
+    eventually("the memory is free again", || {
+        sidecar.read_own(&large).status == 200
+    });
+}
