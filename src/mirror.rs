@@ -2,7 +2,10 @@
 //!
 //! During a migration to the sidecar this keeps both stores equal, so that OPA can read either.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use bytes::Bytes;
 use http::{
@@ -30,6 +33,11 @@ pub enum Error {
     Refused(Box<Response<Bytes>>),
     #[error("the Policy Service, to which writes are mirrored, is unavailable")]
     Unavailable,
+    /// The Policy Service had too little time to be blamed. A write may or may not have applied.
+    #[error(
+        "time ran out before the Policy Service was asked, or soon after: earlier steps, such as the call to Entitlements, took most of SIDECAR_TIMEOUT"
+    )]
+    OutOfTime,
     #[error(
         "SIDECAR_UPSTREAM_URL leads back to a sidecar, as a gateway does; to mirror writes, it must name the Policy Service's own Service"
     )]
@@ -49,6 +57,7 @@ pub struct Mirror {
     upstream: Uri,
     fetcher: Fetcher,
     health: Arc<Dependency>,
+    timeout: Duration,
 }
 
 impl Mirror {
@@ -57,6 +66,7 @@ impl Mirror {
             upstream: upstream.clone(),
             fetcher: Fetcher::new(outbound),
             health,
+            timeout: outbound.timeout,
         }
     }
 
@@ -91,12 +101,22 @@ impl Mirror {
         original: MirroredRequest<'_>,
         body: String,
     ) -> Result<Response<Bytes>, Error> {
-        let span = Span::for_dependency("upstream");
         let timeout = timeouts::mirrored_call(original.deadline);
+        // A timeout polls its future once even if it is zero, which could send a write.
+        if timeout.is_zero() {
+            return Err(Error::OutOfTime);
+        }
+        let has_fair_share = timeouts::has_fair_share(original.deadline, self.timeout);
+        let span = Span::for_dependency("upstream");
         let exchange = tokio::time::timeout(timeout, self.exchange(method, original, body, &span));
-        let timed_out =
-            |_| Unreachable("no answer within three quarters of SIDECAR_TIMEOUT".into());
-        let (error, cause) = match exchange.await.map_err(timed_out).flatten() {
+        let result = match exchange.await {
+            Ok(result) => result,
+            Err(_) if has_fair_share => Err(Unreachable(
+                "no answer within three quarters of SIDECAR_TIMEOUT".into(),
+            )),
+            Err(_) => return Err(Error::OutOfTime),
+        };
+        let (error, cause) = match result {
             Ok(response)
                 if response.status().is_success() || response.status().is_client_error() =>
             {

@@ -10,6 +10,12 @@ pub fn request(timeout: Duration) -> Duration {
     timeout - Duration::from_millis(50).min(timeout / 20)
 }
 
+/// Whether a call that starts now has a fair share of the time. If it does not, earlier steps have
+/// used most of it, and a call that misses `deadline` does not show that its dependency is down.
+pub fn has_fair_share(deadline: Instant, timeout: Duration) -> bool {
+    time_until(deadline) >= timeout / 2
+}
+
 /// How long a call to the Policy Service may take when a write is mirrored to it. The rest of the
 /// time until `deadline` is kept for the write to our own store.
 pub fn mirrored_call(deadline: Instant) -> Duration {
@@ -44,7 +50,7 @@ pub fn response_stall(timeout: Duration) -> Duration {
 }
 
 /// The last moment at which a compare-and-set may start an attempt. That attempt needs enough
-/// time to finish, or contention would be reported as a store outage.
+/// time to finish, or its caller could not be told whether it applied.
 pub fn last_compare_and_set(deadline: Instant) -> Instant {
     deadline - time_until(deadline) / 4
 }
@@ -53,6 +59,18 @@ pub fn last_compare_and_set(deadline: Instant) -> Instant {
 /// names the replicas instead of reporting that Redis is down.
 pub fn replica_acks(timeout: Duration) -> Duration {
     timeout * 3 / 4
+}
+
+/// How long reading Redis's password file or client certificate may take. It ends before the
+/// request does, so that the error names the file.
+pub fn file_read(timeout: Duration) -> Duration {
+    timeout / 2
+}
+
+/// How long a call to DynamoDB waits for the first credentials. It ends before `call_timeout`, so
+/// that the error names the credentials.
+pub fn first_credentials(call_timeout: Duration) -> Duration {
+    call_timeout * 9 / 10
 }
 
 /// How long connecting to DynamoDB may take. The rest is left for a second attempt.

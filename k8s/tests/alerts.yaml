@@ -233,6 +233,44 @@ tests:
             exp_annotations:
               summary: A sidecar has lost Redis tracking, and reads the store far more often.
 
+  - name: fires once when Redis loses its keys, but not when a sidecar restarts
+    interval: 1m
+    input_series:
+      - series: policy_sidecar_store_data_losses_total{namespace="bad", pod="opa-1"}
+        values: 0+0x4 1+0x40
+      - series: policy_sidecar_store_data_losses_total{namespace="bad", pod="opa-2"}
+        values: 0+0x4 1+0x40
+      - series: policy_sidecar_store_data_losses_total{namespace="good", pod="opa-1"}
+        values: 1+0x4 0+0x40
+    alert_rule_test:
+      - {alertname: PolicySidecarStoreLostData, eval_time: 4m, exp_alerts: []}
+      - alertname: PolicySidecarStoreLostData
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: bad}
+            exp_annotations:
+              summary: Redis has lost its keys, and users are denied until their records are written again.
+      - {alertname: PolicySidecarStoreLostData, eval_time: 40m, exp_alerts: []}
+
+  - name: fires once when Redis evicts a key, but not when a sidecar restarts
+    interval: 1m
+    input_series:
+      - series: policy_sidecar_store_evicted_keys_total{namespace="bad", pod="opa-1"}
+        values: 0+0x4 1+0x40
+      - series: policy_sidecar_store_evicted_keys_total{namespace="bad", pod="opa-2"}
+        values: 0+0x4 1+0x40
+      - series: policy_sidecar_store_evicted_keys_total{namespace="good", pod="opa-1"}
+        values: 1+0x4 0+0x40
+    alert_rule_test:
+      - {alertname: PolicySidecarStoreEvicting, eval_time: 4m, exp_alerts: []}
+      - alertname: PolicySidecarStoreEvicting
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: bad}
+            exp_annotations:
+              summary: Redis is evicting keys, so users may have lost their records.
+      - {alertname: PolicySidecarStoreEvicting, eval_time: 40m, exp_alerts: []}
+
   - name: fires when shedding goes on, but not for one burst
     interval: 1m
     input_series:

@@ -22,6 +22,8 @@ pub struct Store {
     pub url: StoreUrl,
     pub password_file: Option<PathBuf>,
     pub client_certificate: Option<TlsFiles>,
+    /// The paths of that certificate and its key.
+    pub client_certificate_paths: Vec<PathBuf>,
     pub replica_acks: u8,
     pub prefix: KeyPrefix,
     /// This is zero when the near cache is off.
@@ -54,6 +56,10 @@ impl Store {
             }
             files.load()?;
         }
+        let certificate_paths = [
+            values.path(SIDECAR_STORE_TLS_CERT)?,
+            values.path(SIDECAR_STORE_TLS_KEY)?,
+        ];
         let replica_acks = values.required(SIDECAR_REPLICA_ACKS, |text| {
             parse::whole_number(text).ok_or("expected a number of replicas, from 0 to 255")
         })?;
@@ -65,6 +71,7 @@ impl Store {
             url,
             password_file,
             client_certificate,
+            client_certificate_paths: certificate_paths.into_iter().flatten().collect(),
             replica_acks,
             prefix: read_prefix(values)?,
             max_staleness: values.required(SIDECAR_MAX_STALENESS, parse::up_to_an_hour)?,

@@ -49,6 +49,8 @@ pub struct Metrics {
     cache_mode: Family<Labels<1>, Gauge>,
     cache_entries: Gauge,
     cache_bytes: Gauge,
+    pub store_evicted_keys: Counter,
+    pub store_data_losses: Counter,
     search_clauses: Family<Labels<1>, Counter>,
     dependencies: Mutex<Vec<Arc<Dependency>>>,
     dependency_calls: Family<Labels<2>, Counter>,
@@ -121,6 +123,12 @@ impl Default for Metrics {
                 "Entries in the cache of user records, including users with no record",
             ),
             cache_bytes: add(to, "cache_bytes", "Size of the cache of user records"),
+            store_evicted_keys: add(to, "store_evicted_keys", "Keys that Redis has evicted"),
+            store_data_losses: add(
+                to,
+                "store_data_losses",
+                "Times that Redis lost its keys in a restart, a failover or a flush",
+            ),
             search_clauses: add(
                 to,
                 "search_clauses",

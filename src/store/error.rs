@@ -15,6 +15,13 @@ pub enum Error {
     Unavailable(#[from] Outage),
     #[error("too many concurrent writes to this record; nothing was changed, so try again")]
     Contended,
+    /// The store had too little time to be blamed. A write may or may not have applied.
+    #[error(
+        "time ran out before the store was asked, or soon after: earlier steps, such as the call to Entitlements, took most of SIDECAR_TIMEOUT"
+    )]
+    OutOfTime,
+    #[error("this sidecar has too many reads in progress; try again")]
+    Overloaded,
 }
 
 /// A failure of the store itself. The text is for operators, and holds no secret.
@@ -37,9 +44,13 @@ pub enum Cause {
     Permission,
     /// The account lacks this permission, which only an optional feature needs.
     MissingPermission(&'static str),
+    /// DynamoDB cannot use the table's KMS key for this account.
+    EncryptionKey,
     NotPrimary,
     /// The store works, but a list was aborted because it might have missed records.
     ListIncomplete,
+    /// The sidecar closed this write's connection, to cancel another write.
+    Interrupted,
     /// The URL's scheme (single server, Cluster or Sentinel) does not match the server.
     WrongLayout,
     MissingTable,
@@ -98,7 +109,7 @@ impl Outage {
                 "too few of the store's replicas acknowledged the write; send it again".into()
             }
             Cause::Throttled => "the store is unavailable, because requests are throttled".into(),
-            Cause::ListIncomplete => self.detail.clone(),
+            Cause::ListIncomplete | Cause::Interrupted => self.detail.clone(),
             _ => "the store is unavailable".into(),
         }
     }

@@ -15,6 +15,7 @@ use crate::{
     ops::{Dependency, Metrics, Span},
     record::Key,
     task::Backoff,
+    timeouts,
 };
 
 /// Reads and writes are reported separately, because a full store still serves reads.
@@ -22,6 +23,8 @@ use crate::{
 pub(super) struct Health {
     pub reads: Arc<Dependency>,
     pub writes: Arc<Dependency>,
+    /// The value of `SIDECAR_TIMEOUT`.
+    timeout: Duration,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -32,10 +35,11 @@ pub(super) enum CallKind {
 }
 
 impl Health {
-    pub fn new(url: &impl std::fmt::Display, metrics: &Metrics) -> Self {
+    pub fn new(url: &impl std::fmt::Display, timeout: Duration, metrics: &Metrics) -> Self {
         Self {
             reads: metrics.dependency("store", url),
             writes: metrics.dependency("store_writes", url),
+            timeout,
         }
     }
 
@@ -46,15 +50,22 @@ impl Health {
         deadline: Instant,
         call: impl Future<Output = Result<T, E>>,
     ) -> Result<T, Error> {
+        // A timeout polls its future once even after the deadline, which could send a write.
+        if Instant::now() >= deadline {
+            return Err(Error::OutOfTime);
+        }
+        let has_fair_share = timeouts::has_fair_share(deadline, self.timeout);
         let span = Span::for_dependency("store");
         let result = match timeout_at(deadline.into(), call).await {
             Ok(result) => result.map_err(Into::into),
-            Err(_) => Err(Outage::timed_out().into()),
+            Err(_) if has_fair_share => Err(Outage::timed_out().into()),
+            Err(_) => Err(Error::OutOfTime),
         };
         span.end(result.is_ok());
         match &result {
             Ok(_) | Err(Error::Unreadable(_) | Error::Contended) => self.reads.call_succeeded(),
             Err(Error::Unavailable(outage)) => self.record_outage(kind, outage),
+            Err(Error::OutOfTime | Error::Overloaded) => {}
         }
         result
     }
@@ -62,7 +73,7 @@ impl Health {
     fn record_outage(&self, kind: CallKind, outage: &Outage) {
         if matches!(
             outage.cause,
-            Cause::MissingPermission(_) | Cause::ListIncomplete
+            Cause::MissingPermission(_) | Cause::ListIncomplete | Cause::Interrupted
         ) {
             return;
         }

@@ -12,7 +12,7 @@ use prometheus_client::metrics::counter::Counter;
 
 use super::{
     backend::Read,
-    error::{Cause, Error, Outage},
+    error::Error,
     safeguard::{Safeguard, tracked_age_or},
 };
 use crate::{
@@ -123,7 +123,7 @@ impl NearCache {
             let read = read();
             let refresh = async move {
                 let filled = Box::pin(cache.fill(&key, read)).await;
-                !matches!(filled, Err(Error::Unavailable(_)))
+                matches!(filled, Ok(_) | Err(Error::Unreadable(_)))
             };
             (has_capacity, refresh)
         });
@@ -142,12 +142,12 @@ impl NearCache {
                 let read = read.clone();
                 entries.insert(key, CachedRead { read, sent });
             }
+            Err(Error::Unreadable(_)) => drop(entries.remove(&key)),
             // A failed refresh leaves the old entry valid until its expiry.
-            Err(Error::Unavailable(_)) => {}
-            Err(_) => drop(entries.remove(&key)),
+            Err(_) => {}
         };
         let shared = self.reads.share(key, read, keep).await;
-        shared.map_err(|overloaded| Outage::new(Cause::Throttled, overloaded))?
+        shared.map_err(|_| Error::Overloaded)?
     }
 
     pub fn invalidate(&self, key: &str) {
@@ -174,7 +174,10 @@ mod tests {
     use tokio::sync::oneshot;
 
     use super::*;
-    use crate::{record::KeyPrefix, store::backend::Lease};
+    use crate::{
+        record::KeyPrefix,
+        store::{backend::Lease, error::Outage},
+    };
 
     const MAX_STALENESS: Duration = Duration::from_secs(10);
 
@@ -218,6 +221,17 @@ mod tests {
         lease.extend(after(90));
         assert!(cache.get(&key, after(50)).is_some());
         assert!(cache.get(&key, after(60)).is_none());
+    }
+
+    #[tokio::test]
+    async fn the_limit_on_reads_in_flight_is_not_a_store_outage() {
+        let (cache, key) = setup();
+        for _ in 0..MAX_READS_IN_FLIGHT {
+            let _ = cache.fill(&key, std::future::pending()).now_or_never();
+            cache.invalidate(key.as_str());
+        }
+        let refused = cache.fill(&key, absent(None)).await;
+        assert!(matches!(refused, Err(Error::Overloaded)));
     }
 
     #[tokio::test]

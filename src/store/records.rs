@@ -23,6 +23,7 @@ use crate::{
     outbound::Outbound,
     record::{Key, Record},
     task::AbortOnDrop,
+    timeouts,
 };
 
 pub struct Records {
@@ -41,7 +42,7 @@ impl Records {
         outbound: &Outbound,
         metrics: &Metrics,
     ) -> anyhow::Result<Self> {
-        let health = Health::new(&config.url, metrics);
+        let health = Health::new(&config.url, outbound.timeout, metrics);
         let cache = (!config.max_staleness.is_zero()).then(|| {
             Arc::new(NearCache::new(
                 config.max_staleness,
@@ -60,8 +61,11 @@ impl Records {
                 outbound,
                 cache.clone(),
                 health.reads.clone(),
+                metrics,
             )),
-            StoreUrl::DynamoDb { table } => Arc::new(DynamoDb::open(table, outbound).await?),
+            StoreUrl::DynamoDb { table } => {
+                Arc::new(DynamoDb::open(table, outbound, metrics).await?)
+            }
         };
         let probes = probe_while_down(
             backend.clone(),
@@ -117,7 +121,7 @@ impl Records {
                 return Ok((record, now));
             }
             if now >= deadline {
-                return Err(Outage::timed_out().into());
+                return Err(Error::OutOfTime);
             }
         }
     }
@@ -132,13 +136,19 @@ impl Records {
             let read = self.backend.get(key);
             return self.health.observe(CallKind::Read, deadline, read).await;
         };
+        let has_fair_share = timeouts::has_fair_share(deadline, self.timeout);
         let span = Span::for_dependency("store");
         let shared = timeout_at(deadline.into(), cache.fill(key, self.shared_read(key))).await;
         span.end(matches!(shared, Ok(Ok(_))));
-        shared.map_err(|_| {
-            self.health.reads.set_down(&Outage::timed_out());
-            Outage::timed_out()
-        })?
+        match shared {
+            Ok(result) => result,
+            Err(_) if has_fair_share => {
+                self.health.reads.set_down(&Outage::timed_out());
+                Err(Outage::timed_out().into())
+            }
+            // The shared read goes on, and reports the store as down if its own timeout passes.
+            Err(_) => Err(Error::OutOfTime),
+        }
     }
 
     /// Later requests may wait for this read too, so it gets a full timeout of its own.

@@ -82,7 +82,7 @@ impl Writes {
             .map_err(|_| Error::Contended)?;
         let _guard = self.invalidate_on_drop(std::iter::once(key));
         let mut backoff = Backoff::new(Duration::from_millis(1), Duration::from_millis(16));
-        while Instant::now() < last_attempt {
+        loop {
             let mut rejection = None;
             let mut decide_once =
                 |record: Option<&Record>| decide(record).map_err(|e| rejection = Some(e)).ok();
@@ -98,8 +98,10 @@ impl Writes {
                 return Ok(record);
             }
             backoff.pause().await;
+            if Instant::now() >= last_attempt {
+                return Err(Error::Contended.into());
+            }
         }
-        Err(Error::Contended.into())
     }
 
     /// Invalidation happens on drop, because a write that failed or was cancelled may have applied.

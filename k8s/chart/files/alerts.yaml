@@ -38,6 +38,20 @@ spec:
             severity: critical
           annotations:
             summary: Searches fail because their queries cannot be filtered.
+        - alert: PolicySidecarStoreLostData
+          expr: |
+            max by (namespace) (increase(policy_sidecar_store_data_losses_total[30m])) > 0
+          labels:
+            severity: critical
+          annotations:
+            summary: Redis has lost its keys, and users are denied until their records are written again.
+        - alert: PolicySidecarStoreEvicting
+          expr: |
+            max by (namespace) (increase(policy_sidecar_store_evicted_keys_total[30m])) > 0
+          labels:
+            severity: warning
+          annotations:
+            summary: Redis is evicting keys, so users may have lost their records.
         - alert: PolicySidecarTokensRefused
           expr: |
             sum by (namespace) (rate(policy_sidecar_requests_total{listener!="service", route="self_read", outcome=~"invalid|unauthenticated|forbidden"}[5m]))

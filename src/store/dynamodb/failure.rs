@@ -39,6 +39,10 @@ pub(super) async fn retry_throttled<T, F: Future<Output = Result<T, Outage>>>(
 
 pub fn to_outage<E: ProvideErrorMetadata>(operation: &str, error: SdkError<E>) -> Outage {
     let outage = match &error {
+        SdkError::ServiceError(reply) if is_about_kms(reply.err()) => Outage::new(
+            Cause::EncryptionKey,
+            "KMS refused the use of the table's key",
+        ),
         SdkError::ServiceError(reply) => {
             from_response(reply.raw().status().as_u16(), reply.err().code())
         }
@@ -100,27 +104,37 @@ fn cause_of(code: &str) -> Option<Cause> {
     })
 }
 
-/// Explains a request that got no response: the network failed, or there were no credentials.
+/// DynamoDB uses a table's KMS key with its caller's rights, and passes on KMS's refusal under one
+/// of its own error codes. Only the message tells the two apart.
+fn is_about_kms(error: &impl ProvideErrorMetadata) -> bool {
+    let message = error.message().unwrap_or_default();
+    message.starts_with("KMS ")
+        || (error.code() == Some("AccessDeniedException") && message.contains("kms:Decrypt"))
+}
+
+fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
+    std::iter::successors(Some(error), |&error| error.source())
+}
+
+fn network_outage(error: &(dyn Error + 'static)) -> Option<Outage> {
+    let failure = causes(error).find_map(|cause| cause.downcast_ref::<Unreachable>());
+    failure.map(Outage::from_transport)
+}
+
+/// Explains a request that got no response: there were no credentials, or the network failed.
 fn from_dispatch_error(error: &(dyn Error + 'static)) -> Outage {
-    let causes = || std::iter::successors(Some(error), |&error| error.source());
-    let transport = causes().find_map(|cause| cause.downcast_ref::<Unreachable>());
-    // The SDK does not export the type of its credentials error, so it is recognised by its text.
-    let lacks_credentials = causes()
-        .take_while(|cause| !cause.is::<Unreachable>())
-        .map(ToString::to_string)
-        .any(|text| text.contains("credential") || text.contains("identity"));
-    match (transport, lacks_credentials) {
-        (Some(failure), false) => Outage::from_transport(failure),
-        (Some(failure), true) => {
-            Outage::from_transport(failure).context("cannot get AWS credentials")
-        }
-        (None, false) => bad_endpoint(),
-        (None, true) => {
-            let reason = causes().find_map(why_no_credentials);
-            let reason = reason.unwrap_or_else(|| "the credentials provider returned none".into());
-            Outage::new(Cause::Login, reason).context("cannot get AWS credentials")
-        }
-    }
+    let no_credentials = causes(error).find_map(|cause| cause.downcast_ref::<Outage>().cloned());
+    no_credentials
+        .or_else(|| network_outage(error))
+        .unwrap_or_else(bad_endpoint)
+}
+
+pub(super) fn from_credentials_error(error: &(dyn Error + 'static)) -> Outage {
+    network_outage(error).unwrap_or_else(|| {
+        let reason = causes(error).find_map(why_no_credentials);
+        let reason = reason.unwrap_or_else(|| "the credentials provider returned none".into());
+        Outage::new(Cause::Login, reason)
+    })
 }
 
 fn why_no_credentials(cause: &(dyn Error + 'static)) -> Option<String> {

@@ -1,5 +1,6 @@
 //! Stores user records in a DynamoDB table, through the AWS SDK.
 
+mod credentials;
 mod failure;
 mod item;
 mod scan;
@@ -7,7 +8,7 @@ mod transport;
 
 use std::time::{Duration, Instant};
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use async_trait::async_trait;
 use aws_config::{
     retry::RetryConfig, stalled_stream_protection::StalledStreamProtectionConfig,
@@ -20,6 +21,7 @@ use aws_sdk_dynamodb::{
 };
 
 use self::{
+    credentials::BackgroundCredentials,
     failure::retry_throttled,
     item::{DynamoItem, ItemCondition},
     scan::TableScan,
@@ -29,6 +31,7 @@ pub use self::{
     item::{HASH_KEY, TTL_ATTRIBUTE},
 };
 use crate::{
+    ops::Metrics,
     outbound::Outbound,
     record::{Key, Record},
     store::{
@@ -47,7 +50,7 @@ pub struct DynamoDb {
 }
 
 impl DynamoDb {
-    pub async fn open(table: &str, outbound: &Outbound) -> anyhow::Result<Self> {
+    pub async fn open(table: &str, outbound: &Outbound, metrics: &Metrics) -> anyhow::Result<Self> {
         let longest_call = outbound.timeout.max(LOGIN_TIMEOUT);
         let sdk_timeouts = TimeoutConfig::builder()
             .connect_timeout(timeouts::dynamodb_connect(outbound.timeout))
@@ -67,8 +70,18 @@ impl DynamoDb {
             aws.region().is_some(),
             "AWS_REGION: not set, and DynamoDB needs a region"
         );
+        let credentials = BackgroundCredentials::start(
+            aws.credentials_provider()
+                .context("the AWS SDK has no credentials provider")?,
+            longest_call,
+            metrics.dependency("aws_credentials", format_args!("dynamodb://{table}")),
+        );
+        let config = aws_sdk_dynamodb::config::Builder::from(&aws)
+            // The first client's connections run on the threads that fetch credentials, which may block.
+            .http_client(transport::http_client(outbound, longest_call))
+            .identity_cache(credentials);
         Ok(Self {
-            client: Client::new(&aws),
+            client: Client::from_conf(config.build()),
             table: table.into(),
             throttle_timeout: timeouts::dynamodb_throttling(outbound.timeout),
         })

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::dialer::Dialer;
+use super::{data_loss::LossMonitor, dialer::Dialer};
 use crate::{ops::Dependency, store::near::NearCache};
 
 /// Takes the place of `SIDECAR_MAX_STALENESS` when that is zero, which turns the near cache off.
@@ -20,6 +20,7 @@ pub(super) struct RedisContext {
     pub replica_acks: u8,
     pub cache: Option<Arc<NearCache>>,
     pub health: Arc<Dependency>,
+    pub losses: LossMonitor,
 }
 
 impl RedisContext {

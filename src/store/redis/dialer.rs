@@ -1,20 +1,24 @@
 //! Opens connections to Redis servers: resolves the host, sets up TLS and logs in.
 
-use std::{net::IpAddr, path::PathBuf, sync::Arc, time::Duration};
+use std::{net::IpAddr, sync::Arc, time::Duration};
 
 use fred::{
     prelude::Client,
     types::config::{Config, ConnectionConfig, Server, ServerConfig, TcpConfig},
 };
-use rustls::{ClientConfig, sign::SingleCertAndKey};
+use rustls::{
+    ClientConfig,
+    sign::{CertifiedKey, SingleCertAndKey},
+};
 use tokio_rustls::TlsConnector;
 
 use super::{
     connection::RedisConnection,
     dns::{self, ResolvedAddress},
+    secret_file::SecretFile,
 };
 use crate::{
-    config::{self, Address, Login, RedisUrl, TlsFiles},
+    config::{self, Address, Login, RedisUrl},
     outbound::Outbound,
     store::error::{Cause, Outage},
 };
@@ -24,11 +28,11 @@ pub struct Dialer {
     pub(super) timeout: Duration,
     pub(super) database: u8,
     tls: Option<Arc<ClientConfig>>,
-    client_certificate: Option<TlsFiles>,
+    client_certificate: Option<Arc<SecretFile<Arc<CertifiedKey>>>>,
     /// The first host in the URL that is a name, and not an IP address.
     url_host_name: Option<String>,
     login: Login,
-    password_file: Option<PathBuf>,
+    password_file: Option<Arc<SecretFile<String>>>,
 }
 
 impl Dialer {
@@ -37,14 +41,25 @@ impl Dialer {
             .addresses
             .iter()
             .find(|address| dns::has_host_name(address));
+        let password_file = config.password_file.clone().map(|path| {
+            let paths = vec![path.clone()];
+            SecretFile::new("the password file", paths, move || {
+                config::read_password(&path)
+            })
+        });
+        let client_certificate = config.client_certificate.clone().map(|files| {
+            let paths = config.client_certificate_paths.clone();
+            let load = move || files.load().map(Arc::new).map_err(|e| e.to_string());
+            SecretFile::new("the client certificate or its key", paths, load)
+        });
         Self {
             timeout: outbound.timeout,
             database: url.database,
             tls: url.tls.then(|| outbound.tls.clone()),
-            client_certificate: config.client_certificate.clone(),
+            client_certificate,
             url_host_name: named.map(|address| address.host.clone()),
             login: url.login.clone(),
-            password_file: config.password_file.clone(),
+            password_file,
         }
     }
 
@@ -58,11 +73,11 @@ impl Dialer {
     }
 
     /// Reads the password file on every call, so that the password can be rotated.
-    pub(super) fn login(&self) -> Result<Login, Outage> {
+    pub(super) async fn login(&self) -> Result<Login, Outage> {
         let mut login = self.login.clone();
         if let Some(file) = &self.password_file {
-            let password = config::read_password(file).map_err(|e| Outage::new(Cause::Login, e))?;
-            login.password = Some(password);
+            let password = file.read(self.timeout).await;
+            login.password = Some(password.map_err(|e| Outage::new(Cause::Login, e))?);
         }
         // The user name is sent only along with a password, and a `nopass` user accepts any.
         if login.username.is_some() {
@@ -72,10 +87,10 @@ impl Dialer {
     }
 
     /// Reads the client certificate on every call, so that it can be rotated.
-    pub(super) fn tls(&self) -> Result<Option<TlsConnector>, Outage> {
+    pub(super) async fn tls(&self) -> Result<Option<TlsConnector>, Outage> {
         let mut tls = self.tls.clone();
         if let (Some(tls), Some(files)) = (&mut tls, &self.client_certificate) {
-            let identity = files.load();
+            let identity = files.read(self.timeout).await;
             let identity = identity.map_err(|e| Outage::new(Cause::ClientCertificate, e))?;
             Arc::make_mut(tls).client_auth_cert_resolver =
                 Arc::new(SingleCertAndKey::from(identity));
@@ -146,7 +161,7 @@ impl Dialer {
         &self,
         target: &ResolvedAddress,
     ) -> Result<Arc<RedisConnection>, Outage> {
-        let login = self.login()?;
+        let login = self.login().await?;
         let is_anonymous = login.password.is_none();
         match self.log_in(target, login).await {
             // Without a login, fred starts with a PING, which a server may reject although it
@@ -172,7 +187,10 @@ impl Dialer {
     ) -> Result<Arc<RedisConnection>, Outage> {
         let mut server = Server::new(target.ip.to_string(), target.address.port);
         server.tls_server_name = Some(target.tls_name.as_str().into());
-        let tls = self.tls()?.map(fred::types::config::TlsConnector::from);
+        let tls = self
+            .tls()
+            .await?
+            .map(fred::types::config::TlsConnector::from);
         let config = Config {
             server: ServerConfig::Centralized { server },
             username: login.username,

@@ -24,10 +24,14 @@ const CLOCK_SKEW_MARGIN: Duration = Duration::from_millis(250);
 /// Runs the command in `ARGV[2..]` if the key still has the value `ARGV[1]`, and replies with the
 /// key's TTL. Otherwise it replies with nil. Redis freezes its clock during a script, so the key
 /// cannot expire midway and be written back with no expiry.
+///
+/// After a `DEL` it replies with 1 and leaves the key alone. In a Cluster slot that is migrating, a
+/// missing key belongs to the other node, so touching it would fail the script.
 const COMPARE_AND_SET: &str = "\
 if ARGV[1] ~= '' and redis.call('GET', KEYS[1]) ~= ARGV[1] then return nil end
 local done = redis.pcall(ARGV[2], KEYS[1], unpack(ARGV, 3))
 if type(done) == 'table' and done.err then return done end
+if ARGV[2] == 'DEL' then return 1 end
 return math.max(redis.call('PTTL', KEYS[1]), 1)";
 
 /// Reads the value between two reads of its TTL, which reveal a write in between. `MULTI` or a

@@ -52,7 +52,7 @@ impl<'a> TrackingConnection<'a> {
     ) -> Result<Self, Outage> {
         let address = &target.address;
         let open = async {
-            let stream = dial(target, dialer.tls()?)
+            let stream = dial(target, dialer.tls().await?)
                 .await
                 .map_err(|e| connection_outage(&format!("{e:?}")).context(address))?;
             let mut connection = Self {
@@ -60,7 +60,7 @@ impl<'a> TrackingConnection<'a> {
                 address,
                 cache,
             };
-            let login = dialer.login()?;
+            let login = dialer.login().await?;
             if let Some(password) = &login.password {
                 match &login.username {
                     Some(user) => connection.call(&["AUTH", user, password]).await?,

@@ -17,12 +17,14 @@
 //! Each primary also has a third connection, which keeps the near cache fresh: `invalidations`
 //! receives the keys that change, and `tracking` sends heartbeats that extend the cache's lease.
 //!
-//! The rest are helpers. `server_info` asks a server for its role and identity, `error` classifies
-//! failures, and `context` holds the shared settings.
+//! The rest are helpers. `server_info` asks a server for its role and identity, `data_loss` reports
+//! keys that it has lost, `secret_file` reads the password and the client certificate, `error`
+//! classifies failures, and `context` holds the shared settings.
 
 mod cluster;
 mod connection;
 mod context;
+mod data_loss;
 mod dialer;
 mod dns;
 mod error;
@@ -32,6 +34,7 @@ mod node;
 mod primaries;
 mod router;
 mod scan;
+mod secret_file;
 mod sentinel;
 mod server_info;
 mod tracking;
@@ -53,6 +56,7 @@ pub use self::{
 };
 use self::{
     context::RedisContext,
+    data_loss::LossMonitor,
     error::CommandError,
     format::{MAX_READ_ATTEMPTS, ReadOutcome},
     router::KeyRouter,
@@ -65,7 +69,7 @@ use super::{
 };
 use crate::{
     config::{self, Address, Layout, RedisUrl},
-    ops::Dependency,
+    ops::{Dependency, Metrics},
     outbound::Outbound,
     record::{Expiry, Key, Record, stored::Unreadable},
 };
@@ -82,6 +86,7 @@ impl Redis {
         outbound: &Outbound,
         cache: Option<Arc<NearCache>>,
         health: Arc<Dependency>,
+        metrics: &Metrics,
     ) -> Self {
         let context = RedisContext {
             dialer: Dialer::new(url, config, outbound),
@@ -90,6 +95,7 @@ impl Redis {
             key_prefix: config.prefix.as_str().into(),
             cache,
             health,
+            losses: LossMonitor::new(url.database, metrics),
         };
         Self {
             router: KeyRouter::start(url, context),
@@ -102,9 +108,10 @@ impl Redis {
         url: &RedisUrl,
         config: &config::Store,
         outbound: &Outbound,
-        health: Arc<Dependency>,
     ) -> Result<Vec<Address>, Outage> {
-        let redis = Self::start(url, config, outbound, None, health);
+        let metrics = Metrics::default();
+        let health = metrics.dependency("store", &config.url);
+        let redis = Self::start(url, config, outbound, None, health, &metrics);
         redis.router.primaries.addresses().await
     }
 
@@ -121,6 +128,9 @@ impl Redis {
                         ReadOutcome::Present(record, raw) => (Some(record), Some(raw)),
                         ReadOutcome::Torn => continue,
                     };
+                    if record.is_some() {
+                        self.router.primaries.context.losses.saw_record();
+                    }
                     return Ok((Read { record, lease }, raw));
                 }
                 Err(CommandError::WrongType) => return Err(Unreadable::Malformed.into()),
@@ -174,6 +184,7 @@ impl Backend for Redis {
         if replies.len() != writes.len() || !replies.iter().all(is_ok) {
             return Err(unexpected_reply("SET"));
         }
+        self.router.primaries.context.losses.saw_record();
         Ok(())
     }
 

@@ -10,6 +10,7 @@ use tokio::{runtime::Handle, sync::watch};
 use super::{
     connection::RedisConnection,
     context::RedisContext,
+    data_loss::LossMonitor,
     server_info::RoleCheck,
     tracking::{self, STABLE_AFTER, TrackingStatus},
     writer::NodeWriter,
@@ -83,11 +84,14 @@ async fn stay_connected(
 ) {
     let mut backoff = Backoff::new(Duration::from_millis(20), Duration::from_secs(2));
     let mut failures = 0;
+    // Outside a Cluster, a new primary must hold the keys of the old one, whatever its address.
+    let shard = context.is_cluster.then(|| context.losses.for_shard());
+    let losses = shard.as_ref().unwrap_or(&context.losses);
     loop {
         match connect(&address, &context, failures).await {
             Ok((reads, role_check)) => {
                 let began = Instant::now();
-                let cause = run_session(reads, role_check, &context, &state).await;
+                let cause = run_session(reads, role_check, &context, losses, &state).await;
                 tracing::debug!(%cause, "reconnecting to Redis");
                 state.send_replace(NodeState::Connecting);
                 if began.elapsed() > STABLE_AFTER {
@@ -120,6 +124,7 @@ async fn run_session(
     reads: Arc<RedisConnection>,
     role_check: RoleCheck,
     context: &Arc<RedisContext>,
+    losses: &LossMonitor,
     state: &watch::Sender<NodeState>,
 ) -> Outage {
     let _guard = SessionGuard(&reads, context);
@@ -153,6 +158,7 @@ async fn run_session(
         }
         outage = heartbeats => outage,
         never = tracking => match never {},
+        never = losses.watch(&reads) => match never {},
     }
 }
 

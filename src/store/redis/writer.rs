@@ -147,6 +147,8 @@ struct WriteConnection {
     /// A write that times out closes the connection. This makes the other writes in flight
     /// report that timeout instead of a disconnect.
     has_timed_out: AtomicBool,
+    /// Any other cancelled write closes it too, and that disconnect is not the server's fault.
+    was_cancelled: AtomicBool,
 }
 
 impl WriteConnection {
@@ -157,11 +159,12 @@ impl WriteConnection {
             written: AtomicU64::new(0),
             replicated: Mutex::new(0),
             has_timed_out: AtomicBool::new(false),
+            was_cancelled: AtomicBool::new(false),
         })
     }
 
     async fn write(&self, writes: &[&KeyedCmd<'_>], asking: bool) -> PipelineResult {
-        let guard = CloseOnDrop(Some(&self.connection));
+        let guard = CloseOnDrop(Some(self));
         let result = if self.context.replica_acks == 0 {
             self.send(writes, asking).await
         } else {
@@ -178,7 +181,14 @@ impl WriteConnection {
             }
         };
         guard.disarm();
-        result
+        match result {
+            Err(CommandError::Disconnected(_)) if self.was_cancelled.load(SeqCst) => {
+                let detail = "the write was interrupted, because another on its connection to the \
+                    store ran out of time; send it again";
+                Err(Outage::new(Cause::Interrupted, detail).into())
+            }
+            result => result,
+        }
     }
 
     async fn send(&self, writes: &[&KeyedCmd<'_>], asking: bool) -> PipelineResult {
@@ -255,7 +265,7 @@ impl WriteConnection {
 
 /// Closes the connection if a write is cancelled. That is the only way to stop fred from sending a
 /// command that it has queued.
-struct CloseOnDrop<'a>(Option<&'a RedisConnection>);
+struct CloseOnDrop<'a>(Option<&'a WriteConnection>);
 
 impl CloseOnDrop<'_> {
     fn disarm(mut self) {
@@ -265,8 +275,9 @@ impl CloseOnDrop<'_> {
 
 impl Drop for CloseOnDrop<'_> {
     fn drop(&mut self) {
-        if let Some(connection) = self.0 {
-            connection.close();
+        if let Some(writes) = self.0 {
+            writes.was_cancelled.store(true, SeqCst);
+            writes.connection.close();
         }
     }
 }

@@ -107,6 +107,67 @@ fn a_profiles_role_is_assumed_and_its_keys_are_refreshed() {
 }
 
 #[test]
+fn keys_are_refreshed_with_no_request() {
+    let table = EmptyTable::start();
+    let sts = mock_sts("AssumeRole", Duration::from_secs(5));
+    let _sidecar = table.settings().assuming_a_role(&sts.url).start();
+    eventually("STS is called again", || sts.requests().len() > 2);
+}
+
+#[test]
+fn a_silent_sts_fails_no_call_while_the_old_keys_work() {
+    let table = EmptyTable::start();
+    let sts = mock_sts("AssumeRole", Duration::from_secs(8));
+    let relay = Relay::start(sts.port, None);
+    let settings = table.settings().assuming_a_role(&relay.url("http"));
+    let sidecar = settings.set("SIDECAR_TIMEOUT", "5s").start();
+    wait_for_status(&sidecar, 404);
+    relay.inject_fault(HOLD, FaultScope::All);
+    eventually("the refresh is reported as failing", || {
+        sidecar.put_country(USER, "US");
+        sidecar.status()["dependencies"]["aws_credentials"]["state"] == "down"
+    });
+    let old = table.signing_key(&sidecar);
+    relay.clear_fault();
+    eventually("new keys are used", || table.signing_key(&sidecar) != old);
+    sidecar.wait_for_dependency("aws_credentials", "up");
+}
+
+#[test]
+fn keys_that_dynamodb_refuses_are_replaced_or_the_reason_is_given() {
+    let platform = Platform::start();
+    let dynamodb = super::dynamodb::failing_with(400, "ExpiredTokenException");
+    let sts = mock_sts("AssumeRole", HOUR);
+    let settings = platform.settings().on_dynamodb(&dynamodb.url);
+    let sidecar = settings.assuming_a_role(&sts.url).start();
+    eventually("STS is called again", || sts.requests().len() > 1);
+    sts.stop();
+    wait_for_store_error(&sidecar, "cannot get AWS credentials");
+}
+
+#[test]
+fn a_token_file_that_hangs_blocks_no_request() {
+    let table = EmptyTable::start();
+    let sts = mock_sts("AssumeRoleWithWebIdentity", Duration::from_secs(4));
+    let token = file_with("dummy-token");
+    let sidecar = table
+        .settings_without_keys()
+        .set("AWS_WEB_IDENTITY_TOKEN_FILE", token.path())
+        .set("AWS_ROLE_ARN", "arn:aws:iam::000000000000:role/sidecar")
+        .set("AWS_ENDPOINT_URL_STS", &sts.url)
+        .set("SIDECAR_TIMEOUT", "5s")
+        .start();
+    wait_for_status(&sidecar, 404);
+    let original = super::stuck_files::replace_with_pipe(token.path());
+    eventually("the refresh is reported as failing", || {
+        sidecar.get(USER).expect(404);
+        sidecar.status()["dependencies"]["aws_credentials"]["state"] == "down"
+    });
+    original.persist(token.path()).unwrap();
+    sidecar.wait_for_dependency("aws_credentials", "up");
+}
+
+#[test]
 fn a_web_identity_token_is_exchanged_at_sts() {
     let table = EmptyTable::start();
     let sts = mock_sts("AssumeRoleWithWebIdentity", HOUR);

@@ -336,6 +336,31 @@ fn each_dynamodb_error_has_its_advice() {
 }
 
 #[test]
+fn a_refusal_by_kms_is_not_blamed_on_the_tables_permissions() {
+    let platform = Platform::start();
+    for (code, message) in [
+        (
+            "AccessDeniedException",
+            "KMS key access denied error: secret",
+        ),
+        (
+            "AccessDeniedException",
+            "User: secret is not authorized to perform: kms:Decrypt",
+        ),
+        ("ValidationException", "KMS key disabled error: secret"),
+    ] {
+        let error = json!({"__type": code, "message": message});
+        let mock = Mock::start(None, move |_| json_response(400, &error));
+        let settings = platform.settings().on_dynamodb(&mock.url);
+        let finding = assert_finds(&settings, "FAULT", &["kms:Decrypt", "enabled"]);
+        assert!(
+            !finding.contains("dynamodb:") && !finding.contains("secret"),
+            "{finding}"
+        );
+    }
+}
+
+#[test]
 fn a_rejected_password_gets_a_hint_about_its_likely_mistake() {
     let platform = Platform::start();
     let redis = Redis::start();

@@ -1,8 +1,10 @@
 //! Tests of the real binary against each kind of store, and the helpers that they share.
 
 mod aws_credentials;
+mod blame;
 mod check;
 mod conformance;
+mod data_loss;
 mod dns;
 mod dynamodb;
 mod format;
@@ -10,6 +12,7 @@ pub mod logins;
 mod near_cache;
 mod redis;
 mod replicas;
+mod stuck_files;
 mod tls;
 mod wrong_server;
 

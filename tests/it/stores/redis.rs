@@ -233,3 +233,26 @@ fn a_pod_that_reaches_no_sentinel_trusts_no_primary() {
     relay.clear_fault();
     assert_eq!(wait_for_status(&sidecar, 200).country(), "CA");
 }
+
+#[test]
+fn a_conditional_delete_succeeds_in_a_slot_that_is_migrating() {
+    let platform = Platform::start();
+    for variant in [RedisVariant::REDIS, RedisVariant::VALKEY] {
+        let cluster = Cluster::of(&variant);
+        let sidecar = platform.settings().on(&cluster.url()).start();
+        sidecar.put_country(USER, "US");
+        let key = stored_key(USER);
+        cluster.begin_migration(&key, (cluster.owner_of(&key) + 1) % 3);
+        // The record is first on the node that the slot is leaving, and then on the other.
+        for _ in 0..2 {
+            let patched = sidecar.patch(USER, country("NO")).expect(200);
+            let delete = sidecar.as_admin("DELETE", USER);
+            delete
+                .header("if-match", patched.header("etag"))
+                .send()
+                .expect(200);
+            sidecar.get(USER).expect(404);
+            sidecar.put_country(USER, "US");
+        }
+    }
+}

@@ -70,6 +70,20 @@ fn a_client_certificate_is_read_again_at_each_connect() {
 }
 
 #[test]
+fn a_client_key_that_hangs_blocks_no_request() {
+    let platform = Platform::start();
+    let tls = MutualTls::new();
+    let redis = tls.variant().start(&[]);
+    let settings = tls.trusted_by(platform.settings().on(&redis.url()));
+    super::stuck_files::assert_survives_a_pipe(
+        settings,
+        &redis,
+        &tls.client.key,
+        "client certificate",
+    );
+}
+
+#[test]
 fn a_primary_named_by_ip_needs_a_certificate_for_itself_or_for_the_urls_host() {
     let platform = Platform::start();
     let authority = CertificateAuthority::new();

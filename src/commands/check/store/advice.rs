@@ -43,8 +43,12 @@ pub fn advice(outage: &Outage, config: &config::Store) -> String {
                 Cluster +cluster|slots +cluster|nodes +asking.",
                 redis::prefix_pattern(config.prefix.as_str())
             ),
-            "Allow the pod's role dynamodb:GetItem, dynamodb:PutItem and dynamodb:DeleteItem on the table.",
+            "Allow the pod's role dynamodb:GetItem, dynamodb:PutItem and dynamodb:DeleteItem on the table. If it has them, \
+            look for a denial in the table's resource policy, a VPC endpoint's policy or a service control policy.",
         ),
+        Cause::EncryptionKey => "Allow the pod's role kms:Decrypt on the table's customer managed key, in IAM and in the key's \
+            own policy, and check that the key is enabled.".into(),
+        Cause::Interrupted => "Try again.".into(),
         Cause::NotPrimary => "Point SIDECAR_STORE_URL at the primary, or use redis-sentinel://. A replica's data may be stale.".into(),
         Cause::WrongLayout => "Match the scheme to the server: redis:// for one server, redis-cluster:// for a Cluster, and \
             redis-sentinel:// with the right sentinelServiceName for Sentinels.".into(),

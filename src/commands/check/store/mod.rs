@@ -49,6 +49,10 @@ pub async fn check(
             report.fault("store", &outage, advice(&outage, config));
             return Ok(());
         }
+        Err(error @ (Error::OutOfTime | Error::Overloaded)) => {
+            report.fault("store", error, "Try again.");
+            return Ok(());
+        }
     }
     report_feature("the list of users", record.list().await, report);
     report_feature("PATCH and If-Match", record.change().await, report);
@@ -84,7 +88,9 @@ async fn check_table_ttl(
     outbound: &Outbound,
     report: &mut Report,
 ) -> anyhow::Result<()> {
-    let client = DynamoDb::open(table, outbound).await?.client;
+    let client = DynamoDb::open(table, outbound, &Metrics::default())
+        .await?
+        .client;
     let response = client
         .describe_time_to_live()
         .table_name(table)

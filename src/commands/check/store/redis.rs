@@ -7,7 +7,6 @@ use super::advice::advice;
 use crate::{
     commands::check::report::Report,
     config::{self, Address, Layout, RedisUrl},
-    ops::Metrics,
     outbound::Outbound,
     store::{
         Cause, Outage,
@@ -22,8 +21,7 @@ pub async fn check(
     report: &mut Report,
 ) -> anyhow::Result<()> {
     let dialer = Dialer::new(url, config, outbound);
-    let health = Metrics::default().dependency("store", &config.url);
-    for address in Redis::find_primaries(url, config, outbound, health).await? {
+    for address in Redis::find_primaries(url, config, outbound).await? {
         let server = match connect(&address, &dialer, url, config).await {
             Ok(server) => server,
             Err(outage) => {
@@ -66,7 +64,8 @@ fn report_eviction(address: &Address, policy: Result<(String, bool), Outage>, re
             let finding = format!(
                 "{address} has maxmemory-policy {policy}, so a full server drops records early"
             );
-            let advice = "Set maxmemory-policy to noeviction.";
+            let advice = "Set maxmemory-policy to noeviction. ElastiCache Serverless does not allow that, so keep \
+                its data well below its storage limit.";
             if has_limit {
                 report.fault("eviction", finding, advice);
             } else {
@@ -76,7 +75,8 @@ fn report_eviction(address: &Address, policy: Result<(String, bool), Outage>, re
         Err(outage) => report.warn(
             "eviction",
             format_args!("cannot read maxmemory-policy: {outage}"),
-            "Make sure that maxmemory-policy is noeviction, or grant +info to have it checked.",
+            "Make sure that maxmemory-policy is noeviction, or grant +info to have it checked. Without +info, \
+             the sidecar cannot report evicted keys or an empty restart either.",
         ),
     }
 }
