@@ -16,6 +16,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::{
+    large_requests::{LargeRequests, RequestSize},
     shedding::{Candidate, Group},
     unreadable,
 };
@@ -142,15 +143,18 @@ impl Activity {
         }
     }
 
-    fn flushed(&self) {
+    /// Returns whether this ended a response.
+    fn flushed(&self) -> bool {
         let mut state = self.state.lock();
         state.is_write_blocked = false;
-        if state.phase == Phase::Flushing {
+        let ends_response = state.phase == Phase::Flushing;
+        if ends_response {
             state.phase = match state.upload {
                 Some(_) => Phase::Uploading,
                 None => Phase::Idle,
             };
         }
+        ends_response
     }
 
     pub fn is_timed_out(&self, now: Instant) -> bool {
@@ -203,6 +207,8 @@ impl Activity {
 pub(super) struct TrackedSocket<'a, S> {
     pub socket: &'a mut S,
     pub activity: &'a Activity,
+    pub large_requests: &'a LargeRequests,
+    pub request_size: RequestSize<'a>,
 }
 
 impl<S: AsyncRead + Unpin> AsyncRead for TrackedSocket<'_, S> {
@@ -215,7 +221,8 @@ impl<S: AsyncRead + Unpin> AsyncRead for TrackedSocket<'_, S> {
         if !buffer.filled().is_empty() {
             self.activity.bytes_read();
         }
-        Poll::Ready(Ok(()))
+        let large_requests = self.large_requests;
+        Poll::Ready(large_requests.add(&mut self.request_size, buffer.filled().len()))
     }
 }
 
@@ -251,7 +258,8 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for TrackedSocket<'_, S> {
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let flushed = Pin::new(&mut *self.socket).poll_flush(cx);
         match flushed {
-            Poll::Ready(_) => self.activity.flushed(),
+            Poll::Ready(_) if self.activity.flushed() => self.request_size = RequestSize::default(),
+            Poll::Ready(_) => {}
             Poll::Pending => self.activity.write_polled(true),
         }
         flushed

@@ -27,6 +27,7 @@ use tokio_rustls::TlsAcceptor;
 
 use super::{
     activity::{Activity, TrackedBody, TrackedSocket},
+    large_requests::{LargeRequests, RequestSize},
     socket::SharedSocket,
     unreadable,
 };
@@ -47,13 +48,14 @@ pub(super) struct HttpServer<H> {
     pub handler: H,
     http: http1::Builder,
     tls: Option<TlsAcceptor>,
+    large_requests: LargeRequests,
     pub is_draining: AtomicBool,
     /// Whether new connections are waiting because the listener is at its limit.
     pub is_full: AtomicBool,
 }
 
 impl<H: Handler> HttpServer<H> {
-    pub fn new(handler: H, tls: Option<TlsAcceptor>) -> Self {
+    pub fn new(handler: H, tls: Option<TlsAcceptor>, large_requests: LargeRequests) -> Self {
         let mut http = http1::Builder::new();
         // The buffers are no larger than a head needs, because every stalled stream fills them.
         // The listener enforces the head's timeout, which saves a timer for each request.
@@ -64,6 +66,7 @@ impl<H: Handler> HttpServer<H> {
             handler,
             http,
             tls,
+            large_requests,
             is_draining: AtomicBool::new(false),
             is_full: AtomicBool::new(false),
         }
@@ -117,6 +120,8 @@ impl<H: Handler> HttpServer<H> {
         let tracked = TokioIo::new(TrackedSocket {
             socket: &mut socket,
             activity,
+            large_requests: &self.large_requests,
+            request_size: RequestSize::default(),
         });
         let error_response = {
             let mut connection = self.http.serve_connection(tracked, service);

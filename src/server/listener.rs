@@ -15,7 +15,10 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{activity::Activity, connection::HttpServer, table::ConnectionTable, tls::Tls};
+use super::{
+    activity::Activity, connection::HttpServer, large_requests::LargeRequests,
+    table::ConnectionTable, tls::Tls,
+};
 use crate::{
     api::Handler,
     ops::{ListenerMetrics, RateLimiter},
@@ -69,8 +72,9 @@ impl Listener {
         drain_timeout: Duration,
     ) -> io::Result<()> {
         let (tls, _reload_task) = self.tls.map(Tls::start).unzip();
+        let large_requests = LargeRequests::new(self.metrics.shed.clone());
         let acceptor = Acceptor {
-            server: Arc::new(HttpServer::new(handler, tls)),
+            server: Arc::new(HttpServer::new(handler, tls, large_requests)),
             table: ConnectionTable::new(self.metrics),
             max_connections: self.max_connections,
         };

@@ -7,6 +7,7 @@
 
 mod activity;
 mod connection;
+mod large_requests;
 mod listener;
 mod shedding;
 mod socket;

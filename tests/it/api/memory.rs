@@ -85,3 +85,29 @@ fn large_replies_that_nobody_reads_are_limited_and_small_ones_are_still_served()
         sidecar.read_own(&large).status == 200
     });
 }
+
+#[test]
+fn only_so_many_requests_may_be_large_at_once_and_small_ones_are_still_served() {
+    raise_open_file_limit();
+    let platform = Platform::start();
+    let sidecar = platform.settings().start();
+    sidecar.put_country("a", "NO");
+    let padding = format!("x-padding: {}", "x".repeat(60_000));
+    let line = format!("PUT {USER_PATH}/a");
+    let head = request_head(&line, &[&credentials(&platform.admin_token), &padding]);
+
+    let mut unfinished = Vec::from_iter((0..600).map(|_| RawConnection::connect(sidecar.local)));
+    for client in &mut unfinished {
+        let _ = client.try_send(head.trim_end());
+    }
+    eventually("those over the limit are closed", || {
+        sidecar.metric("connections_shed_total") > Some(0.0)
+    });
+    assert_eq!(sidecar.read_own(&platform.token("a")).country(), "NO");
+
+    drop(unfinished);
+    let large = json!({"user_detail": {"a": padding}}).to_string();
+    eventually("a large request is served again", || {
+        sidecar.as_admin("PUT", "a").body(&large).try_send().is_ok()
+    });
+}
