@@ -91,7 +91,7 @@ spec:
           labels:
             severity: warning
           annotations:
-            summary: Calls through the sidecar do not reach the Policy Service.
+            summary: Calls through the sidecar to the Policy Service fail.
         - alert: PolicySidecarDependencyDown
           expr: |
             min by (namespace, dependency) (policy_sidecar_dependency_up) == 0
@@ -119,6 +119,13 @@ spec:
             severity: warning
           annotations:
             summary: The {{ $labels.listener }} listener is at its limit of connections.
+        - alert: PolicySidecarLogLinesDropped
+          expr: |
+            sum by (namespace, pod) (increase(policy_sidecar_log_lines_dropped_total[30m])) > 0
+          labels:
+            severity: warning
+          annotations:
+            summary: The log of the sidecar in {{ $labels.pod }} is not being read.
         - alert: PolicySidecarDown
           expr: |
             up{job="policy-sidecar"} == 0

@@ -197,7 +197,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, namespace: bad}
             exp_annotations:
-              summary: Calls through the sidecar do not reach the Policy Service.
+              summary: Calls through the sidecar to the Policy Service fail.
 
   - name: fires when one pod of two has lost the store
     interval: 1m
@@ -286,6 +286,22 @@ tests:
           - exp_labels: {severity: warning, namespace: bad, listener: service}
             exp_annotations:
               summary: The service listener is at its limit of connections.
+
+  - name: fires when log lines have been dropped
+    interval: 1m
+    input_series:
+      - series: policy_sidecar_log_lines_dropped_total{namespace="bad", pod="opa-1"}
+        values: 0 0 1+0x60
+      - series: policy_sidecar_log_lines_dropped_total{namespace="good", pod="opa-1"}
+        values: 0+0x60
+    alert_rule_test:
+      - alertname: PolicySidecarLogLinesDropped
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: bad, pod: opa-1}
+            exp_annotations:
+              summary: The log of the sidecar in opa-1 is not being read.
+      - {alertname: PolicySidecarLogLinesDropped, eval_time: 40m, exp_alerts: []}
 
   - name: fires when a sidecar cannot be scraped
     interval: 1m

@@ -59,7 +59,7 @@ pub(super) async fn handle(
             Ok(request) => {
                 let handled = (endpoint.handler)(api, request, &mut audit);
                 let handled = context.peer.client.run(handled).await;
-                handled.unwrap_or(Err(ApiError::ClientDisconnected))
+                handled.unwrap_or_else(|error| Err(error.into()))
             }
             Err(error) => Err(error),
         };
@@ -161,8 +161,9 @@ async fn admit(
 fn estimate_memory(endpoint: &AdminEndpoint, head: &Parts, body: &Incoming) -> u32 {
     let declared = body.size_hint().exact().unwrap_or(u64::MAX);
     let body_bytes = declared.min(endpoint.max_body_bytes as u64) as usize;
-    let is_plain_put = head.method == Method::PUT && !Conditions::are_in(&head.headers);
-    let reads_record = matches!(endpoint.queue, Queue::OneUser) && !is_plain_put;
+    let reads_record = matches!(endpoint.queue, Queue::OneUser)
+        && (matches!(head.method, Method::GET | Method::PATCH)
+            || Conditions::are_in(&head.headers));
     memory::estimate(body_bytes, reads_record)
 }
 

@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{admin_tasks::Permit, error::ApiError, request};
 use crate::{
-    ops::RequestIds,
+    ops::{RequestIds, stderr},
     record::{Key, Partition},
     task::Client,
 };
@@ -44,6 +44,10 @@ impl AdminRequest {
         let started = Instant::now();
         let text = request::read_text(&self.head.headers, body, self.max_body_bytes).await;
         self.deadline += started.elapsed();
+        // The log may have failed while the body arrived.
+        if stderr::is_stalled() {
+            return Err(ApiError::AuditStalled);
+        }
         text
     }
 }

@@ -170,8 +170,8 @@ impl BatchWriter<'_> {
         } else {
             // A disconnect stops only the step, so that the remaining users are still audited.
             match self.request.client.run(step).await {
-                Some(result) => result.map_err(ApiError::from),
-                None => Err(ApiError::ClientDisconnected),
+                Ok(result) => result.map_err(ApiError::from),
+                Err(disconnected) => Err(disconnected.into()),
             }
         };
         result.map_err(|error| self.error = Some(error)).ok()

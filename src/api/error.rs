@@ -12,6 +12,7 @@ use crate::{
     record::{BadPartition, BadUserId, Problem},
     search::{self, ClauseError, OpaError, TranslationError},
     store,
+    task::Disconnected,
 };
 
 #[derive(Debug, thiserror::Error)]
@@ -96,8 +97,8 @@ pub enum ApiError {
     TooManyUnreadReplies,
     #[error("the {0} listener's thread is blocked")]
     ThreadBlocked(&'static str),
-    #[error("the client has disconnected")]
-    ClientDisconnected,
+    #[error(transparent)]
+    ClientDisconnected(#[from] Disconnected),
     #[error("shutting down")]
     Draining,
     #[error(transparent)]
@@ -178,9 +179,12 @@ impl ApiError {
             | Overloaded
             | TooManyUnreadReplies
             | ThreadBlocked(_)
+            | ClientDisconnected(Disconnected {
+                may_have_applied: true,
+            })
             | AuditStalled
             | Draining => (StatusCode::SERVICE_UNAVAILABLE, Outcome::Unavailable),
-            ClientDisconnected => (StatusCode::SERVICE_UNAVAILABLE, Outcome::Cancelled),
+            ClientDisconnected(_) => (StatusCode::SERVICE_UNAVAILABLE, Outcome::Cancelled),
             Proxy(proxy::Error::Unreachable) | Search(search::Error::Translation(_)) => {
                 (StatusCode::BAD_GATEWAY, Outcome::UpstreamError)
             }
@@ -212,7 +216,7 @@ impl ApiError {
             | Self::Partition(_)
             | Self::IrregularTranslatePath
             | Self::Search(_)
-            | Self::Mirror(mirror::Error::Refused(_))
+            | Self::Mirror(mirror::Error::Refused(_) | mirror::Error::OutOfTime)
             | Self::TooManyUnreadReplies
             | Self::Overloaded => true,
             Self::Store(store::Error::Unavailable(outage)) => {

@@ -15,7 +15,7 @@ use super::{
     reply::{self, Reply},
 };
 use crate::{
-    ops::{CacheReport, Heartbeat, Metrics},
+    ops::{CacheReport, Heartbeat, Metrics, stderr},
     store::Records,
 };
 
@@ -82,6 +82,7 @@ impl OpsPages {
             "version": env!("CARGO_PKG_VERSION"),
             "user_api": self.records.is_some(),
             "draining": self.stopping.is_cancelled(),
+            "log_stalled": stderr::is_stalled(),
             "cache": {"mode": mode.name(), "reason": why_timed, "entries": entries, "bytes": bytes},
             "dependencies": self.metrics.dependency_statuses(),
         });

@@ -9,7 +9,7 @@ use super::{
     admin,
     error::ApiError,
     handler::{Handler, Peer},
-    memory,
+    memory::ReplyBudget,
     paths::{self, ONE_USER_PATH, TRANSLATE_PATH, USER_PATH},
     reply::Reply,
     request::RequestContext,
@@ -38,6 +38,7 @@ pub struct Router {
     proxy_metrics: RouteMetrics,
     other_metrics: RouteMetrics,
     log: RequestLog,
+    reply_budget: ReplyBudget,
 }
 
 enum Destination<'a> {
@@ -57,6 +58,7 @@ impl Router {
             proxy_metrics: metrics.unauthenticated_route(listener, PROXY_LABEL),
             other_metrics: metrics.unauthenticated_route(listener, OTHER_LABEL),
             log: RequestLog::new(listener),
+            reply_budget: ReplyBudget::new(),
         }
     }
 
@@ -102,9 +104,9 @@ impl Router {
                 auth_state.end_check();
                 let forward = Box::pin(proxy.forward(request, context.peer.remote, ids));
                 match context.peer.client.run(forward).await {
-                    Some(Ok(reply)) => Ok(reply.map(Into::into)),
-                    Some(Err(error)) => Err(error.into()),
-                    None => Err(ApiError::ClientDisconnected),
+                    Ok(Ok(reply)) => Ok(reply.map(Into::into)),
+                    Ok(Err(error)) => Err(error.into()),
+                    Err(disconnected) => Err(disconnected.into()),
                 }
             }
             Err(error) => {
@@ -119,7 +121,7 @@ impl Router {
             Err(error) => (error.to_reply(), Some(error)),
         };
         // A filtered query has already reserved its memory.
-        if !is_translate && let Err(refusal) = memory::reserve_for(&mut reply) {
+        if !is_translate && let Err(refusal) = self.reply_budget.reserve(&mut reply) {
             (reply, error) = (refusal.to_reply(), Some(refusal));
         }
         let (outcome, body_was_read) = match &error {

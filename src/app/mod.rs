@@ -6,8 +6,6 @@ mod threads;
 
 use std::{sync::Arc, time::Duration};
 
-use anyhow::ensure;
-
 use self::{
     ports::{LOCAL, Listeners, OPS, SERVICE},
     shared::Shared,
@@ -16,7 +14,7 @@ use self::{
 use crate::{
     api::{OpsPages, Router},
     config::{BadSetting, Config, StoreUrl},
-    ops::{Metrics, stderr},
+    ops::Metrics,
     outbound::{Collector, Outbound},
 };
 
@@ -77,12 +75,7 @@ impl<'a> App<'a> {
         };
         threads.spawn_thread_without_drain(OPS.name, ops, pages)?;
 
-        threads.run_until(shutdown).await?;
-        ensure!(
-            stderr::wait_for_audit_lines(config.drain_timeout).await,
-            "audit lines are lost: the log was not read within SIDECAR_DRAIN_TIMEOUT"
-        );
-        Ok(())
+        threads.run_until(shutdown).await
     }
 }
 

@@ -1,13 +1,23 @@
 //! Runs the listeners on their threads, and shuts them down in order.
 
-use std::{future::pending, io, thread, time::Duration};
+use std::{
+    future::pending,
+    io, thread,
+    time::{Duration, Instant},
+};
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use futures_util::future::try_join_all;
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
-use crate::{api::Handler, config::Config, ops::Heartbeat, server::Listener, task::new_runtime};
+use crate::{
+    api::Handler,
+    config::Config,
+    ops::{Heartbeat, stderr},
+    server::Listener,
+    task::new_runtime,
+};
 
 /// Receives a listener's result when it stops.
 type Completion = oneshot::Receiver<io::Result<()>>;
@@ -100,9 +110,13 @@ impl ListenerThreads {
             }
             tracing::info!("draining");
             self.draining.cancel();
-            Ok(())
+            Ok(Instant::now() + self.drain_timeout)
         };
-        tokio::try_join!(served, drain)?;
+        let (_, drain_deadline) = tokio::try_join!(served, drain)?;
+        ensure!(
+            stderr::wait_for_audit_lines(drain_deadline).await,
+            "audit lines are lost: the log was not read within SIDECAR_DRAIN_TIMEOUT"
+        );
         tracing::info!("stopped");
         Ok(())
     }

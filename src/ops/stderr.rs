@@ -146,9 +146,9 @@ fn drain_backlog() {
     }
 }
 
-/// Waits up to `timeout` for the reader to take the audit lines, and returns whether it has.
-pub async fn wait_for_audit_lines(timeout: Duration) -> bool {
-    let deadline = Instant::now() + timeout.max(WAIT_AT_EXIT);
+/// Waits until `deadline` for the reader to take the audit lines, and returns whether it has.
+pub async fn wait_for_audit_lines(deadline: Instant) -> bool {
+    let deadline = deadline.max(Instant::now() + WAIT_AT_EXIT);
     while BACKLOG.lock().has_audit_lines && Instant::now() < deadline {
         tokio::time::sleep(RETRY_INTERVAL).await;
     }

@@ -2,7 +2,7 @@
 //! on another pod and made newer changes since, which the late write would undo.
 //!
 //! A request runs inside [`Client::run`], and the code that sends a write calls
-//! [`stop_if_disconnected`] after its last wait. A write that was already sent is left to finish.
+//! [`stop_if_disconnected`] after its last wait. Work that has nothing left to send runs to its end.
 
 use std::{
     cell::Cell,
@@ -28,7 +28,16 @@ tokio::task_local! {
 
 struct Scope {
     client: Client,
+    has_sent: Cell<bool>,
     is_stopped: Cell<bool>,
+}
+
+/// Work was dropped, because it was about to send a write too late.
+#[derive(Debug, thiserror::Error)]
+#[error("the client has disconnected")]
+pub struct Disconnected {
+    /// Whether an earlier write of the same work had been sent.
+    pub may_have_applied: bool,
 }
 
 /// A handle to a client's connection, which does not keep the connection open.
@@ -36,15 +45,18 @@ struct Scope {
 pub struct Client(pub Weak<Mutex<TcpStream>>);
 
 impl Client {
-    /// Returns `None` if `work` was dropped because it was about to send a write too late.
-    pub async fn run<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+    pub async fn run<T>(&self, work: impl Future<Output = T>) -> Result<T, Disconnected> {
         let mut work = pin!(work);
         let until_stopped = poll_fn(|cx| match work.as_mut().poll(cx) {
-            Poll::Pending if SCOPE.with(|scope| scope.is_stopped.get()) => Poll::Ready(None),
-            poll => poll.map(Some),
+            Poll::Pending if SCOPE.with(|scope| scope.is_stopped.get()) => {
+                let may_have_applied = SCOPE.with(|scope| scope.has_sent.get());
+                Poll::Ready(Err(Disconnected { may_have_applied }))
+            }
+            poll => poll.map(Ok),
         });
         let scope = Scope {
             client: self.clone(),
+            has_sent: Cell::new(false),
             is_stopped: Cell::new(false),
         };
         SCOPE.scope(scope, until_stopped).await
@@ -63,8 +75,10 @@ impl Client {
 /// returns at once.
 pub async fn stop_if_disconnected() {
     let is_stopped = SCOPE.try_with(|scope| {
-        scope.is_stopped.set(scope.client.is_disconnected());
-        scope.is_stopped.get()
+        let is_stopped = scope.client.is_disconnected();
+        scope.is_stopped.set(is_stopped);
+        scope.has_sent.set(scope.has_sent.get() || !is_stopped);
+        is_stopped
     });
     if is_stopped == Ok(true) {
         pending().await

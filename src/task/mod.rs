@@ -9,7 +9,7 @@ mod single_flight;
 use std::{io, task::Poll};
 
 pub use backoff::Backoff;
-pub use client::{Client, stop_if_disconnected};
+pub use client::{Client, Disconnected, stop_if_disconnected};
 pub use concurrency_limiter::ConcurrencyLimiter;
 pub use refresh::{RefreshCounts, Refresher, Validity};
 pub use single_flight::{Callers, Overloaded, SingleFlight};

@@ -257,6 +257,20 @@ fn no_write_is_made_once_the_log_reader_has_exited_but_decisions_go_on() {
     let platform = Platform::start();
     let (sidecar, stall) = with_log_reader(&platform, platform.settings(), "echo gone <&-");
     sidecar.put_country("ana", "NO");
+    // This write is let through while the log still works, and its body comes later.
+    let (mut slow, body) = (
+        RawConnection::connect(sidecar.local),
+        r#"{"user_detail":{}}"#,
+    );
+    let length = format!("content-length: {}", body.len());
+    let headers = [
+        &*credentials(&platform.admin_token),
+        &length,
+        "expect: 100-continue",
+    ];
+    slow.send(request_head(&format!("PUT {USER_PATH}/ana"), &headers))
+        .head()
+        .expect(100);
     drop(stall);
     eventually("the reader has closed the pipe", || {
         sidecar.process.output().contains("gone")
@@ -264,6 +278,8 @@ fn no_write_is_made_once_the_log_reader_has_exited_but_decisions_go_on() {
     assert!(sidecar.delete("ana").expect(503).text().contains("audited"));
     assert_eq!(sidecar.metric("log_lines_dropped_total"), Some(1.0));
     sidecar.batch(json!({"delete": ["ana"]})).expect(503);
+    slow.send(body).message().expect(503);
+    assert_eq!(sidecar.status()["log_stalled"], true);
     assert_eq!(sidecar.read_own(&platform.token("ana")).country(), "NO");
 }
 

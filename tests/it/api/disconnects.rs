@@ -117,7 +117,48 @@ fn a_write_is_not_sent_if_its_client_leaves_while_it_connects_to_redis() {
     relay.clear_fault();
 
     eventually("the write is audited", || {
-        !sidecar.process.logged("target", "audit").is_empty()
+        !sidecar.process.logged("outcome", "cancelled").is_empty()
     });
     assert_eq!(redis.cli(&["EXISTS", &stored_key("u0")]), "0");
+}
+
+#[test]
+fn a_write_that_was_sent_before_its_client_left_is_audited_with_its_result() {
+    let (platform, redis) = (Platform::start(), Redis::start());
+    let relay = Relay::start(redis.port, None);
+    let sidecar = platform.settings().on(&relay.url("redis")).start();
+    sidecar.put_country("u3", "NO");
+    relay.inject_fault(NetworkFault::HoldAt(":1\r\n"), FaultScope::Commands);
+    let mut client = RawConnection::connect(sidecar.local);
+    client.send(&every_kind_of_write(&platform)[3]);
+    eventually("the record is deleted", || {
+        redis.cli(&["EXISTS", &stored_key("u3")]) == "0"
+    });
+    assert_eq!(client.shut_down_and_read(), "");
+    relay.clear_fault();
+    assert_eq!(audited_outcome(&sidecar, "delete"), "ok");
+}
+
+#[test]
+fn a_write_that_was_only_mirrored_is_audited_as_one_that_may_have_applied() {
+    let (platform, upstream) = (Platform::start(), Upstream::listen(None));
+    let settings = platform
+        .settings()
+        .set("SIDECAR_UPSTREAM_URL", &upstream.url);
+    let sidecar = settings.set("SIDECAR_MIRROR_WRITES", "true").start();
+    let mut client = RawConnection::connect(sidecar.local);
+    client.send(&every_kind_of_write(&platform)[0]);
+    let mut mirrored = upstream.accept();
+    mirrored.message();
+    assert_eq!(client.shut_down_and_read(), "");
+    mirrored.send(OK_AND_CLOSE);
+
+    assert_eq!(audited_outcome(&sidecar, "write"), "unavailable");
+    sidecar.read_own(&platform.token("u0")).expect(404);
+}
+
+fn audited_outcome(sidecar: &Sidecar, action: &str) -> serde_json::Value {
+    let lines = || sidecar.process.logged("action", action);
+    eventually("the call is audited", || !lines().is_empty());
+    lines()[0]["outcome"].clone()
 }

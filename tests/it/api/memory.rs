@@ -63,7 +63,8 @@ fn large_writes_on_both_listeners_wait_for_memory_while_the_store_is_silent() {
 fn large_replies_that_nobody_reads_are_limited_and_small_ones_are_still_served() {
     raise_open_file_limit();
     let platform = Platform::start();
-    let sidecar = platform.settings().set("SIDECAR_LOG_LEVEL", "info").start();
+    let settings = platform.settings().set("SIDECAR_LOG_LEVEL", "info");
+    let sidecar = settings.set("SIDECAR_SERVICE_ADDR", "127.0.0.1:0").start();
     let large = json!({"user_detail": {"a": "x".repeat(250_000)}});
     sidecar.put("large", large.to_string()).expect(201);
     sidecar.put_country("small", "NO");
@@ -78,6 +79,8 @@ fn large_replies_that_nobody_reads_are_limited_and_small_ones_are_still_served()
         readers.last_mut().unwrap().send(&requests);
     }
     assert_eq!(sidecar.read_own(&small).country(), "NO");
+    let mut other_listener = RawConnection::connect(sidecar.service.unwrap());
+    other_listener.send(&requests).head().expect(200);
     assert!(sidecar.process.output().contains("too many large replies"));
 
     drop(readers);
@@ -110,4 +113,27 @@ fn only_so_many_requests_may_be_large_at_once_and_small_ones_are_still_served() 
     eventually("a large request is served again", || {
         sidecar.as_admin("PUT", "a").body(&large).try_send().is_ok()
     });
+}
+
+#[test]
+fn stalled_uploads_that_hold_all_the_memory_delay_no_small_put_or_delete() {
+    let platform = Platform::start();
+    let sidecar = platform.settings().start();
+    let headers = [
+        &*credentials(&platform.admin_token),
+        "transfer-encoding: chunked",
+        "expect: 100-continue",
+    ];
+    let head = request_head(&format!("PATCH {USER_PATH}/a"), &headers);
+    let mut stalled = Vec::from_iter((0..16).map(|_| RawConnection::connect(sidecar.local)));
+    for client in &mut stalled {
+        client.send(&head).head().expect(100);
+    }
+    sidecar.put_country("a", "NO");
+    sidecar.delete("a").expect(200);
+    // Had these waited, the uploads would have timed out first.
+    assert_eq!(
+        sidecar.process.logged("target", "audit")[1]["action"],
+        "delete"
+    );
 }
