@@ -17,6 +17,9 @@ pub enum ClientError {
     Transient(String),
     /// A smaller request may succeed.
     #[error("{0}")]
+    TooLarge(String),
+    /// A gateway refused either the size of the request, or its sender.
+    #[error("{0}")]
     MaybeTooLarge(String),
     #[error(transparent)]
     Other(#[from] anyhow::Error),
@@ -64,7 +67,7 @@ impl ClientError {
         };
         match status.as_u16() {
             408 | 429 | 502..=504 => Self::Transient(text),
-            413 => Self::MaybeTooLarge(text),
+            413 => Self::TooLarge(text),
             // Web application firewalls also refuse a large body with these statuses.
             400 | 403 if detail.is_err() => Self::MaybeTooLarge(text),
             _ => Self::Other(anyhow::Error::msg(text)),

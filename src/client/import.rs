@@ -56,7 +56,7 @@ impl<'a> Importer<'a> {
                         errors.add(entry.line, error.describe(3));
                     }
                 }
-                Err(ClientError::MaybeTooLarge(error)) => bail!(
+                Err(ClientError::TooLarge(error) | ClientError::MaybeTooLarge(error)) => bail!(
                     "{error}\nThat request had only the entry on line {}, of {} bytes.",
                     batch[0].line,
                     batch[0].json.len()
@@ -103,8 +103,10 @@ impl<'a> Importer<'a> {
             });
             let (batch, rest) = entries.split_at(fitting.count().max(1));
             let users = Vec::from_iter(batch.iter().map(|entry| entry.json.as_str())).join(",");
-            match self.send_with_retries(&format!(r#"{{"users":[{users}]}}"#), is_dry_run) {
-                Err(ClientError::MaybeTooLarge(_)) if batch.len() > 1 => {
+            match self.send(&format!(r#"{{"users":[{users}]}}"#), is_dry_run) {
+                Err(ClientError::TooLarge(_) | ClientError::MaybeTooLarge(_))
+                    if batch.len() > 1 =>
+                {
                     self.batch_bytes = users.len() / 2;
                 }
                 result => {
@@ -112,6 +114,18 @@ impl<'a> Importer<'a> {
                     return (batch, result);
                 }
             }
+        }
+    }
+
+    /// A gateway's refusal is blamed on the batch only if an empty batch passes.
+    fn send(&self, body: &str, is_dry_run: bool) -> Result<usize, ClientError> {
+        match self.send_with_retries(body, is_dry_run) {
+            Err(ClientError::MaybeTooLarge(error))
+                if self.send_with_retries(r#"{"users":[]}"#, true).is_err() =>
+            {
+                Err(anyhow!(error).into())
+            }
+            result => result,
         }
     }
 

@@ -10,15 +10,10 @@ use super::{
     json::{self, JsonMember},
     problem::Problem,
     rules::Rules,
+    time_limit::is_time_limit,
 };
 
 const SHAPE: &str = r#"{"user_detail": {…}}"#;
-
-/// Other fields are ignored, except those whose names start like this. Their sender expects them to
-/// limit when the record applies, so ignoring one would grant access too early or for too long.
-const TIME_LIMITS: &str = "not_before not_after nbf start begin effective valid_from valid_to \
-    valid_until valid_for active_from active_until activat expir ends end_date end_time end_at \
-    until ttl duration lifetime max_age";
 
 /// The validated body of a PUT, which replaces a whole record.
 #[derive(Debug)]
@@ -58,7 +53,7 @@ pub(super) fn detail_and_expiry<'a>(
             ttl = Ttl::from_json(member.value).map_err(within)?;
         } else if member.is_named("expires_at")? {
             expires_at = Expiry::from_json(member.value).map_err(within)?;
-        } else if is_time_limit(member) {
+        } else if is_time_limit(&member.name, member.value.get()) {
             let msg = "this key would have no effect: a record applies as soon as it is written, until its ttl or expires_at";
             return Err(within(Problem::new("extra_forbidden", msg)));
         } else {
@@ -68,11 +63,6 @@ pub(super) fn detail_and_expiry<'a>(
     }
     let detail = detail.ok_or_else(|| Problem::missing("user_detail"))?;
     Ok((detail, expires_at.or(ttl.map(Expiry::After))))
-}
-
-fn is_time_limit(member: &JsonMember) -> bool {
-    let mut prefixes = TIME_LIMITS.split(' ');
-    member.value.get() != "null" && prefixes.any(|prefix| member.name_starts_with(prefix))
 }
 
 /// A batch skips an entry that has expired, so that an old backup can be restored. A single write

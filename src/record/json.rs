@@ -33,12 +33,6 @@ impl JsonMember<'_> {
         Ok(self.name == name)
     }
 
-    /// Whether the key starts with `prefix`, in any spelling.
-    pub fn name_starts_with(&self, prefix: &str) -> bool {
-        let mut name = canonical(&self.name);
-        canonical(prefix).all(|byte| name.next() == Some(byte))
-    }
-
     /// Appends `"name":`.
     pub fn write_name(&self, out: &mut String) {
         out.push_str(self.raw_name.get());

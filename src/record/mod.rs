@@ -13,6 +13,7 @@ mod problem;
 mod rules;
 mod schema;
 pub mod stored;
+mod time_limit;
 
 pub use attributes::{Attributes, Record, ttl_seconds};
 pub use batch::{Batch, BatchEntry, MAX_BATCH_BYTES, MAX_BATCH_USERS};
@@ -23,3 +24,4 @@ pub use key::{BadPartition, BadUserId, Key, KeyPrefix, Partition, UserId, is_inv
 pub use problem::Problem;
 pub use rules::{Countries, MAX_BODY_BYTES, Rules};
 pub use schema::Schema;
+pub use time_limit::{TimeLimitName, is_time_limit};

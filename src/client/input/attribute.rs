@@ -1,13 +1,14 @@
 //! Turns `NAME=VALUE` arguments and CSV cells into JSON attributes. A value is a string unless its
 //! name ends in `:json` or `:bool`.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use serde_json::{Value, value::RawValue};
 
 use super::{
     forms::{self, Place},
+    json_entry::describe_attributes,
     values::{self, ValueKind},
 };
 
@@ -54,13 +55,22 @@ pub(super) fn type_advice(name: &str) -> String {
     )
 }
 
+pub(super) fn list_advice(name: &str) -> String {
+    format!(
+        r#"A rule finds no items in text. Write a list as ["a","b"] under {name}:json, or write {name}:text for text"#
+    )
+}
+
 /// Builds `user_detail` from arguments such as `country_code=NO` and `clearance:json=3`, or from
 /// one argument that is a JSON object. A value that may not be meant as text adds a note.
 pub fn parse_arguments(arguments: &[String], notes: &mut Vec<String>) -> anyhow::Result<String> {
     if let [json] = arguments
         && json.trim_start().starts_with('{')
     {
-        check_object(json)?;
+        let mut attributes = parse_object(json)?;
+        // A patch removes an attribute with `null`.
+        attributes.retain(|_, value| value.get() != "null");
+        notes.extend(describe_attributes(&attributes).map(|(_, note)| format!("{note}.")));
         return Ok(json.clone());
     }
     let mut members = Vec::new();
@@ -83,6 +93,7 @@ pub fn parse_arguments(arguments: &[String], notes: &mut Vec<String>) -> anyhow:
             if name != "country_code" {
                 notes.extend(text_note(name, value));
                 notes.extend(forms::describe_country_name(name));
+                notes.extend(forms::describe_time_name(name));
             }
         }
         members.push(json_member(name, value_type, value)?);
@@ -100,6 +111,7 @@ fn text_note(name: &str, value: &str) -> Option<String> {
                 "A rule finds the attribute set. Leave it out of a put, or patch {name}:json=null"
             )
         }
+        ValueKind::List => list_advice(name),
         _ => type_advice(name),
     };
     let form = kind.description();
@@ -109,8 +121,8 @@ fn text_note(name: &str, value: &str) -> Option<String> {
 }
 
 /// Refuses an object that looks like a whole request body instead of its `user_detail`.
-fn check_object(json: &str) -> anyhow::Result<()> {
-    let members: HashMap<String, &RawValue> = serde_json::from_str(json)
+fn parse_object(json: &str) -> anyhow::Result<BTreeMap<String, &RawValue>> {
+    let members: BTreeMap<String, &RawValue> = serde_json::from_str(json)
         .map_err(|error| anyhow!("the attributes are not valid JSON: {error}"))?;
     ensure!(
         !members.contains_key("user_detail"),
@@ -120,7 +132,7 @@ fn check_object(json: &str) -> anyhow::Result<()> {
         !members.contains_key("ttl") && !members.contains_key("expires_at"),
         "ttl or expires_at would be stored as an attribute, and would not make the record expire; use --ttl to set the expiry, or ttl:json=… to store an attribute"
     );
-    Ok(())
+    Ok(members)
 }
 
 /// Whether an argument is clearly an attribute. A user id may contain `=` too.

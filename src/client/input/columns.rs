@@ -64,6 +64,9 @@ pub(super) fn parse(header: &[String], notes: &mut Vec<String>) -> anyhow::Resul
         };
         if let Column::Attribute(_, ValueType::Unspecified) = column {
             forms::check(Place::AttributeName, written)?;
+            notes.extend(
+                forms::describe_time_name(written).map(|note| format!("The column {note}.")),
+            );
         }
         let name = match &column {
             Column::Attribute(name, _) => name.clone(),

@@ -1,10 +1,10 @@
 //! The table of input forms that are refused, because storing them as written would silently give
 //! a user other attributes than the author meant. To refuse another form, add a row to [`FORMS`].
-//! The functions below it describe two forms that may be right, and are not always refused.
+//! The functions below it describe forms that may be right, and are not always refused.
 
 use self::Pattern::{Contains, Exactly, Matches, StartsWith, Word};
 use super::values::{ValueKind, is_formatted_number, is_non_string_json};
-use crate::record::is_invisible;
+use crate::record::{TimeLimitName, is_invisible, is_time_limit};
 
 /// The part of the input in which a form is looked for.
 #[derive(Clone, Copy, PartialEq)]
@@ -21,8 +21,6 @@ pub(super) enum Place {
     Cell,
     /// An attribute name without `:json` or `:text`, in a CSV header or on the command line.
     AttributeName,
-    /// An unknown key beside `user_detail` in a JSON entry.
-    JsonKey,
 }
 
 /// Each string is a list of alternatives, separated by `|`. Only `Exactly` is case-sensitive.
@@ -106,17 +104,12 @@ const FORMS: &[Form] = &[
     },
     Form {
         place: Place::AttributeName,
-        any_of: &[EXPIRY_NAME],
-        message: "would be stored as an attribute, and would not make the record expire. To set the expiry, use --ttl, or in CSV a column named ttl (in seconds) or expires_at. To store an attribute, add :json or :text to the name",
-    },
-    Form {
-        place: Place::JsonKey,
-        any_of: &[EXPIRY_NAME],
-        message: "would not make the record expire; name the key ttl or expires_at, or remove it",
+        any_of: &[Matches(|name| {
+            TimeLimitName::of(name) == Some(TimeLimitName::Clear)
+        })],
+        message: "would be stored as an attribute, and would not make the record expire or start later. To set the expiry, use --ttl, or in CSV a column named ttl (in seconds) or expires_at. To store an attribute, add :json or :text to the name",
     },
 ];
-
-const EXPIRY_NAME: Pattern = StartsWith("ttl|expir");
 
 /// Refuses `text` if it has one of the forms that are listed for `place`.
 pub(super) fn check(place: Place, text: &str) -> anyhow::Result<()> {
@@ -176,6 +169,20 @@ pub(super) fn describe_country_name(name: &str) -> Option<String> {
     (words.matches(&lowercase) || parts.iter().any(|part| lowercase.contains(part))).then(|| {
         format!("{name:.60} is stored unchecked, and the shipped rules do not read it; if it is the user's country, name it country_code")
     })
+}
+
+/// Explains that an attribute whose name suggests a time limit does not set one.
+pub(super) fn describe_time_name(name: &str) -> Option<String> {
+    TimeLimitName::of(name).map(|_| {
+        format!("{name:.60} is stored as an attribute, and does not limit when the record applies; a record applies at once, until the ttl or expires_at beside its attributes")
+    })
+}
+
+/// Whether a JSON member seems meant as a time limit. Unlike the sidecar's test, this includes text
+/// such as `"expires": "tomorrow"`.
+pub(super) fn may_be_time_limit(name: &str, json: &str) -> bool {
+    is_time_limit(name, json)
+        || (json.starts_with('"') && TimeLimitName::of(name) == Some(TimeLimitName::Clear))
 }
 
 fn is_scientific_notation(cell: &str) -> bool {

@@ -1,32 +1,44 @@
 //! Parses JSON to import: JSON Lines as `export` prints them, an array of entries, or the output of
 //! `list`.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, de::IgnoredAny};
 use serde_json::{Deserializer, value::RawValue};
 
 use super::{
     contents::{FileContents, LineCounter},
-    forms::{self, Place},
+    forms,
     json_entry::JsonEntry,
 };
 
 /// Concatenating files can leave a byte-order mark between two values.
 const BETWEEN_VALUES: [char; 5] = [' ', '\t', '\n', ',', '\u{feff}'];
-const KNOWN_KEYS: [&str; 10] = [
-    "user_id",
-    "user_detail",
-    "ttl",
-    "expires_at",
-    "etag",
-    "escaped",
-    "error",
-    "users",
-    "delete",
-    "count",
-];
+const ENTRY_KEYS: KnownKeys = KnownKeys {
+    names: &[
+        "user_id",
+        "user_detail",
+        "ttl",
+        "expires_at",
+        "etag",
+        "escaped",
+        "error",
+        "users",
+        "delete",
+    ],
+    time_limit_advice: "name an expiry ttl or expires_at, or remove the key",
+};
+const LIST_KEYS: KnownKeys = KnownKeys {
+    names: &["users", "count", "delete"],
+    time_limit_advice: "remove it from beside users, and use --ttl or give each entry a ttl or expires_at",
+};
 const MAX_UNKNOWN_KEYS_SHOWN: usize = 10;
+
+struct KnownKeys {
+    names: &'static [&'static str],
+    /// The user sees this for any other key that looks like a time limit.
+    time_limit_advice: &'static str,
+}
 
 /// The fields that tell an entry, an export's error line and a whole list apart.
 #[derive(Default, Deserialize)]
@@ -132,7 +144,7 @@ impl JsonReader<'_> {
         let entries = if value.get().starts_with('[') {
             serde_json::from_str(value.get()).unwrap_or_default()
         } else if let Some(users) = ObjectFields::parse(value).into_list() {
-            self.check_keys(value);
+            self.check_keys(value, &LIST_KEYS);
             users
         } else {
             vec![value]
@@ -143,7 +155,9 @@ impl JsonReader<'_> {
     }
 
     fn add_entry(&mut self, entry: &RawValue) {
-        self.check_keys(entry);
+        if !self.check_keys(entry, &ENTRY_KEYS) {
+            return;
+        }
         let line = self.line_of(entry.get());
         let fields = ObjectFields::parse(entry);
         if fields.delete.is_some() {
@@ -175,21 +189,26 @@ impl JsonReader<'_> {
         self.contents.add(line, &user, json);
     }
 
-    /// Refuses an unknown key that looks like an expiry, and collects the others for a note.
-    fn check_keys(&mut self, object: &RawValue) {
-        let members: HashMap<String, IgnoredAny> =
+    /// Refuses an unknown key that looks like a time limit, and collects the others for a note.
+    /// Returns whether the object is accepted.
+    fn check_keys(&mut self, object: &RawValue, known: &KnownKeys) -> bool {
+        let mut members: BTreeMap<String, &RawValue> =
             serde_json::from_str(object.get()).unwrap_or_default();
-        for key in members
-            .keys()
-            .filter(|key| !KNOWN_KEYS.contains(&key.as_str()))
-        {
-            if let Err(error) = forms::check(Place::JsonKey, key) {
+        members.retain(|key, _| !known.names.contains(&key.as_str()));
+        let mut is_accepted = true;
+        for (key, value) in members {
+            if forms::may_be_time_limit(&key, value.get()) {
                 let line = self.line_of(object.get());
-                self.contents.errors.add(line, error.to_string());
+                let advice = known.time_limit_advice;
+                let text =
+                    format!("{key:.60} would not make the record expire or start later; {advice}");
+                self.contents.errors.add(line, text);
+                is_accepted = false;
             } else if self.unknown_keys.len() < MAX_UNKNOWN_KEYS_SHOWN {
                 self.unknown_keys.insert(format!("{key:.40}"));
             }
         }
+        is_accepted
     }
 }
 

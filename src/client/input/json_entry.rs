@@ -59,21 +59,31 @@ impl JsonEntry<'_> {
         }
         let attributes: BTreeMap<String, &RawValue> =
             serde_json::from_str(self.user_detail).unwrap_or_default();
-        let has_country = attributes.contains_key("country_code");
-        for (name, value) in attributes
-            .iter()
-            .filter(|(name, _)| *name != "country_code")
-        {
-            let country = (!has_country).then(|| forms::describe_country_name(name));
-            for warning in country
-                .flatten()
-                .into_iter()
-                .chain(describe_value(name, value.get()))
-            {
-                warnings.add(self.line, warning);
-            }
+        for (name, warning) in describe_attributes(&attributes) {
+            warnings.add_about(name, self.line, warning);
         }
     }
+}
+
+/// Returns warnings on names and values that a rule may not expect, each with its attribute's name.
+pub(super) fn describe_attributes<'a>(
+    attributes: &'a BTreeMap<String, &RawValue>,
+) -> impl Iterator<Item = (&'a str, String)> {
+    let has_country = attributes.contains_key("country_code");
+    let others = attributes
+        .iter()
+        .filter(|(name, _)| *name != "country_code");
+    others.flat_map(move |(name, value)| {
+        let warnings = [
+            forms::describe_country_name(name).filter(|_| !has_country),
+            forms::describe_time_name(name).filter(|_| forms::may_be_time_limit(name, value.get())),
+            describe_value(name, value.get()),
+        ];
+        warnings
+            .into_iter()
+            .flatten()
+            .map(|warning| (name.as_str(), warning))
+    })
 }
 
 fn describe_value(name: &str, json: &str) -> Option<String> {
@@ -83,13 +93,16 @@ fn describe_value(name: &str, json: &str) -> Option<String> {
         ValueKind::Null | ValueKind::Placeholder => {
             "so a rule finds it set; if the value is missing, leave the attribute out"
         }
-        ValueKind::Boolean | ValueKind::BooleanWord if values::english_boolean(text).is_some() => {
+        // These are more often codes, such as `F` and `NO`.
+        ValueKind::AmbiguousBoolean if values::any_boolean(text) == Some(false) => return None,
+        ValueKind::Boolean | ValueKind::BooleanWord | ValueKind::AmbiguousBoolean => {
             "which is text; if it is a boolean, write true or false without quotes"
         }
         ValueKind::Bit | ValueKind::Number => {
             "which is text; if a rule compares it as a number or other JSON, remove the quotes"
         }
-        _ => return None,
+        ValueKind::List => "which is text; if it is a list, write a JSON array",
+        ValueKind::Text => return None,
     };
     Some(format!("{name:.60} is stored as {json:.60}, {problem}"))
 }

@@ -4,6 +4,8 @@
 use std::ops::RangeInclusive;
 
 const MAX_GROUPS: usize = 40;
+/// Later messages are grouped without their attribute, which leaves room for other kinds.
+const MAX_ATTRIBUTE_GROUPS: usize = 30;
 const MAX_EXAMPLES: usize = 5;
 const MAX_RANGES: usize = 20;
 
@@ -16,6 +18,7 @@ pub struct LineMessages {
 
 struct Group {
     kind: String,
+    attribute: Option<String>,
     examples: Vec<(usize, String)>,
     repeats: Lines,
 }
@@ -31,15 +34,35 @@ impl LineMessages {
     /// A message that quotes the file should end in `; ` and fixed advice, by which it is grouped.
     /// Other messages are grouped if only their digits differ.
     pub fn add(&mut self, line: usize, text: impl Into<String>) {
-        let text = text.into();
+        self.add_to_group(None, line, text.into());
+    }
+
+    /// Groups by attribute too, so that a harmless value on every line hides no other attribute's.
+    pub fn add_about(&mut self, attribute: &str, line: usize, text: String) {
+        self.add_to_group(Some(attribute), line, text);
+    }
+
+    fn add_to_group(&mut self, attribute: Option<&str>, line: usize, text: String) {
         let advice = text.rsplit_once("; ").map_or(&*text, |(_, advice)| advice);
         let kind = advice.replace(|c: char| c.is_ascii_digit(), "");
+        let is_group = |group: &Group, attribute: Option<&str>| {
+            group.attribute.as_deref() == attribute && group.kind == kind
+        };
+        let attribute = attribute.filter(|_| {
+            self.groups.len() < MAX_ATTRIBUTE_GROUPS
+                || self.groups.iter().any(|group| is_group(group, attribute))
+        });
         let has_room = self.groups.len() < MAX_GROUPS;
-        match self.groups.iter_mut().find(|group| group.kind == kind) {
+        match self
+            .groups
+            .iter_mut()
+            .find(|group| is_group(group, attribute))
+        {
             Some(group) if group.examples.len() < MAX_EXAMPLES => group.examples.push((line, text)),
             Some(group) => group.repeats.add(line),
             None if has_room => self.groups.push(Group {
                 kind,
+                attribute: attribute.map(Into::into),
                 examples: vec![(line, text)],
                 repeats: Lines::default(),
             }),

@@ -1,5 +1,7 @@
 //! Turns the rows of a CSV file into entries: one row for each user, one column for each attribute.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Context, bail, ensure};
 use serde_json::Value;
 
@@ -22,6 +24,8 @@ struct SheetReader<'n> {
     separator: char,
     /// There is one summary for each column. Only those of attributes are filled in.
     summaries: Vec<ColumnSummary>,
+    /// How many cells of `country_code` `--null` has emptied, for each real code.
+    emptied_countries: BTreeMap<&'static str, usize>,
     has_seen_address: bool,
     first_short_row: Option<usize>,
     first_multiline_row: Option<usize>,
@@ -88,6 +92,7 @@ impl<'n> SheetReader<'n> {
             summaries: vec![ColumnSummary::default(); columns.len()],
             columns,
             separator,
+            emptied_countries: BTreeMap::new(),
             has_seen_address: false,
             first_short_row: None,
             first_multiline_row: None,
@@ -135,6 +140,13 @@ impl<'n> SheetReader<'n> {
             match self.columns.get(index).unwrap_or(&Column::Unnamed) {
                 _ if cell.is_empty() => {}
                 Column::UserId => user = Some(cell.as_str()),
+                Column::Attribute(name, _)
+                    if name == "country_code" && self.nulls.contains(cell) =>
+                {
+                    if let Some(country) = rust_iso3166::from_alpha2(&cell.to_ascii_uppercase()) {
+                        *self.emptied_countries.entry(country.alpha2).or_default() += 1;
+                    }
+                }
                 _ if self.nulls.contains(cell) => {}
                 Column::Ttl
                 | Column::ExpiresAt
@@ -195,6 +207,12 @@ impl<'n> SheetReader<'n> {
         if has_namibia && has_other_na {
             let note = "In the column country_code, NA is stored as Namibia. With --null NA it would be left out.";
             contents.notes.push(note.into());
+        }
+        for (code, count) in self.emptied_countries {
+            let rows = if count == 1 { "row" } else { "rows" };
+            contents.notes.push(format!(
+                "--null leaves out the country_code of {count} {rows}, although {code} is a country's code. To keep it, export missing values as empty cells, and drop that --null."
+            ));
         }
         contents.notes.extend(self.first_short_row.map(|line| {
             format!("Rows such as line {line} are short. Their missing cells count as empty.")

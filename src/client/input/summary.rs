@@ -1,11 +1,13 @@
 //! Judges a CSV column by all of its cells. One cell cannot tell `F` for false from `F` for female.
 
 use super::{
-    attribute::{ValueType, type_advice},
+    attribute::{ValueType, list_advice, type_advice},
     contents::FileContents,
+    forms::describe_country_name,
     values::{
         ValueKind::{
-            self, AmbiguousBoolean, Bit, Boolean, BooleanWord, Null, Number, Placeholder, Text,
+            self, AmbiguousBoolean, Bit, Boolean, BooleanWord, List, Null, Number, Placeholder,
+            Text,
         },
         any_boolean,
     },
@@ -15,6 +17,8 @@ use super::{
 pub(super) struct ColumnSummary {
     /// The first cell of each kind.
     examples: Vec<Example>,
+    /// The first three different values, in lower case.
+    values: Vec<String>,
     has_true: bool,
     has_false: bool,
 }
@@ -33,6 +37,12 @@ impl ColumnSummary {
             Some(true) => self.has_true = true,
             Some(false) => self.has_false = true,
             None => {}
+        }
+        if self.values.len() < 3 && !matches!(kind, Null | Placeholder) {
+            let value = format!("{cell:.60}").to_lowercase();
+            if !self.values.contains(&value) {
+                self.values.push(value);
+            }
         }
         if self.first(&[kind]).is_none() {
             let text = format!("{cell:.60}");
@@ -94,13 +104,17 @@ impl ColumnSummary {
             self.first(&[Placeholder])
                 .map(|it| it.missing_value_note(name)),
         );
+        file.notes.extend(
+            self.first(&[List])
+                .map(|it| it.text_note(name, &list_advice(name))),
+        );
         let advice = type_advice(name);
-        let has_text = self.first(&[Text]).is_some();
+        let has_text = self.first(&[Text, List]).is_some();
         let Some(example) = self
             .first(&[Boolean, BooleanWord, Bit, Number])
             .or_else(|| self.first(&[AmbiguousBoolean]).filter(|_| !has_text))
         else {
-            return;
+            return file.notes.extend(self.boolean_pair_note(name));
         };
         let is_certain =
             (self.has_true && self.has_false) || self.first(&[Boolean, Bit, Number]).is_some();
@@ -108,14 +122,29 @@ impl ColumnSummary {
             let error = format!("the column {name} needs a type: {example}. {advice}");
             file.errors.add(header_line, error);
         } else {
-            let note =
-                format!("The column {name} is stored as text, although {example}. {advice}.");
-            file.notes.push(note);
+            file.notes.push(example.text_note(name, &advice));
         }
+    }
+
+    /// A column of two values, such as `S` and `N`, may be booleans in a language that is not listed.
+    fn boolean_pair_note(&self, name: &str) -> Option<String> {
+        let example = self.first(&[AmbiguousBoolean])?;
+        let is_pair = self.values.len() == 2 || (self.has_true && self.has_false);
+        let is_sex = self.values == ["f", "m"] || self.values == ["m", "f"];
+        (is_pair && !is_sex && describe_country_name(name).is_none()).then(|| {
+            let advice = format!(
+                "If it is, write true and false under {name}:bool. If not, write {name}:text"
+            );
+            example.text_note(name, &advice)
+        })
     }
 }
 
 impl Example {
+    fn text_note(&self, name: &str, advice: &str) -> String {
+        format!("The column {name} is stored as text, although {self}. {advice}.")
+    }
+
     fn missing_value_note(&self, name: &str) -> String {
         let advice = null_advice(&self.text);
         format!(

@@ -15,6 +15,8 @@ pub(super) enum ValueKind {
     Bit,
     /// Any other number, or other JSON.
     Number,
+    /// A list that is not JSON, such as PostgreSQL's `{a,b}` or Python's `['a']`.
+    List,
     /// What a program writes for a missing value.
     Null,
     /// What a person writes for a missing value. It may also be real text, such as `None`.
@@ -37,12 +39,12 @@ impl ValueKind {
             | "(blank)" | "(empty)" | "unknown" | "tbd" | "-" | "--" | "–" | "—" | "?" | "."
             | "''" | "\"\"" => Self::Placeholder,
             "0" | "1" | "-1" | "0.0" | "1.0" => Self::Bit,
-            "f" | "n" | "no" | "on" | "off" | "x" | "j" | "ja" | "si" | "sim" | "non" => {
-                Self::AmbiguousBoolean
-            }
+            "f" | "n" | "no" | "on" | "off" | "x" | "j" | "ja" | "si" | "sim" | "non" | "да"
+            | "нет" | "prawda" | "fałsz" => Self::AmbiguousBoolean,
             _ if spreadsheet_boolean(&word).is_some() => Self::Boolean,
             _ if any_boolean(text).is_some() => Self::BooleanWord,
             _ if is_formatted_number(text) || is_non_string_json(text) => Self::Number,
+            _ if matches!(text.as_bytes(), [b'{', .., b'}'] | [b'[', .., b']']) => Self::List,
             _ => Self::Text,
         }
     }
@@ -54,6 +56,7 @@ impl ValueKind {
             Self::AmbiguousBoolean => "may be a boolean",
             Self::Bit => "looks like a number or a boolean",
             Self::Number => "looks like a number or other JSON",
+            Self::List => "looks like a list",
             Self::Null => "is what exporters write for a missing value",
             Self::Placeholder => "may stand for a missing value",
             Self::Text => "is text",
@@ -75,6 +78,9 @@ pub(super) fn any_boolean(text: &str) -> Option<bool> {
     match &*short_word(text) {
         "1" | "-1" | "1.0" | "x" | "✓" | "✔" | "checked" | ".t." | "$true" => Some(true),
         "0" | "0.0" | "unchecked" | ".f." | "$false" => Some(false),
+        // These are the ways in which MySQL's clients write a BIT.
+        "\u{1}" | r"\x01" | "0x01" | r"b'\x01'" | "b'1'" => Some(true),
+        "\0" | r"\0" | r"\x00" | "0x00" | r"b'\x00'" | "b'0'" => Some(false),
         "ja" | "j" | "oui" | "si" | "sí" | "sì" | "sim" => Some(true),
         "nein" | "nei" | "nej" | "nee" | "non" | "não" => Some(false),
         word => english_boolean(word).or_else(|| spreadsheet_boolean(word)),

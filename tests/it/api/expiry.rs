@@ -73,11 +73,20 @@ fn a_time_limit_that_cannot_be_honoured_is_refused_and_changes_nothing() {
             key
         );
     };
-    for key in "not_before notBefore starts_at start-date valid_from validUntil expires expiry expires_in expiresAt ttl_seconds".split(' ') {
+    for key in "not_before notBefore starts_at start-date valid_from validUntil expires expiry expires_in expiresAt ttl_seconds \
+        valid_after valid_since valid_through valid_thru valid_till not_valid_before active_after active_to \
+        available_from from to from_date to_date end end_on exp revoke_at deadline".split(' ') {
         let body = with(key, "2099-01-01T00:00:00Z".into());
         assert_refused(sidecar.put("a", body.to_string()), key);
         assert_refused(sidecar.patch("a", body.to_string()), key);
         assert_refused(sidecar.batch(json!({"users": [body]})), key);
+    }
+    for (key, value) in [
+        ("exp", json!(4_000_000_000_u64)),
+        ("not_before", json!("Monday")),
+        ("starts_at", json!({})),
+    ] {
+        assert_refused(sidecar.put("a", with(key, value).to_string()), key);
     }
     for end in ["2001-01-01T00:00:00Z", "tomorrow"] {
         let body = with("expires_at", end.into()).to_string();
@@ -91,6 +100,14 @@ fn a_time_limit_that_cannot_be_honoured_is_refused_and_changes_nothing() {
         ("expires_at", Value::Null),
         ("updated_at", "2001-01-01T00:00:00Z".into()),
         ("validated_by", "hr".into()),
+        ("activated_by", "hr".into()),
+        ("started_by", 1042.into()),
+        ("expired", false.into()),
+        ("effective", json!({"role": "x"})),
+        ("from", "hr".into()),
+        ("total", 3.into()),
+        ("experience", 3.into()),
+        ("active_tokens", 3.into()),
     ] {
         sidecar.put("a", with(key, value).to_string()).expect(201);
     }

@@ -4,16 +4,6 @@ use serde_json::json;
 
 use super::*;
 
-impl CliOutput {
-    #[track_caller]
-    fn notes(self, messages: &[&str]) {
-        assert!(
-            self.code == 0 && messages.iter().all(|text| self.stderr.contains(text)),
-            "{messages:?}: {self:?}"
-        );
-    }
-}
-
 #[test]
 fn a_column_of_booleans_needs_a_type_and_is_then_read_correctly() {
     let cli = UsersCli::new();
@@ -196,4 +186,84 @@ fn an_import_says_when_its_records_expire_and_takes_a_ttl() {
             ]);
         assert_eq!([minutes("a"), minutes("b")], [3 * 24 * 60, 10]);
     }
+}
+
+#[test]
+fn a_warning_on_every_line_hides_no_other_attributes_warning() {
+    let cli = UsersCli::new();
+    let line = |n: usize, detail: Value| {
+        format!(
+            "{}\n",
+            json!({"user_id": format!("u{n}"), "user_detail": detail})
+        )
+    };
+    let harmless =
+        String::from_iter((0..50).map(|n| line(n, json!({"badge": "1000", "manager": null}))));
+    cli.import(harmless + &line(50, json!({"suspended": "1", "approver": "NULL"})))
+        .notes(&["line 51: suspended", "line 51: approver", "45 more"]);
+
+    let varied = String::from_iter((0..500).map(|n| line(n, json!({format!("a{n}"): "1"}))));
+    let output = cli.import(varied + &line(500, json!({"approver": "NULL"})));
+    assert!(output.stderr.lines().count() < 50, "{output:?}");
+    output.notes(&["line 501: approver"]);
+}
+
+#[test]
+fn a_json_argument_gets_the_notes_of_a_json_line() {
+    let cli = UsersCli::new();
+    cli.run(&[
+        "put",
+        "a",
+        r#"{"suspended":"t","Country":"NO","locked":"WAHR"}"#,
+    ])
+    .notes(&[
+        "suspended is stored as",
+        "name it country_code",
+        "locked is stored as",
+    ]);
+    let output = cli.run(&["patch", "a", r#"{"locked":null}"#]).ok();
+    assert!(!output.stderr.contains("locked"), "{output:?}");
+}
+
+#[test]
+fn other_booleans_and_lists_in_a_column_are_pointed_out() {
+    let cli = UsersCli::new();
+    let import = |heading: &str, cells: &str| {
+        let rows = cells
+            .split('/')
+            .enumerate()
+            .map(|(n, cell)| format!("u{n},\"{cell}\"\n"));
+        cli.import(format!("user_id,{heading}\n{}", String::from_iter(rows)))
+    };
+    for cells in [
+        "S/N/S",
+        "V/F",
+        "PRAWDA/FAŁSZ",
+        "Да/Нет",
+        "J/pending",
+        "J/N/pending",
+    ] {
+        import("x", cells).notes(&["may be a boolean", "x:bool"]);
+    }
+    for cells in ["{a,b}", "['a']"] {
+        import("x", cells).notes(&["looks like a list", "x:json"]);
+    }
+    import("x", "\u{1}").notes(&["looks like a boolean"]);
+    for cells in ["\u{1}/\\0", "0x01/0x00", r"b'\x01'/b'\x00'"] {
+        cli.clear();
+        import("x", cells).fails_with(&["x:bool"]);
+        import("x:bool", cells).ok();
+        assert_eq!(
+            cli.records(),
+            json!({"u0": {"x": true}, "u1": {"x": false}})
+        );
+    }
+}
+
+#[test]
+fn a_real_country_code_that_is_read_as_missing_is_counted() {
+    let cli = UsersCli::new();
+    let file = "user_id,country_code,team\na,NA,x\nb,NA,NA\nc,US,NA\n";
+    cli.run_with_input(&["import", "-", "--null", "NA"], file)
+        .notes(&["country_code of 2 rows, although NA"]);
 }

@@ -137,6 +137,17 @@ fn batches_shrink_to_fit_a_gateway_and_its_page_is_never_shown() {
 }
 
 #[test]
+fn a_gateway_that_refuses_every_request_is_not_blamed_on_a_row() {
+    let cli = UsersCli::new();
+    let gateway = cli.gateway(0, 403);
+    let file = format!("user_id\n{}", lines(1000, |n| format!("u{n}")));
+    let output = cli.run_with_input(&["import", "-", "--url", &gateway.url], file);
+    output.fails_with(&["403", "Nothing was written"]);
+    assert!(!output.stderr.contains("on line"), "{output:?}");
+    assert_eq!(gateway.requests().len(), 2);
+}
+
+#[test]
 fn an_export_is_fetched_in_full_while_its_reader_waits() {
     let cli = UsersCli::new();
     // This is more than the sockets' buffers hold.

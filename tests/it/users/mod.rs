@@ -7,6 +7,7 @@ mod limits;
 mod round_trip;
 mod sheets;
 mod terminal;
+mod time_limits;
 
 use std::{
     io::Write,
@@ -122,6 +123,14 @@ impl CliOutput {
     #[track_caller]
     fn json(self) -> Value {
         serde_json::from_str(&self.ok().stdout).unwrap()
+    }
+
+    #[track_caller]
+    fn notes(self, messages: &[&str]) {
+        assert!(
+            self.code == 0 && messages.iter().all(|text| self.stderr.contains(text)),
+            "{messages:?}: {self:?}"
+        );
     }
 
     #[track_caller]
