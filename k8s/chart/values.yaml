@@ -71,8 +71,9 @@ routes:
     gateways: []
     policyService: {host: policy, port: 80}
     # Stops Istio from resending the writes of admin apps inside the mesh. It needs none of the
-    # values above, and `enabled` implies it. Set it wherever Istio runs.
-    mesh: false
+    # values above, and null follows `enabled`. Set it wherever Istio runs, or to false if the host
+    # policy-sidecar has a VirtualService already.
+    mesh: null
 
 # The policy covers OPA's whole pod, so it blocks every caller that it does not list.
 networkPolicy:

@@ -1,4 +1,5 @@
-{{- if or .Values.routes.istio.enabled .Values.routes.istio.mesh }}
+{{- $istio := .Values.routes.istio }}
+{{- if kindIs "bool" $istio.mesh | ternary $istio.mesh $istio.enabled }}
 apiVersion: networking.istio.io/v1beta1
 kind: VirtualService
 metadata:

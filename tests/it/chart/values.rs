@@ -48,6 +48,19 @@ fn the_mesh_rule_needs_no_gateway() {
 }
 
 #[test]
+fn the_mesh_rule_follows_the_gateway_rule_unless_it_is_set() {
+    on_both_helms(|helm| {
+        let gateway = "routes.istio.enabled=true,routes.istio.gateways={g},routes.hosts={h}";
+        for (mesh, is_rendered) in [("", true), (",routes.istio.mesh=false", false)] {
+            let values = format!("{gateway}{mesh}");
+            let objects = helm.try_render(&["--set", &values]).unwrap();
+            let mut names = objects.iter().map(|it| &it["metadata"]["name"]);
+            assert_eq!(names.any(|it| it == "policy-sidecar-mesh"), is_rendered);
+        }
+    });
+}
+
+#[test]
 fn settings_reach_the_config_map_unchanged() {
     on_both_helms(|helm| {
         let objects = helm.render("existing-secrets", "osdu");
