@@ -169,8 +169,9 @@ need_dynoxide() {
 }
 
 # oidc-provider is an OpenID provider, which tests/it/support/provider.mjs configures.
+# Version 9 does not run on Debian 12's Node 18.
 need_oidc_provider() {
-  local package=oidc-provider@9.16.1
+  local package=oidc-provider@8.8.1
   local path="npm/$package/node_modules/oidc-provider"
   need_debian npm npm
   [ "$(readlink "$TOOLS/oidc-provider")" = "$path" ] && return
