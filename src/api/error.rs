@@ -167,6 +167,7 @@ impl ApiError {
                 | AuthError::EntitlementsUnavailable
                 | AuthError::EntitlementsFailed(_)
                 | AuthError::EntitlementsBusy
+                | AuthError::EntitlementsBeingTested
                 | AuthError::EntitlementsUntrusted
                 | AuthError::OutOfTime
                 | AuthError::NoMemberEmail,

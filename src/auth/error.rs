@@ -23,6 +23,8 @@ pub enum Error {
     EntitlementsFailed(String),
     #[error("Entitlements is overloaded, and could not check the token within SIDECAR_TIMEOUT")]
     EntitlementsBusy,
+    #[error("Entitlements is being tested before it is trusted with this kind of token; try again")]
+    EntitlementsBeingTested,
     /// The cause is left out, because it would tell any caller that tokens can be forged.
     #[error("the token cannot be verified; the sidecar's log and /status give the cause")]
     EntitlementsUntrusted,

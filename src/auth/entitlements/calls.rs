@@ -110,12 +110,17 @@ impl SharedCalls {
             this.call(&request, is_known, callers).await
         };
         let calls = &self.queue(is_known).calls;
+        let waited_for_check = || {
+            let check = self.signature_check.as_ref();
+            check.is_some_and(|it| it.may_have_delayed(caller.token, began))
+        };
         match timeout_at(deadline, calls.share_with_callers(key, call, store)).await {
             Ok(Ok(result)) => {
                 span.end(is_definitive(&result));
                 result
             }
             Err(_) if !has_fair_share => Err(Error::OutOfTime),
+            Err(_) if waited_for_check() => Err(Error::EntitlementsBeingTested),
             Err(_) if !is_suspect && self.seems_down_since(began) => {
                 self.health.set_down(&"no response within SIDECAR_TIMEOUT");
                 Err(Error::EntitlementsUnavailable)

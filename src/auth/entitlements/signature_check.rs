@@ -6,12 +6,12 @@
 //! two would be proof. Any other outcome proves nothing, and lets nobody in.
 
 use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+    sync::Arc,
     time::{Duration, Instant},
 };
+
+use futures_util::future::join_all;
+use parking_lot::Mutex;
 
 use super::client::{GroupsClient, GroupsRequest, Member, MemberResult};
 use crate::{
@@ -30,8 +30,10 @@ use crate::{
 
 /// How long after a failed check the next one may start.
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
-/// A fix reaches the replicas of Entitlements one by one, so one rejection no longer proves it.
-const REJECTIONS_AFTER_A_FAILURE: usize = 8;
+/// One rejection may be a stray one, or come from the only replica that verifies.
+const REJECTIONS: usize = 8;
+/// How long a check that did not pass is reported, if no later token of its kind repeats it.
+const REPORT_TIME: Duration = Duration::from_secs(300);
 const MAX_CHECKS_IN_FLIGHT: usize = 16;
 const CACHE_BYTES: u64 = 64 << 10;
 
@@ -41,9 +43,9 @@ const REMEDY: &str = "Set SIDECAR_OIDC_ISSUERS so that the sidecar verifies toke
 
 /// One of these serves every listener of the process.
 pub struct SignatureCheck {
-    verdicts: Cache<TokenKind, Verdict>,
+    /// The lock keeps `health` in step with the verdicts.
+    verdicts: Mutex<Cache<TokenKind, Verdict>>,
     checks: SingleFlight<TokenKind, MemberResult>,
-    has_failed: AtomicBool,
     health: Arc<Dependency>,
 }
 
@@ -61,6 +63,17 @@ struct TokenKind {
 enum Verdict {
     Passed(Instant),
     Failed(Instant),
+    Inconclusive(Instant),
+}
+
+impl Verdict {
+    fn is_recent_failure(self) -> bool {
+        matches!(self, Self::Failed(time) if time.elapsed() < REPORT_TIME)
+    }
+
+    fn is_reported(self) -> bool {
+        matches!(self, Self::Failed(time) | Self::Inconclusive(time) if time.elapsed() < REPORT_TIME)
+    }
 }
 
 impl SignatureCheck {
@@ -72,17 +85,23 @@ impl SignatureCheck {
         let is_needed = config.oidc.is_none() && !config.entitlements.trust_unverified_tokens;
         is_needed.then(|| {
             Arc::new(Self {
-                verdicts: cache::bounded(CACHE_BYTES, |_: &TokenKind, _: &Verdict| 0),
+                verdicts: Mutex::new(cache::bounded(CACHE_BYTES, |_, _| 0)),
                 checks: SingleFlight::new(Duration::MAX, MAX_CHECKS_IN_FLIGHT),
-                has_failed: AtomicBool::new(false),
                 health: metrics.dependency(Self::DEPENDENCY, &config.entitlements.url),
             })
         })
     }
 
-    /// Returns the cause and the remedy, if the last check did not pass.
+    /// Returns the cause and the remedy, if a recent check did not pass.
     pub fn error(&self) -> Option<String> {
         self.health.error()
+    }
+
+    /// Whether a call with this token, begun at `began`, may have had to wait for a check.
+    pub(super) fn may_have_delayed(&self, token: &Token, began: Instant) -> bool {
+        let is_new = |(_, verdict)| matches!(verdict, Verdict::Passed(time) if time > began);
+        (self.checks.in_flight() > 0 || self.verdicts.lock().iter().any(is_new))
+            && Jwt::parse(token).is_ok()
     }
 
     /// Decides whether to believe `member`, the response to a request that was sent at `sent`.
@@ -97,9 +116,10 @@ impl SignatureCheck {
         let Some((kind, position)) = inspect(&Token::new(request.token())?, &member) else {
             return Ok(Some(member));
         };
-        match self.verdicts.get(&kind) {
-            // After another kind's check has failed, an earlier proof may be out of date.
-            Some(Verdict::Passed(time)) if !self.health.is_down() => {
+        let verdict = self.verdicts.lock().get(&kind);
+        match verdict {
+            Some(Verdict::Passed(time)) => {
+                self.clear_old_report();
                 return Ok((time <= sent).then_some(member));
             }
             Some(Verdict::Failed(time)) if time.elapsed() < RETRY_INTERVAL => {
@@ -115,7 +135,7 @@ impl SignatureCheck {
             async move { this.run(&client, kind, &request, position).await }
         };
         let result = self.checks.share_with_callers(&kind, check, |_, _| {});
-        match result.await.map_err(|_| Error::EntitlementsBusy)? {
+        match result.await.map_err(|_| Error::EntitlementsBeingTested)? {
             result if is_own_check => result.map(Some),
             Ok(_) => Ok(None),
             Err(_) => Err(Error::EntitlementsUntrusted),
@@ -131,37 +151,48 @@ impl SignatureCheck {
         position: usize,
     ) -> MemberResult {
         let inconclusive = |cause: Unreachable| {
-            self.fail(&format!(
+            let cause = format!(
                 "the check that Entitlements rejects a JWT with a broken signature has no result \
                 ({cause}), so JWTs get 503. It is repeated with the next one. If this lasts:"
-            ))
+            );
+            self.fail(&kind, Verdict::Inconclusive(Instant::now()), &cause)
         };
-        let rejections = match self.has_failed.load(Relaxed) {
-            true => REJECTIONS_AFTER_A_FAILURE,
-            false => 1,
-        };
-        for _ in 0..rejections {
-            let broken = request.with_changed_byte(position);
-            let broken = broken.ok_or(BadToken::Malformed)?;
-            let response = client.look_up_once(&broken).await.map_err(inconclusive)?;
-            if response.is_ok() {
-                self.has_failed.store(true, Relaxed);
-                self.verdicts.insert(kind, Verdict::Failed(Instant::now()));
-                return Err(self.fail(
-                    "Entitlements accepts a JWT with a broken signature, so anyone could forge \
-                    one, and JWTs get 503.",
-                ));
-            }
+        let broken = (0..REJECTIONS).map(|_| request.with_changed_byte(position));
+        let broken: Vec<_> = broken.collect::<Option<_>>().ok_or(BadToken::Malformed)?;
+        let responses = join_all(broken.iter().map(|it| client.look_up_once(it))).await;
+        if responses.iter().any(|it| matches!(it, Ok(Ok(_)))) {
+            let cause = "Entitlements accepts a JWT with a broken signature, so anyone could \
+                forge one, and JWTs get 503.";
+            return Err(self.fail(&kind, Verdict::Failed(Instant::now()), cause));
+        }
+        if let Some(cause) = responses.into_iter().find_map(Result::err) {
+            return Err(inconclusive(cause));
         }
         let member = client.look_up_once(request).await.map_err(inconclusive)??;
-        self.verdicts.insert(kind, Verdict::Passed(Instant::now()));
-        self.health.call_succeeded();
+        let verdicts = self.verdicts.lock();
+        verdicts.insert(kind, Verdict::Passed(Instant::now()));
+        if !verdicts.iter().any(|(_, it)| it.is_reported()) {
+            self.health.call_succeeded();
+        }
         Ok(member)
     }
 
-    fn fail(&self, cause: &str) -> Error {
+    fn fail(&self, kind: &TokenKind, verdict: Verdict, cause: &str) -> Error {
+        let verdicts = self.verdicts.lock();
+        // A new failure may mean that verification was turned off, so every proof is made again.
+        if verdict.is_recent_failure() && !verdicts.iter().any(|(_, it)| it.is_recent_failure()) {
+            verdicts.clear();
+        }
+        verdicts.insert(kind.clone(), verdict);
         self.health.call_failed(&format_args!("{cause} {REMEDY}"));
         Error::EntitlementsUntrusted
+    }
+
+    fn clear_old_report(&self) {
+        let verdicts = self.verdicts.lock();
+        if self.health.is_down() && !verdicts.iter().any(|(_, it)| it.is_reported()) {
+            self.health.set_up();
+        }
     }
 }
 

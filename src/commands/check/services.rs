@@ -120,7 +120,7 @@ pub async fn check_running_sidecar(ops: SocketAddr, outbound: &Outbound, report:
             );
             // Without a token, no check above can find this fault.
             if name == SignatureCheck::DEPENDENCY {
-                let advice = "Once that is fixed, this clears with the next valid JWT that the sidecar gets.";
+                let advice = "Once that is fixed, this clears with the next valid JWT of the kind that failed, or of any kind after five minutes.";
                 report.fault("running", finding, advice);
             } else {
                 let advice = "If there is no FAULT for it above, this clears when the sidecar next calls it.";

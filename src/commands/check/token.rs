@@ -75,6 +75,12 @@ pub async fn check(
     };
     if signature_check.is_some() && claims.is_some() {
         report.ok("token", "Entitlements rejects it with a broken signature");
+    } else if signature_check.is_some() {
+        report.warn(
+            "token",
+            "it is not a JWT, so whether Entitlements verifies signatures was not tested",
+            "If any caller sends JWTs, run check again with one.",
+        );
     }
     report_entitlements_id(&member, api, report);
     if let (Some(claims_id), Some(entitlements_id)) = (&claims_id, &member.user)

@@ -7,6 +7,7 @@ mod key_sets;
 mod pressure;
 mod real_provider;
 mod refreshes;
+mod screening;
 mod signature_check;
 mod tokens;
 

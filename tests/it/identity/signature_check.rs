@@ -21,19 +21,21 @@ use super::{
 use crate::support::*;
 
 const DEPENDENCY: &str = "entitlements_signatures";
-const ACCEPT_RISK: &str = "SIDECAR_TRUST_UNVERIFIED_TOKENS";
+pub(super) const ACCEPT_RISK: &str = "SIDECAR_TRUST_UNVERIFIED_TOKENS";
 const CAUSE_AND_REMEDY: [&str; 3] = [
     "accepts a JWT with a broken signature",
     "SIDECAR_OIDC_ISSUERS",
     ACCEPT_RISK,
 ];
 
-fn settings(platform: &Platform, entitlements: &Mock) -> Settings {
+pub(super) fn settings(platform: &Platform, entitlements: &Mock) -> Settings {
     without_issuer(platform).set("ENTITLEMENTS_BASE_URL", &entitlements.url)
 }
 
 /// Starts an Entitlements that responds according to the token alone.
-fn entitlements(respond: impl Fn(&str) -> Response<Bytes> + Send + Sync + 'static) -> Mock {
+pub(super) fn entitlements(
+    respond: impl Fn(&str) -> Response<Bytes> + Send + Sync + 'static,
+) -> Mock {
     Mock::start(None, move |request| respond(&bearer_token(request)))
 }
 
@@ -46,11 +48,11 @@ fn status(code: u16) -> Response<Bytes> {
 }
 
 /// Returns an admin's token that is signed with a key of the caller's own.
-fn forged(platform: &Platform) -> String {
+pub(super) fn forged(platform: &Platform) -> String {
     SigningKey::new("RS256").sign(&platform.claims(ADMIN))
 }
 
-fn put_as(sidecar: &Sidecar, token: &str) -> TestResponse {
+pub(super) fn put_as(sidecar: &Sidecar, token: &str) -> TestResponse {
     let put = sidecar.call_on("PUT", "ana").partition(PARTITION);
     put.bearer(token)
         .body(r#"{"user_detail": {"country_code": "US"}}"#)
@@ -120,7 +122,7 @@ fn one_check_serves_every_token_partition_and_listener() {
     let settings = without_issuer(&platform).set("SIDECAR_SERVICE_ADDR", "127.0.0.1:0");
     let sidecar = settings.start();
     sidecar.put_country("ana", "NO");
-    assert_eq!(platform.entitlements.requests().len(), 3);
+    assert_eq!(platform.entitlements.requests().len(), 10);
     assert_eq!(state(&sidecar)["state"], "up");
     for (user, address) in [("bo", sidecar.local), ("cy", sidecar.service.unwrap())] {
         let token = platform.token(user);
@@ -131,7 +133,7 @@ fn one_check_serves_every_token_partition_and_listener() {
             .send()
             .expect(VERIFIED);
     }
-    assert_eq!(platform.entitlements.requests().len(), 5);
+    assert_eq!(platform.entitlements.requests().len(), 12);
     let passed = ["rejects it with a broken signature"];
     assert_output(check_token(&settings, &platform.admin_token), 0, &passed);
 }
@@ -162,97 +164,15 @@ fn concurrent_callers_share_a_check_and_each_gets_their_own_rights() {
     thread::scope(|scope| {
         let _closed = gate.write();
         scope.spawn(|| put_as(sidecar, &tokens[8]).expect(201));
-        wait_for_calls(2);
+        wait_for_calls(9);
         scope.spawn(|| put_as(sidecar, &stale).expect(401));
         for token in &tokens[..8] {
             scope.spawn(move || put_as(sidecar, token).expect(403));
         }
-        wait_for_calls(11);
+        wait_for_calls(18);
     });
     let checks = format!(r#"dependency_calls_total{{dependency="{DEPENDENCY}"}}"#);
     assert_eq!(sidecar.metric(&checks), Some(1.0));
-}
-
-#[test]
-fn an_expired_or_unsigned_jwt_is_401_without_a_call() {
-    let (platform, entitlements) = (Platform::start(), parsing_entitlements());
-    let claims = platform.claims(ADMIN);
-    let with_header = |header| platform.key.sign_with_header(&header, &claims);
-    let without_signature = |token: &str| token[..=token.rfind('.').unwrap()].to_owned();
-    let expired = claims_with(
-        &platform,
-        json!({"email": ADMIN, "exp": unix_now() - 86_400}),
-    );
-    let tokens = [
-        platform.key.sign(&expired),
-        with_header(json!({"alg": "none"})),
-        with_header(json!({"alg": "nOnE"})),
-        with_header(json!({})),
-        without_signature(&with_header(json!({"alg": "none"}))),
-        without_signature(&platform.admin_token),
-        without_signature(&platform.admin_token) + "==",
-    ];
-    for accepts_risk in ["false", "true"] {
-        let settings = settings(&platform, &entitlements).set(ACCEPT_RISK, accepts_risk);
-        let sidecar = settings.start();
-        for token in &tokens {
-            put_as(&sidecar, token).expect(401);
-        }
-    }
-    assert!(entitlements.requests().is_empty());
-    let check = check_token(&settings(&platform, &entitlements), &tokens[0]);
-    assert_output(check, 1, &["has expired", "Get a new token"]);
-}
-
-#[test]
-fn a_jwt_cannot_pass_for_an_opaque_token() {
-    let platform = Platform::start();
-    let entitlements = entitlements(|_| groups_response(Some(json!({"email": ADMIN}))));
-    let sidecar = settings(&platform, &entitlements).start();
-    let (header, claims) = (
-        base64url(r#"{"alg":"RS256"}"#),
-        base64url(r#"{"email":"a"}"#),
-    );
-    let loose_claims = base64url("{email:'a'}");
-    let mut tokens = vec![
-        format!("{header}.{claims}"),
-        format!("{header}.{claims}.c2ln."),
-        format!("{header}.{claims}.c2ln.."),
-        format!("{header}.{claims}.c2Bearer ln"),
-        format!("{header}.{claims}.c2ln=c2ln"),
-        format!("{header}A.{loose_claims}.c2ln"),
-        format!("x.{claims}.c2ln"),
-    ];
-    for junk in ["~", "!", " ", "=", "Bearer ", "é"] {
-        let spoil = |part: &str| format!("{}{junk}{}", &part[..2], &part[2..]);
-        tokens.push(format!("{}.{}.c2ln", spoil(&header), spoil(&loose_claims)));
-        tokens.push(format!("{header}.{}.c2ln", spoil(&claims)));
-    }
-    for header in [
-        "{alg:none}",
-        "\u{feff} {'alg':'RS256',}",
-        r#"/**/{"\u0061lg":"RS256"}"#,
-    ] {
-        tokens.push(format!("{}.{loose_claims}.c2ln", base64url(header)));
-    }
-    for token in &tokens {
-        assert_eq!(put_as(&sidecar, token).status, 401, "{token}");
-    }
-    assert!(entitlements.requests().is_empty());
-
-    let encrypted = base64url(r#"{"alg":"dir","enc":"A128GCM"}"#) + "..aXY.dGV4dA.dGFn";
-    let opaque = [
-        "a|b!c",
-        "ya29.a0Af-H6_S",
-        "ya29.c.b0Aa~ek",
-        "YQ==.Yg==.Yw==",
-        &encrypted,
-    ];
-    for token in opaque {
-        assert_eq!(put_as(&sidecar, token).status, 201, "{token}");
-    }
-    assert_eq!(entitlements.requests().len(), opaque.len());
-    put_as(&sidecar, &forged(&platform)).expect(503);
 }
 
 #[test]
@@ -277,8 +197,10 @@ fn a_failure_on_the_broken_token_is_503_and_is_not_remembered() {
         .set("SIDECAR_TIMEOUT", "300ms")
         .start();
     let mut silence = response.lock();
-    short_timeout.get("ana").expect(503);
-    short_timeout.get("ana").expect(503);
+    eventually("the caller is told to try again", || {
+        let reply = short_timeout.get("ana").expect(503).json();
+        reply.to_string().contains("is being tested")
+    });
     *silence = 401;
     drop(silence);
     eventually("the check passes", || {
@@ -290,12 +212,27 @@ fn a_failure_on_the_broken_token_is_503_and_is_not_remembered() {
 fn a_token_that_stops_being_accepted_during_the_check_proves_nothing() {
     let (platform, calls) = (Platform::start(), AtomicUsize::new(0));
     let entitlements = entitlements(move |token| match calls.fetch_add(1, SeqCst) {
-        1 | 2 => status(401),
+        1..=9 => status(401),
         _ => accept(token),
     });
     let sidecar = settings(&platform, &entitlements).start();
     put_as(&sidecar, &forged(&platform)).expect(401);
     put_as(&sidecar, &forged(&platform)).expect(503);
+}
+
+#[test]
+fn some_rejections_prove_nothing() {
+    let platform = Platform::start();
+    for is_rejected in [|call| call == 1, |call| call % 2 == 1] as [fn(usize) -> bool; 2] {
+        let calls = AtomicUsize::new(0);
+        let entitlements =
+            entitlements(move |token| match is_rejected(calls.fetch_add(1, SeqCst)) {
+                true => status(403),
+                false => accept(token),
+            });
+        let sidecar = settings(&platform, &entitlements).start();
+        put_as(&sidecar, &forged(&platform)).expect(503);
+    }
 }
 
 #[test]
@@ -343,6 +280,10 @@ fn a_proof_and_a_failure_apply_only_to_their_own_kind_of_token() {
             sidecar.read_own(&verified).expect(VERIFIED);
             put_as(&sidecar, &SigningKey::new("RS256").sign(&claims)).expect(503);
         }
+        let calls = entitlements.requests().len();
+        sidecar.read_own(&verified).expect(VERIFIED);
+        assert_eq!(entitlements.requests().len(), calls + 1);
+        assert_eq!(state(&sidecar)["state"], "down");
     }
 }
 
