@@ -5,6 +5,20 @@
 
 use std::time::{Duration, Instant};
 
+tokio::task_local! {
+    /// The deadline of the current call to the store, if that call has a fair share of the time.
+    pub static STORE_DEADLINE: Option<Instant>;
+}
+
+/// Shortens a wait inside a call to the store, so that it ends first and its error names the cause.
+/// A call without a fair share just runs out of time, which blames no dependency.
+pub fn within_store_call(budget: Duration) -> Duration {
+    match STORE_DEADLINE.try_get() {
+        Ok(Some(deadline)) => budget.min(time_until(deadline) * 4 / 5),
+        _ => budget,
+    }
+}
+
 /// How long a request may work. The rest of the timeout is kept for sending a 503.
 pub fn request(timeout: Duration) -> Duration {
     timeout - Duration::from_millis(50).min(timeout / 20)
@@ -58,7 +72,7 @@ pub fn last_compare_and_set(deadline: Instant) -> Instant {
 /// How long a Redis write waits for replicas. It ends before the request does, so that the error
 /// names the replicas instead of reporting that Redis is down.
 pub fn replica_acks(timeout: Duration) -> Duration {
-    timeout * 3 / 4
+    within_store_call(timeout * 3 / 4)
 }
 
 /// How long reading Redis's password file or client certificate may take. It ends before the

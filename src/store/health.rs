@@ -55,6 +55,7 @@ impl Health {
             return Err(Error::OutOfTime);
         }
         let has_fair_share = timeouts::has_fair_share(deadline, self.timeout);
+        let call = timeouts::STORE_DEADLINE.scope(has_fair_share.then_some(deadline), call);
         let span = Span::for_dependency("store");
         let result = match timeout_at(deadline.into(), call).await {
             Ok(result) => result.map_err(Into::into),

@@ -125,6 +125,7 @@ impl CredentialRefresher {
                     self.health.call_succeeded();
                     self.current.send_replace(Some(Ok(identity.clone())));
                     backoff.reset();
+                    stuck_timeout = self.call_timeout;
                     self.wait_until_due(&identity).await;
                 }
                 Ok(Err(outage)) => {
@@ -132,7 +133,7 @@ impl CredentialRefresher {
                     backoff.pause().await;
                 }
                 // The thread is stuck in a read, perhaps for ever. The next gets ten times as long,
-                // so a replaced file is found in the end, and a year leaves fewer than ten threads.
+                // so a replaced file is found in the end, yet a year's hang leaves under ten threads.
                 Err(_) => stuck_timeout = stuck_timeout.saturating_mul(10),
             }
         }

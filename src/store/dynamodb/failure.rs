@@ -24,13 +24,15 @@ pub(super) async fn retry_throttled<T, F: Future<Output = Result<T, Outage>>>(
     timeout: Duration,
     call: impl Fn() -> F,
 ) -> Result<T, Outage> {
+    let timeout = timeouts::within_store_call(timeout);
     let began = Instant::now();
     let (first, longest) = timeouts::throttling_pauses(timeout);
     let mut backoff = Backoff::new(first, longest);
     loop {
         match call().await {
             Err(outage) if outage.cause == Cause::Throttled && began.elapsed() < timeout => {
-                backoff.pause().await
+                let left = timeout.saturating_sub(began.elapsed());
+                let _ = tokio::time::timeout(left, backoff.pause()).await;
             }
             result => return result,
         }

@@ -7,9 +7,9 @@ use std::{
     convert::Infallible,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
+        atomic::{AtomicU64, Ordering::Relaxed},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
@@ -30,8 +30,8 @@ pub(super) struct LossMonitor {
     database: u8,
     evicted_keys: Counter,
     data_losses: Counter,
-    /// A store that was empty at the latest sample may have been filled since.
-    has_seen_records: Arc<AtomicBool>,
+    /// Records seen since the latest sample. A store that was empty then may have been filled.
+    seen_records: Arc<AtomicU64>,
     /// This outlasts a connection, so that the server can be compared with the one before it.
     latest: Arc<Mutex<Option<Sample>>>,
     eviction_log_limit: Arc<RateLimiter>,
@@ -44,30 +44,40 @@ impl LossMonitor {
             database,
             evicted_keys: metrics.store_evicted_keys.clone(),
             data_losses: metrics.store_data_losses.clone(),
-            has_seen_records: Arc::default(),
+            seen_records: Arc::default(),
             latest: Arc::default(),
             eviction_log_limit: RateLimiter::new(1, Duration::from_secs(60)).into(),
             refusal_log_limit: RateLimiter::new(1, Duration::MAX).into(),
         }
     }
 
-    /// Returns a monitor that shares everything but the latest sample.
+    /// Returns a monitor that relies on its own samples, since a seen record may be in any shard.
     pub fn for_shard(&self) -> Self {
         Self {
+            seen_records: Arc::default(),
             latest: Arc::default(),
             ..self.clone()
         }
     }
 
-    /// Notes that a record was read or written.
     pub fn saw_record(&self) {
-        self.has_seen_records.store(true, Relaxed);
+        self.seen_records.fetch_max(1, Relaxed);
+    }
+
+    pub fn wrote_records(&self, count: usize) {
+        self.seen_records.fetch_add(count as u64, Relaxed);
     }
 
     pub async fn watch(&self, server: &RedisConnection) -> Infallible {
         loop {
+            let seen = self.seen_records.load(Relaxed);
             match self.sample(server).await {
-                Ok(Some(sample)) => self.compare(sample, server.address()),
+                Ok(Some(sample)) => {
+                    // Records that were seen during this sample are left for the next one.
+                    let rest = |count: u64| Some(count.saturating_sub(seen));
+                    let _ = self.seen_records.fetch_update(Relaxed, Relaxed, rest);
+                    self.compare(sample, seen, server.address());
+                }
                 // Asking again on this connection would only fill the server's ACL log.
                 Err(outage) if matches!(outage.cause, Cause::MissingPermission(_)) => {
                     if self.refusal_log_limit.try_acquire() {
@@ -92,7 +102,7 @@ impl LossMonitor {
         Ok(Sample::parse(&text, self.database))
     }
 
-    fn compare(&self, now: Sample, address: &Address) {
+    fn compare(&self, now: Sample, seen: u64, address: &Address) {
         let Some(before) = self.latest.lock().replace(now.clone()) else {
             return;
         };
@@ -110,9 +120,14 @@ impl LossMonitor {
             true if now.flushes > before.flushes => "it was flushed",
             true => return,
         };
-        let had_keys = before.keys > 0 || self.has_seen_records.load(Relaxed);
+        // FLUSHDB may have been for another database, but FLUSHALL spares none.
+        let is_certain = is_same_server
+            && now.full_flushes > before.full_flushes
+            && (before.keys > 0 || now.keys < seen);
+        let had_keys = before.keys > 0 || seen > 0;
+        let accounted_for = now.keys.saturating_add(now.expired_since(&before));
         // Some records may have been written again since the loss, so the count need not be zero.
-        if had_keys && now.keys <= before.keys / 2 {
+        if is_certain || (had_keys && accounted_for <= before.keys / 2) {
             self.data_losses.inc();
             tracing::error!(%address, cause, keys_before = before.keys, keys = now.keys, "Redis has lost its keys, so users are denied until their records are written again");
         }
@@ -124,10 +139,25 @@ struct Sample {
     run_id: Option<String>,
     keys: u64,
     evicted_keys: u64,
+    expired_keys: u64,
     flushes: u64,
+    full_flushes: u64,
+    uptime_seconds: u64,
+    taken: Instant,
 }
 
 impl Sample {
+    fn expired_since(&self, before: &Self) -> u64 {
+        if self.run_id == before.run_id {
+            self.expired_keys.saturating_sub(before.expired_keys)
+        } else if self.uptime_seconds <= before.taken.elapsed().as_secs() + 1 {
+            self.expired_keys
+        } else {
+            // A server that was already running has counted keys that expired long ago.
+            0
+        }
+    }
+
     /// Returns `None` if the reply has no count of keys, or the server is still loading them.
     fn parse(info: &str, database: u8) -> Option<Self> {
         let value = |prefix: &str| info.lines().find_map(|line| line.strip_prefix(prefix));
@@ -139,6 +169,11 @@ impl Sample {
             run_id: value("run_id:").map(Into::into),
             keys: number(&format!("db{database}:keys=")),
             evicted_keys: number("evicted_keys:"),
+            expired_keys: number("expired_keys:")
+                .saturating_add(number("rdb_last_load_keys_expired:")),
+            full_flushes: number("cmdstat_flushall:calls="),
+            uptime_seconds: number("uptime_in_seconds:"),
+            taken: Instant::now(),
             flushes: number("cmdstat_flushall:calls=")
                 .saturating_add(number("cmdstat_flushdb:calls=")),
         })

@@ -184,7 +184,8 @@ impl Backend for Redis {
         if replies.len() != writes.len() || !replies.iter().all(is_ok) {
             return Err(unexpected_reply("SET"));
         }
-        self.router.primaries.context.losses.saw_record();
+        let losses = &self.router.primaries.context.losses;
+        losses.wrote_records(writes.len());
         Ok(())
     }
 

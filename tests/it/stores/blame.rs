@@ -17,10 +17,19 @@ fn start(settings: Settings) -> Sidecar {
 
 /// Sends an admin's request with a token that Entitlements has yet to be asked about.
 fn send_late(platform: &Platform, sidecar: &Sidecar, method: &str) -> TestResponse {
+    send_after(platform, sidecar, method, ENTITLEMENTS_DELAY)
+}
+
+fn send_after(
+    platform: &Platform,
+    sidecar: &Sidecar,
+    method: &str,
+    delay: Duration,
+) -> TestResponse {
     let admin = format!("admin{}@example.com", fastrand::u64(..));
     let token = platform.token(&admin);
     platform.add_member(&token, PARTITION, &admin, &[ADMIN_GROUP]);
-    platform.state.lock().entitlements_delay = ENTITLEMENTS_DELAY;
+    platform.state.lock().entitlements_delay = delay;
     let request = sidecar.call_on(method, "uncached").bearer(&token);
     let body = if method.starts_with('P') {
         country("US")
@@ -94,4 +103,18 @@ fn redis_is_not_blamed_for_a_connection_that_a_late_write_closes() {
         assert!(reply.contains("interrupted"), "{reply}");
     });
     assert_nothing_was_down(&sidecar);
+}
+
+#[test]
+fn redis_is_not_blamed_for_missing_replicas_after_a_slow_entitlements_call() {
+    let platform = Platform::start();
+    let redis = Redis::start();
+    let settings = platform.settings().on(&redis.url());
+    let sidecar = start(settings.set("SIDECAR_REPLICA_ACKS", "1"));
+    // This leaves over half of the timeout, but less than the usual wait for replicas.
+    let delay = Duration::from_millis(1800);
+    eventually("the error names the replicas", || {
+        let reply = send_after(&platform, &sidecar, "PUT", delay).expect(503);
+        reply.text().contains("replica")
+    });
 }

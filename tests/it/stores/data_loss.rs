@@ -62,7 +62,9 @@ fn an_empty_restart_and_a_flush_are_reported() {
         sidecar.put_country(USER, "US");
         redis.restart();
         wait_for_losses(&sidecar, 1);
-        write_by_hand(&redis, "US");
+        eventually("a record is written", || {
+            sidecar.put(USER, country("US")).status != 503
+        });
         redis.ok("FLUSHALL");
         wait_for_losses(&sidecar, 2);
     }
@@ -88,12 +90,59 @@ fn a_restart_that_keeps_the_keys_and_a_delete_are_not_reported() {
 }
 
 #[test]
+fn a_flush_is_reported_although_writes_have_resumed() {
+    let platform = Platform::start();
+    let redis = Redis::start();
+    write_by_hand(&redis, "US");
+    let sidecar = platform.settings().on(&redis.url()).start();
+    sidecar.wait_for_cache_mode("tracking");
+    wait_for_sample(&redis);
+    redis.ok("FLUSHALL");
+    write_by_hand(&redis, "US");
+    wait_for_losses(&sidecar, 1);
+}
+
+#[test]
+fn a_restart_of_an_empty_database_is_not_reported() {
+    let platform = Platform::start();
+    let mut redis = Redis::start();
+    let sidecar = platform.settings().on(&redis.url()).start();
+    sidecar.wait_for_cache_mode("tracking");
+    sidecar.put_country(USER, "US");
+    sidecar.delete(USER).expect(200);
+    wait_for_sample(&redis);
+    wait_for_sample(&redis);
+    redis.restart();
+    wait_for_sample(&redis);
+    wait_for_sample(&redis);
+    assert_eq!(sidecar.metric(LOSSES), Some(0.0));
+}
+
+#[test]
+fn keys_that_expire_during_a_restart_are_not_reported() {
+    let platform = Platform::start();
+    let mut redis = Redis::start();
+    redis.ok("SET brief 1 EX 4");
+    let expired = std::time::Instant::now() + std::time::Duration::from_secs(4);
+    redis.ok("SAVE");
+    let sidecar = platform.settings().on(&redis.url()).start();
+    sidecar.wait_for_cache_mode("tracking");
+    redis.stop();
+    eventually("the key expires", || std::time::Instant::now() > expired);
+    redis.restart();
+    wait_for_sample(&redis);
+    wait_for_sample(&redis);
+    assert_eq!(sidecar.metric(LOSSES), Some(0.0));
+}
+
+#[test]
 fn a_flush_of_one_cluster_node_is_reported_once() {
     let platform = Platform::start();
     let cluster = Cluster::start();
     let sidecar = platform.settings().on(&cluster.url()).start();
     sidecar.put_many(&numbered_users(30), &json!({}));
     sidecar.wait_for_cache_mode("tracking");
+    wait_for_sample(&cluster.nodes[1]);
     cluster.nodes[1].ok("FLUSHDB");
     wait_for_losses(&sidecar, 1);
 }
