@@ -41,10 +41,10 @@ impl TimeLimitName {
 /// Whether a key has the name of a time limit, and a JSON value that could be a time.
 pub fn is_time_limit(name: &str, json: &str) -> bool {
     let unquoted = json.strip_prefix(['"', '-']).unwrap_or(json);
-    if unquoted.starts_with(|c: char| c.is_ascii_digit()) {
-        TimeLimitName::of(name).is_some()
-    } else {
-        json != "null" && is_listed("notbefore startsat", &canonical(name))
+    match TimeLimitName::of(name) {
+        Some(TimeLimitName::Clear) => !matches!(json, "null" | "true" | "false"),
+        Some(TimeLimitName::Broad) => unquoted.starts_with(|c: char| c.is_ascii_digit()),
+        None => false,
     }
 }
 

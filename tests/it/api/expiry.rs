@@ -84,6 +84,7 @@ fn a_time_limit_that_cannot_be_honoured_is_refused_and_changes_nothing() {
     for (key, value) in [
         ("exp", json!(4_000_000_000_u64)),
         ("not_before", json!("Monday")),
+        ("expires", json!("tomorrow")),
         ("starts_at", json!({})),
     ] {
         assert_refused(sidecar.put("a", with(key, value).to_string()), key);
