@@ -56,8 +56,8 @@ fn is_ambiguous(part: &[u8]) -> bool {
     unpadded.any(|&byte| byte == b'=' || !is_token_byte(byte))
 }
 
-/// Whether a lenient parser could read a header or claims here. Fewer than one in a million parts
-/// of 256 random bytes match.
+/// Whether a lenient parser could read a header or claims here. About one in a million parts of
+/// 256 random bytes matches.
 fn may_be_object(part: &[u8]) -> bool {
     let mut text = decode_leniently(part);
     if json::for_members(&text, |_, _| {}).is_some() {
@@ -69,13 +69,14 @@ fn may_be_object(part: &[u8]) -> bool {
     // Lenient JSON may start with a comment or with `)]}'`, leave out quotes, and escape any letter.
     // Such text is too like random bytes, unless it also has the name `alg` or `email`.
     let has_name = |text: &[u8]| match text {
-        [b'a', b'l', b'g', next] => b"\"':=/#".contains(next),
+        [b'a', b'l', b'g', next] => b"\"':=/#,;".contains(next),
         [b'\\', b'x', b'6', digit] => b"17cC".contains(digit),
         _ => text == b"mail" || text == b"\\u00",
     };
-    text.contains(&b'}')
+    // Gson also reads an object from an array of pairs, such as `[["alg","RS256"]]`.
+    (text.contains(&b'}') || text.contains(&b']'))
         && (text.starts_with(b"{\"") && text.windows(3).any(has_member)
-            || matches!(text[0], b'{' | b'/' | b'#' | b')') && text.windows(4).any(has_name))
+            || matches!(text[0], b'{' | b'[' | b'/' | b'#' | b')') && text.windows(4).any(has_name))
 }
 
 /// Decodes both base64 alphabets, skips every other byte, and drops any bits that are left over.

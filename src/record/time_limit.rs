@@ -2,7 +2,7 @@
 //! `expires_at` do, so ignoring another would grant access too early or for too long.
 
 /// Names are listed in lower case, without separators. A `*` stands for any ending.
-const CLEAR: &str = "ttl* expir* notbefore* notafter* notvalid* nbf startsat startat beginsat \
+const CLEAR: &str = "ttl* expir* notbefore* notafter* notvalid* nbf startsat startson startat beginsat \
     endsat endson endat* endon enddate* endtime* until* revokeat activefrom* activeuntil*";
 const BROAD: &str = "start* begin* effective* activat* ends* duration* lifetime* maxage* \
     deadline* revoke* validfor* from fromdate* fromtime* to todate* totime* end exp expdate* till";
@@ -40,10 +40,9 @@ impl TimeLimitName {
 
 /// Whether a key has the name of a time limit, and a JSON value that could be a time.
 pub fn is_time_limit(name: &str, json: &str) -> bool {
-    let unquoted = json.strip_prefix(['"', '-']).unwrap_or(json);
     match TimeLimitName::of(name) {
         Some(TimeLimitName::Clear) => !matches!(json, "null" | "true" | "false"),
-        Some(TimeLimitName::Broad) => unquoted.starts_with(|c: char| c.is_ascii_digit()),
+        Some(TimeLimitName::Broad) => json.contains(|c: char| c.is_ascii_digit()),
         None => false,
     }
 }

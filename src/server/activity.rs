@@ -258,7 +258,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for TrackedSocket<'_, S> {
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let flushed = Pin::new(&mut *self.socket).poll_flush(cx);
         match flushed {
-            Poll::Ready(_) if self.activity.flushed() => self.request_size = RequestSize::default(),
+            Poll::Ready(_) if self.activity.flushed() => self.request_size.start_next(),
             Poll::Ready(_) => {}
             Poll::Pending => self.activity.write_polled(true),
         }

@@ -147,7 +147,9 @@ impl<H: Handler> HttpServer<H> {
 
     /// Whether each response should end its connection, which frees it without failing a request.
     fn is_closing_early(&self) -> bool {
-        self.is_draining.load(Relaxed) || self.is_full.load(Relaxed)
+        self.is_draining.load(Relaxed)
+            || self.is_full.load(Relaxed)
+            || self.large_requests.is_half_used()
     }
 
     /// Logs and counts a request that could not be parsed, and returns the raw response to it.

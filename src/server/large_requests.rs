@@ -1,7 +1,8 @@
-//! Limits how many of a listener's requests may be large at once.
+//! Limits how many of a listener's connections may have carried a large request.
 //!
-//! A connection's buffer grows with its request, to eight times its first size. That is too much
-//! for each of the local listener's connections, and a caller needs no token to send a large head.
+//! A connection's buffer grows with its request, to eight times its first size, and stays so.
+//! That is too much for each of the local listener's connections, and a caller needs no token to
+//! send a large head.
 
 use std::io;
 
@@ -22,13 +23,25 @@ pub(super) struct LargeRequests {
 #[derive(Default)]
 pub(super) struct RequestSize<'a> {
     bytes: usize,
+    /// This is kept until the connection closes.
     permit: Option<SemaphorePermit<'a>>,
+}
+
+impl RequestSize<'_> {
+    pub fn start_next(&mut self) {
+        self.bytes = 0;
+    }
 }
 
 impl LargeRequests {
     pub fn new(shed: Counter) -> Self {
         let permits = Semaphore::new(MAX_LARGE_REQUESTS);
         Self { permits, shed }
+    }
+
+    /// Connections should then close after each response, or idle ones could take every permit.
+    pub fn is_half_used(&self) -> bool {
+        self.permits.available_permits() < MAX_LARGE_REQUESTS / 2
     }
 
     /// Adds `bytes` to a request's size. An error means that its connection must be closed.

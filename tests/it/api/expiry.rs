@@ -85,6 +85,9 @@ fn a_time_limit_that_cannot_be_honoured_is_refused_and_changes_nothing() {
         ("exp", json!(4_000_000_000_u64)),
         ("not_before", json!("Monday")),
         ("expires", json!("tomorrow")),
+        ("starts_on", json!("Monday")),
+        ("duration", json!("PT5M")),
+        ("start_date", json!([2099, 1, 4])),
         ("starts_at", json!({})),
     ] {
         assert_refused(sidecar.put("a", with(key, value).to_string()), key);

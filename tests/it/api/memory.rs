@@ -137,3 +137,17 @@ fn stalled_uploads_that_hold_all_the_memory_delay_no_small_put_or_delete() {
         "delete"
     );
 }
+
+#[test]
+fn only_so_many_idle_connections_keep_the_buffer_of_a_large_request() {
+    raise_open_file_limit();
+    let sidecar = Platform::start().settings().start();
+    let padding = format!("x-padding: {}", "x".repeat(60_000));
+    let request = request_head("GET /", &[&padding]);
+    let kept_open = (0..600).filter_map(|_| {
+        let mut client = RawConnection::connect(sidecar.local);
+        let reply = client.send(&request).message().expect(404);
+        (reply.header("connection") != "close").then_some(client)
+    });
+    assert_eq!(kept_open.collect::<Vec<_>>().len(), 256);
+}
