@@ -42,9 +42,18 @@ impl TimeLimitName {
 pub fn is_time_limit(name: &str, json: &str) -> bool {
     match TimeLimitName::of(name) {
         Some(TimeLimitName::Clear) => !matches!(json, "null" | "true" | "false"),
-        Some(TimeLimitName::Broad) => json.contains(|c: char| c.is_ascii_digit()),
+        Some(TimeLimitName::Broad) => has_number(json),
         None => false,
     }
+}
+
+/// Finds `2027` in `"Jan 4 2027"` and `5` in `"PT5M"`, but nothing in an id such as `"INC-42"`.
+fn has_number(json: &str) -> bool {
+    let mut words = json.split(|c: char| !c.is_alphanumeric() && c != '-');
+    words.any(|word| {
+        let number = word.trim_start_matches(['-', 'P', 'T']);
+        number.starts_with(|c: char| c.is_ascii_digit())
+    })
 }
 
 fn canonical(name: &str) -> String {

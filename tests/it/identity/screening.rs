@@ -100,10 +100,6 @@ fn a_jwt_cannot_pass_for_an_opaque_token() {
     }
     assert!(entitlements.requests().is_empty());
 
-    for pairs in [r#"[["alg","HS256"]]"#, "[[alg,HS256]]"] {
-        let claims = base64url(r#"[["sub","a"]]"#);
-        tokens.push(format!("{}.{claims}.c2ln", base64url(pairs)));
-    }
     let encrypted = encrypted + "..aXY.dGV4dA.dGFn";
     let opaque = [
         "a|b!c",

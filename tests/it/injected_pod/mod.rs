@@ -192,7 +192,9 @@ fn prometheus_finds_every_metric_that_the_alerts_use() {
     assert!(!used.is_empty());
     for name in used {
         assert!(
-            metrics.contains(&format!("\n{name}{{")),
+            ["{", " "]
+                .iter()
+                .any(|next| metrics.contains(&format!("\n{name}{next}"))),
             "{name} is not exported"
         );
     }
