@@ -8,3 +8,5 @@ import data.osdu.partition.osdu.userattributes
 default allow := false
 
 allow if userattributes.user_detail.country_code == "US"
+
+reason := "The user is not known to be in an allowed country" if userattributes.user_detail
