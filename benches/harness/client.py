@@ -49,11 +49,16 @@ class Connection:
             received += self.read()
         head, _, body = received.partition(b"\r\n\r\n")
         head = head.lower()
-        length = CONTENT_LENGTH.search(head)
-        if not length:
+        if length := CONTENT_LENGTH.search(head):
+            while len(body) < int(length[1]):
+                body += self.read()
+        elif b"\r\ntransfer-encoding: chunked" in head:
+            # OPA sends long replies in chunks. Its JSON has no CRLF, so sizes and data alternate.
+            while not body.endswith(b"\r\n0\r\n\r\n"):
+                body += self.read()
+            body = b"".join(body.split(b"\r\n")[1::2])
+        else:
             raise BenchError(f"{self.name} responded without a Content-Length: {head!r}")
-        while len(body) < int(length[1]):
-            body += self.read()
         if b"\r\nconnection: close" in head:
             self.close()
         return Response(int(head[9:12]), body)

@@ -39,6 +39,11 @@ class Responses(unittest.TestCase):
         with self.assertRaisesRegex(BenchError, "before the response was complete"):
             connection.timed(READ)
 
+    def test_chunks_are_joined(self) -> None:
+        head = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"
+        connection = self.receiving(head + b"2\r\n[1\r\n1\r\n0\r\n2\r\n]\n\r\n0\r\n\r\n")
+        self.assertEqual(connection.receive().body, b"[10]\n")
+
 
 class Reports(unittest.TestCase):
     def test_rounding_does_not_turn_a_miss_into_a_pass(self) -> None:

@@ -2,7 +2,8 @@
 
 import os
 import subprocess
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from pathlib import Path
 
 from harness import machine, peers
 from harness.lab import Lab, Server, free_port, listening
@@ -11,6 +12,7 @@ from harness.users import PARTITION
 
 # The variable that names each OPA binary, and the flag that turns off its online version check.
 OFFLINE_FLAGS = {"OPA": "--disable-telemetry", "OPA_1": "--skip-version-check"}
+RULE = ROOT / "rego/allow_country.rego"
 
 Helper = Callable[[Lab, Server], str]
 
@@ -39,10 +41,12 @@ def peer(template: str) -> Helper:
 guide, bare, no_lookup = map(peer, ["guide_helper.rego", "bare_helper.rego", "no_lookup.rego"])
 
 
-def start(lab: Lab, variable: str, helper: Helper, attributes: Server) -> Server:
+def start(
+    lab: Lab, variable: str, helper: Helper, attributes: Server, policy: Sequence[Path] = (RULE,)
+) -> Server:
     port, module = free_port(), lab.directory() / "helper.rego"
     module.write_text(helper(lab, attributes))
     offline = OFFLINE_FLAGS[variable]
     command = [os.environ[variable], "run", "--server", offline, "--log-level=error"]
-    command += [f"--addr=127.0.0.1:{port}", str(module), str(ROOT / "rego/allow_country.rego")]
+    command += [f"--addr=127.0.0.1:{port}", str(module), *map(str, policy)]
     return listening(lab.start("OPA", command, {"POLICY_BASE_URL": attributes.url}), port)
