@@ -4,6 +4,7 @@
 
 use std::{
     borrow::Cow,
+    fmt::Write as _,
     fs::File,
     io::{self, Read},
     path::Path,
@@ -80,6 +81,21 @@ pub fn encoding_named(charset: &str) -> Option<&'static Encoding> {
     labels
         .iter()
         .find_map(|label| Encoding::for_label_no_replacement(label.as_bytes()))
+}
+
+/// Writes the chosen characters as JSON's `\uXXXX`, with a surrogate pair for those beyond U+FFFF.
+pub fn escape_unicode(text: &str, needs_escape: impl Fn(char) -> bool) -> String {
+    let mut escaped = String::with_capacity(text.len());
+    for c in text.chars() {
+        if needs_escape(c) {
+            for unit in c.encode_utf16(&mut [0; 2]) {
+                let _ = write!(escaped, "\\u{unit:04x}");
+            }
+        } else {
+            escaped.push(c);
+        }
+    }
+    escaped
 }
 
 fn declared_encoding(charset: &str, bytes: &[u8]) -> Result<&'static Encoding, Error> {

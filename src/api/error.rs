@@ -236,6 +236,10 @@ impl ApiError {
         match self {
             Self::Invalid(problems) => json!({"detail": problems}),
             Self::NoRecord => json!({"detail": self.to_string(), "code": "no_record"}),
+            // Only the reply has the cause, because the error's own message is logged.
+            Self::Search(search::Error::Clause(ClauseError::InvalidVisible { cause, .. })) => {
+                json!({"detail": format!("{self}. {cause}")})
+            }
             _ => json!({"detail": self.to_string()}),
         }
         .to_string()

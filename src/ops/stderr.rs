@@ -5,7 +5,6 @@
 use std::{
     borrow::Cow,
     collections::VecDeque,
-    fmt::Write as _,
     io::{self, Write as _},
     sync::LazyLock,
     time::{Duration, Instant},
@@ -15,7 +14,7 @@ use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use crate::record::is_invisible;
+use crate::{record::is_invisible, text::escape_unicode};
 
 const MAX_BACKLOG_BYTES: usize = 1 << 20;
 /// A writable pipe accepts this many bytes without blocking.
@@ -174,15 +173,5 @@ pub fn escaped(text: &str) -> Cow<'_, str> {
     if is_printable_ascii || !text.contains(needs_escape) {
         return text.into();
     }
-    let mut escaped = String::new();
-    for c in text.chars() {
-        if needs_escape(c) {
-            for unit in c.encode_utf16(&mut [0; 2]) {
-                let _ = write!(escaped, "\\u{unit:04x}");
-            }
-        } else {
-            escaped.push(c);
-        }
-    }
-    escaped.into()
+    escape_unicode(text, needs_escape).into()
 }

@@ -11,7 +11,7 @@ mod translation;
 use std::time::Duration;
 
 use bytes::Bytes;
-pub use clause::{Clause, ClauseError};
+pub use clause::{Clause, ClauseError, sibling_rule};
 use http::Response;
 use hyper::body::Body;
 pub use opa::{Opa, OpaError, RuleInput};
@@ -75,9 +75,13 @@ impl SearchFilter {
                 _ => ClauseKind::Other,
             },
             Err(ClauseError::Undefined(_) | ClauseError::LookupFailed(..)) => ClauseKind::Undefined,
-            Err(ClauseError::NotAQuery(_) | ClauseError::Opa(OpaError::Evaluation { .. })) => {
-                ClauseKind::Invalid
-            }
+            Err(
+                ClauseError::InvalidVisible { .. }
+                | ClauseError::NotAQuery(_)
+                | ClauseError::Unreadable(_)
+                | ClauseError::EmptyBool(_)
+                | ClauseError::Opa(OpaError::Evaluation { .. }),
+            ) => ClauseKind::Invalid,
             Err(ClauseError::Opa(_)) => return,
         });
     }

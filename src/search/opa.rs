@@ -15,7 +15,7 @@ use crate::{
 
 const MAX_RESPONSE_BYTES: usize = 1 << 20;
 const MAX_CONCURRENT_CALLS: usize = 64;
-const MAX_FAILURE_CHARS: usize = 300;
+const MAX_MESSAGE_CHARS: usize = 600;
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpaError {
@@ -97,12 +97,17 @@ impl Opa {
 
     /// Returns the reason that the partition's `userattributes` module gives for a failed lookup.
     pub async fn attribute_lookup_error(&self, input: RuleInput<'_>) -> Option<String> {
-        let failure = self.evaluate("userattributes.failure", input, &[]).await;
-        let failure: String = serde_json::from_str(failure.ok()??.get()).ok()?;
-        // The reason quotes a response from another server, which may have echoed the token.
-        let failure = failure.replace(input.token, "[token]");
-        let printable = failure.chars().filter(|c| !c.is_control());
-        Some(printable.take(MAX_FAILURE_CHARS).collect())
+        self.message("userattributes.failure", input).await
+    }
+
+    /// Returns the value of a rule that explains a failure, if it is a string, made fit to show.
+    pub async fn message(&self, rule: &str, input: RuleInput<'_>) -> Option<String> {
+        let message = self.evaluate(rule, input, &[]).await;
+        let message: String = serde_json::from_str(message.ok()??.get()).ok()?;
+        // It may quote a response from another server, which may have echoed the token.
+        let message = message.replace(input.token, "[token]");
+        let printable = message.chars().filter(|c| !c.is_control());
+        Some(printable.take(MAX_MESSAGE_CHARS).collect())
     }
 
     async fn query(

@@ -74,3 +74,41 @@ fn an_answer_that_is_no_decision_is_503_and_is_not_quoted() {
     let log = pod.sidecar.process.output();
     assert!(!log.contains("hush") && !log.contains(&pod.token), "{log}");
 }
+
+#[test]
+fn a_clause_is_sent_as_ascii_with_its_numbers_unchanged() {
+    let pod = FilteringPod::start();
+    let clause = |text: &str| {
+        format!(r#"{{"terms":{{"{text}":["{text}","\\{text}",12345678901234567890123.10,1E2]}}}}"#)
+    };
+    let query = r#"{"term":{"a":"ø"}}"#;
+    pod.upstream
+        .respond_with(200, format!(r#"{{"query":{query}}}"#));
+    pod.opa
+        .respond_with(200, format!(r#"{{"result":{}}}"#, clause("aø🛢\\u00e5")));
+    let escaped = clause(r"a\u00f8\ud83d\udee2\u00e5");
+    assert_eq!(
+        pod.translate().expect(200).text(),
+        format!(r#"{{"query":{{"bool":{{"must":[{query}],"filter":[{escaped}]}}}}}}"#)
+    );
+}
+
+#[test]
+fn a_clause_that_is_too_deep_to_check_is_503() {
+    let pod = FilteringPod::start();
+    let (open, close) = (r#"{"bool":{"must":"#.repeat(9000), "}}".repeat(9000));
+    pod.opa
+        .respond_with(200, format!(r#"{{"result":{open}{QUERY}{close}}}"#));
+    pod.assert_fails(503, "levels deep");
+}
+
+#[test]
+fn an_undefined_rule_is_explained_by_its_own_package() {
+    let pod = FilteringPod::start_with(&[("SIDECAR_SEARCH_RULE", "search.own.filter")]);
+    pod.opa.respond_with(200, "{}");
+    pod.assert_fails(503, "is undefined");
+    assert_eq!(
+        pod.opa.mock.requests().last().unwrap().uri().path(),
+        "/v1/data/osdu/partition/osdu/search/own/visible_error"
+    );
+}

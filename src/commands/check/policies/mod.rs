@@ -4,6 +4,10 @@
 //! `locationrestriction` is the operator's rule. `dataauthz` applies that rule for OSDU's Storage
 //! service, and `searchfilter` for its Search service. No attribute's value is ever printed.
 
+mod evaluate;
+mod rule;
+
+use evaluate::Policies;
 use serde_json::{Value, json};
 
 use super::report::Report;
@@ -20,39 +24,6 @@ use crate::{
 const QUERY_TYPES: &str = "bool constant_score exists geo_bounding_box geo_distance geo_shape ids \
     match match_phrase nested prefix query_string range regexp script simple_query_string term \
     terms terms_set wildcard wrapper";
-
-/// Evaluates one partition's rules for one user.
-struct Policies<'a> {
-    opa: Opa,
-    input: RuleInput<'a>,
-    user: Option<&'a UserId>,
-}
-
-impl Policies<'_> {
-    /// Returns `None` if the rule is undefined.
-    async fn evaluate(
-        &self,
-        rule: &str,
-        extra_input: &[(&str, Value)],
-    ) -> Result<Option<Value>, OpaError> {
-        // The `userattributes` module from OSDU's own guide needs `xuserid`.
-        let user = self.user.map(|user| ("xuserid", user.as_str().into()));
-        let extra_input: Vec<_> = extra_input.iter().cloned().chain(user).collect();
-        let value = self.opa.evaluate(rule, self.input, &extra_input).await?;
-        Ok(value.map(|json| serde_json::from_str(json.get()).unwrap_or_default()))
-    }
-
-    async fn is_defined(&self, rule: &str) -> Result<bool, OpaError> {
-        Ok(self.evaluate(rule, &[]).await?.is_some())
-    }
-
-    fn advice_to_load(&self, module: &str) -> String {
-        format!(
-            "Load the output of `policy-sidecar rego --partition={} --module {module}` into OPA.",
-            self.input.partition
-        )
-    }
-}
 
 pub async fn check(
     input: RuleInput<'_>,
@@ -119,7 +90,8 @@ async fn check_modules(
             report.fault("helper", finding, advice);
         }
     }
-    check_rule(policies, report).await?;
+    let clause = search.as_ref().map(|(rule, clause)| (*rule, clause));
+    rule::check(policies, clause, report).await?;
     check_storage(policies, report).await?;
     match search {
         Some((rule, clause)) => check_search(policies, rule, clause, report).await?,
@@ -176,33 +148,6 @@ async fn check_lookup(
                 ),
             );
         }
-    }
-    Ok(())
-}
-
-async fn check_rule(policies: &Policies<'_>, report: &mut Report) -> Result<(), OpaError> {
-    const RULE: &str = "locationrestriction.allow";
-    match policies.evaluate(RULE, &[]).await? {
-        Some(Value::Bool(allow)) => {
-            report.ok("rule", format_args!("{RULE} is {allow} for this user"));
-        }
-        Some(_) => report.fault(
-            "rule",
-            format_args!("{RULE} is neither true nor false, so the user is denied"),
-            "Change the rule so that its value is a boolean.",
-        ),
-        None if policies.is_defined("locationrestriction").await? => report.warn(
-            "rule",
-            format_args!("{RULE} is undefined, so the user is denied"),
-            "Check its spelling, and add `default allow := false`.",
-        ),
-        None if policies.is_defined("dataauthz.country_errors").await? => report.fault(
-            "rule",
-            "the module locationrestriction is not loaded, so every user is denied",
-            policies.advice_to_load("locationrestriction"),
-        ),
-        // The `-by-record` modules do not use this rule.
-        None => {}
     }
     Ok(())
 }
@@ -269,7 +214,20 @@ async fn check_search(
                 GIVE_ONE_QUERY,
             ),
         },
-        Err(error @ ClauseError::NotAQuery(_)) => report.fault("Search", error, GIVE_ONE_QUERY),
+        Err(error @ (ClauseError::NotAQuery(_) | ClauseError::Unreadable(_))) => {
+            report.fault("Search", error, GIVE_ONE_QUERY);
+        }
+        Err(error @ ClauseError::EmptyBool(_)) => report.fault(
+            "Search",
+            error,
+            format_args!(
+                "Change the clause, or write `visible` in locationrestriction. {}",
+                policies.advice_to_load("searchfilter")
+            ),
+        ),
+        Err(error @ ClauseError::InvalidVisible { .. }) => {
+            report.fault("Search", error, "Fix the rule's fault above.");
+        }
         Err(ClauseError::LookupFailed(..)) => report.fault(
             "Search",
             format_args!("{rule} is undefined because the lookup of the user's record fails"),
