@@ -75,3 +75,69 @@ test_an_empty_batch_has_an_answer_and_a_missing_one_has_none if {
 	verdicts([], in_country("CA"), []) == []
 	not verdicts(null, in_country("CA"), [])
 }
+
+wells := [
+	{"id": "well:1", "kind": "well", "legal": {"legaltags": ["open", "export"]}, "acls": {"owners": ["a"]}},
+	{"id": "well:2", "kind": "log", "legal": {"legaltags": ["open"]}},
+]
+
+all_allowed := [allowed, {"id": "well:2", "errors": []}]
+
+shown(visible) := ids if {
+	result := verdicts(wells, in_country("US"), all_allowed) with locationrestriction.visible as visible
+	count(result) == 2
+	ids := {verdict.id | some verdict in result; verdict.errors == []}
+}
+
+message(reply) := verdicts(wells, reply, all_allowed)[0].errors[0].message
+
+test_visible_may_be_all_or_nothing if {
+	shown(true) == {"well:1", "well:2"}
+	shown(false) == set()
+}
+
+test_any_of_needs_one_of_its_strings if {
+	shown({"legal.legaltags": {"any_of": ["export", "other"]}}) == {"well:1"}
+	shown({"legal.legaltags": {"any_of": []}}) == set()
+	shown({"kind": {"any_of": {"log", "Well"}}}) == {"well:2"}
+}
+
+test_none_of_holds_for_a_missing_field_and_acl_is_read_from_acls if {
+	shown({"acl.owners": {"none_of": ["a"]}}) == {"well:2"}
+}
+
+test_every_condition_must_hold if {
+	shown({"legal.legaltags": {"any_of": ["open"], "none_of": ["export"]}}) == {"well:2"}
+	shown({"kind": {"any_of": ["well"]}, "id": {"any_of": ["well:2"]}}) == set()
+}
+
+test_an_invalid_visible_is_refused_with_its_cause if {
+	every case in [
+		[{}, "at least one field"],
+		[{"id": []}, "the value for id"],
+		[{"tags": {"none_of": []}}, "tags is not a field"],
+		[{"id": {"all_of": []}}, "all_of is not an operator"],
+		[{"id": {"none_of": "a"}}, "none_of for id must be an array"],
+	] {
+		visible := case[0]
+		shown(visible) == set()
+		contains(message(in_country("US")), case[1]) with locationrestriction.visible as visible
+	}
+}
+
+test_visible_never_overrides_allow_or_the_instance if {
+	codes(batch, in_country("CA"), all_allowed) == ["403", "403"] with locationrestriction.visible as true
+	codes(batch, in_country("US"), [allowed, no_viewer]) == ["401"] with locationrestriction.visible as {"id": {"none_of": []}}
+}
+
+test_a_failed_lookup_is_an_outage_for_a_rule_with_visible if {
+	codes(batch, {"status_code": 0}, all_allowed) == ["503", "503"] with locationrestriction.allow as true
+		with locationrestriction.visible as true
+}
+
+test_reason_is_the_message_if_it_is_text if {
+	message(in_country("CA")) == "On leave" with locationrestriction.reason as "On leave"
+	every reason in ["", 1, null, ["On leave"]] {
+		contains(message(in_country("CA")), "does not allow") with locationrestriction.reason as reason
+	}
+}

@@ -36,3 +36,30 @@ test_a_rule_of_another_type_gives_no_clause if {
 		not clause_after(in_country("US")) with locationrestriction.allow as allow
 	}
 }
+
+clause_for(visible) := clause if {
+	clause := clause_after(in_country("US")) with locationrestriction.visible as visible
+}
+
+test_visible_may_be_all_or_nothing if {
+	clause_for(true) == {"match_all": {}}
+	clause_for(false) == {"match_none": {}}
+}
+
+test_each_condition_becomes_a_filter if {
+	clause_for({"acl.owners": {"any_of": {"b", "a"}, "none_of": []}}) == {"bool": {"filter": [
+		{"terms": {"acl.owners": ["a", "b"]}},
+		{"bool": {"must_not": [{"terms": {"acl.owners": []}}]}},
+	]}}
+}
+
+test_an_invalid_visible_gives_an_error_and_no_clause if {
+	every visible in [null, {}, {"id": {}}, {"tags": {"any_of": []}}, {"id": {"all_of": []}}, {"id": {"any_of": [1]}}] {
+		not clause_for(visible)
+		is_string(searchfilter.visible_error) with locationrestriction.visible as visible
+	}
+}
+
+test_visible_never_overrides_allow if {
+	clause_after(in_country("CA")) == {"match_none": {}} with locationrestriction.visible as true
+}

@@ -179,6 +179,14 @@ need_oidc_provider() {
   ln -sfn "$path" "$TOOLS/oidc-provider"
 }
 
+# OpenSearch 2 needs Java's security manager, which is gone from the Java that its package picks.
+need_opensearch() {
+  from_conda_forge opensearch opensearch=2.19.1 opensearch &&
+    from_conda_forge java_21 openjdk=21.0.10 java && return
+  echo "OpenSearch could not be installed from conda-forge, its only source here: put micromamba on the PATH, and run this again" >&2
+  return 1
+}
+
 need_cargo_deny() {
   from_conda_forge cargo-deny cargo-deny=0.19.0 cargo-deny ||
     from_crate cargo-deny cargo-deny@0.19.0

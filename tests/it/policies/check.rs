@@ -60,6 +60,8 @@ fn its_advice_leads_from_an_empty_opa_to_an_enforced_rule() {
             "is not loaded",
             "warn   Storage",
             "FAULT  Search",
+            "`policy-sidecar policy init DIR --partition=north-sea`",
+            "`policy-sidecar policy push DIR`",
         ];
         load_as_advised(&pod, &assert_output(&pod, 1, &empty));
         let no_rule = [r#"state "absent""#, "locationrestriction is not loaded"];
@@ -147,6 +149,12 @@ fn each_wrong_policy_is_named_and_no_value_is_shown() {
         ),
         (
             "searchfilter",
+            r#"clause := {"bool": {"should": []}}"#.into(),
+            1,
+            "an empty `should`",
+        ),
+        (
+            "searchfilter",
             "clauses := 1".into(),
             1,
             "spelling of SIDECAR_SEARCH_RULE",
@@ -188,6 +196,68 @@ fn the_by_record_modules_need_no_other_rule() {
         !output.contains("locationrestriction") && !output.contains("NO"),
         "{output}"
     );
+}
+
+#[test]
+fn visible_is_described_without_its_values() {
+    on_both_opas(|version| {
+        let pod = Pod::start(version, &STANDARD_MODULES);
+        pod.put(json!({"site": SECRET_VALUE}));
+        let site = "userattributes.user_detail.site";
+        for (visible, code, words) in [
+            ("true", 0, "visible is true for this user"),
+            ("false", 0, "visible is false for this user"),
+            ("input.missing", 0, "sees every record if allowed"),
+            (
+                &format!(r#"{{"kind": {{"any_of": [{site}]}}, "id": {{"none_of": [{site}]}}}}"#),
+                0,
+                "conditions for this user: id none_of, kind any_of",
+            ),
+            (
+                &format!(r#"{{"kind": {{"any_of": {site}}}}}"#),
+                1,
+                "not valid: any_of for kind must be an array",
+            ),
+        ] {
+            let rules = format!("allow := true\nvisible := {visible}");
+            pod.load_rules("locationrestriction", &rules);
+            let output = assert_output(&pod, code, &[words]);
+            assert!(!output.contains("the loaded"), "{output}");
+        }
+    });
+}
+
+#[test]
+fn a_released_module_that_ignores_visible_is_a_fault() {
+    on_both_opas(|version| {
+        let pod = Pod::start(version, &STANDARD_MODULES);
+        pod.set_country("US");
+        for (module, service) in [("dataauthz", "Storage"), ("searchfilter", "Search")] {
+            let released = format!("tests/fixtures/released/d0b52a6/rego/{module}.rego");
+            pod.load_file(module, &released);
+            pod.install(&["locationrestriction"]);
+            assert!(!assert_output(&pod, 0, &[]).contains("the loaded"));
+            pod.load_rules("locationrestriction", "allow := true\nvisible := false");
+            let fault = format!("FAULT  {service}: the loaded {module} is old");
+            load_as_advised(&pod, &assert_output(&pod, 1, &[&fault]));
+            assert_output(&pod, 0, &[]);
+            pod.assert_sees(&NOTHING);
+        }
+    });
+}
+
+#[test]
+fn by_record_modules_that_ignore_allow_are_a_fault_if_it_denies() {
+    on_both_opas(|version| {
+        let pod = Pod::start(version, &BY_RECORD_MODULES);
+        pod.install(&["locationrestriction"]);
+        for (country, code, level) in [("US", 0, "warn "), ("NO", 1, "FAULT")] {
+            pod.set_country(country);
+            let storage = format!("{level}  Storage: the loaded dataauthz is by-record");
+            let search = format!("{level}  Search: the loaded searchfilter is by-record");
+            assert_output(&pod, code, &[&storage, &search]);
+        }
+    });
 }
 
 #[test]

@@ -1,15 +1,19 @@
 //! End-to-end tests of the Rego that `policy-sidecar rego` prints. A real OPA evaluates it, with
 //! user records that the sidecar serves from Redis.
 
+mod agreement;
 mod check;
+mod clauses;
 mod docs;
 mod enforcement;
+mod guide;
 mod helper;
 mod lookups;
 mod missing_parts;
 mod osdu;
 mod printed;
 mod properties;
+mod visible;
 
 use std::sync::Arc;
 
@@ -106,6 +110,12 @@ impl Pod {
         }
     }
 
+    /// Replaces a module with a file of the project.
+    fn load_file(&self, module: &str, path: &str) {
+        let source = std::fs::read_to_string(project_file(path)).unwrap();
+        self.opa.load(module, &source);
+    }
+
     /// Replaces a module with `rules`, which may use the `userattributes` module.
     fn load_rules(&self, module: &str, rules: &str) {
         let root = format!("osdu.partition[{:?}]", self.partition);
@@ -167,7 +177,15 @@ impl Pod {
     /// Queries OPA about [`wells`], as the Storage service does.
     #[track_caller]
     fn storage_decisions(&self) -> Value {
-        self.decide("dataauthz/records")
+        self.decide_on(wells().into())
+    }
+
+    #[track_caller]
+    fn decide_on(&self, records: Value) -> Value {
+        let mut input = self.input();
+        input["records"] = records;
+        let rule = format!("{}/dataauthz/records", self.partition);
+        self.opa.decide(&rule, &input)
     }
 
     /// Calls `/translate` on the service listener, as the Search service does.
@@ -177,6 +195,12 @@ impl Pod {
             .bearer(&self.token)
             .partition(&self.partition);
         call.body(translate_request().to_string()).send()
+    }
+
+    /// Returns the [`wells`] that a search finds.
+    #[track_caller]
+    fn found(&self) -> Vec<String> {
+        found_by_search(&self.translate().expect(200).text(), &wells())
     }
 
     /// Asserts that both Storage and Search give the user exactly these wells.
@@ -189,10 +213,7 @@ impl Pod {
             expected.len() == wells().len(),
             "{decisions}"
         );
-        assert_eq!(
-            found_by_search(&self.translate().expect(200).text(), &wells()),
-            expected
-        );
+        assert_eq!(self.found(), expected);
     }
 
     /// Asserts that every well gets an error with this code, and with `cause` in its message.

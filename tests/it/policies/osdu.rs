@@ -88,10 +88,12 @@ pub fn storage_allows_all(decisions: &Value) -> bool {
         .is_some_and(|decisions| decisions.iter().all(passes))
 }
 
-/// Search joins the reply's lines, and cuts nine characters off its front and one off its end.
+/// Search joins the reply's lines, and cuts nine characters off its front and one off its end. In
+/// the C locale, it also reads each byte that is not ASCII as `?`.
 #[track_caller]
 pub fn query_as_search_parses_it(reply: &str) -> Value {
-    let joined = reply.replace(['\r', '\n'], "");
+    let decode = |byte: u8| if byte.is_ascii() { byte as char } else { '?' };
+    let joined = String::from_iter(reply.bytes().map(decode)).replace(['\r', '\n'], "");
     serde_json::from_str(&joined[9..joined.len() - 1]).unwrap()
 }
 
@@ -121,8 +123,18 @@ fn one_or_many(value: &Value) -> &[Value] {
     }
 }
 
+/// Returns what a keyword field indexes: lists are flattened, and a number or a boolean is its text.
+fn keywords(value: &Value) -> Vec<String> {
+    match value {
+        Value::Null => Vec::new(),
+        Value::Array(many) => many.iter().flat_map(keywords).collect(),
+        Value::String(text) => vec![text.clone()],
+        other => vec![other.to_string()],
+    }
+}
+
 /// Evaluates the part of Elasticsearch's query language that these tests use, on keyword fields.
-fn matches(query: &Value, record: &Value) -> bool {
+pub fn matches(query: &Value, record: &Value) -> bool {
     let holds = |query: &Value| matches(query, record);
     match only_entry(query) {
         ("match_all", _) => true,
@@ -130,9 +142,8 @@ fn matches(query: &Value, record: &Value) -> bool {
         ("term" | "terms", field) => {
             let (name, wanted) = only_entry(field);
             let found = name.split('.').fold(record, |value, step| &value[step]);
-            one_or_many(found)
-                .iter()
-                .any(|value| one_or_many(wanted).contains(value))
+            let wanted = keywords(wanted);
+            keywords(found).iter().any(|it| wanted.contains(it))
         }
         ("bool", parts) => {
             let [must, filter, should, must_not] =
