@@ -4,8 +4,8 @@
 //! Each module imports only from those below it in this list. `docs/architecture.md` has more.
 //!
 //! - `commands` is the command line.
-//! - `app` builds and runs the sidecar, `inject` adds it to Kubernetes pods, and `client` is the
-//!   API client behind the `users` command.
+//! - `app` builds and runs the sidecar, `inject` adds it to Kubernetes pods, `client` is the API
+//!   client behind the `users` and `policy` commands, and `policy` works on an author's Rego.
 //! - `server` accepts connections and enforces their limits.
 //! - `api` routes requests, handles them, and turns errors into HTTP statuses.
 //! - `auth` identifies callers, `store` holds user records, `search` filters search queries,
@@ -27,6 +27,7 @@ pub mod inject;
 mod mirror;
 mod ops;
 mod outbound;
+mod policy;
 mod proxy;
 pub mod record;
 mod search;

@@ -12,6 +12,9 @@ use crate::ops::escaped;
 pub enum ClientError {
     #[error("422: {}", .0.iter().map(|error| error.describe(1)).collect::<Vec<_>>().join("; "))]
     Invalid(Vec<FieldError>),
+    /// The user has no record. Any other 404 means a wrong address.
+    #[error("{0}")]
+    NoRecord(String),
     /// A retry may succeed.
     #[error("{0}")]
     Transient(String),
@@ -65,7 +68,9 @@ impl ClientError {
                 format!("{status}: the response is not from a sidecar: {start}")
             }
         };
+        let fields: Value = serde_json::from_str(body).unwrap_or_default();
         match status.as_u16() {
+            404 if fields["code"] == "no_record" => Self::NoRecord(text),
             408 | 429 | 502..=504 => Self::Transient(text),
             413 => Self::TooLarge(text),
             // Web application firewalls also refuse a large body with these statuses.

@@ -15,6 +15,16 @@ use super::spool;
 
 type EntryCallback<'a> = &'a mut dyn FnMut(&RawValue) -> anyhow::Result<()>;
 
+/// One entry of the list. It has an `error` in place of attributes if the record is unreadable.
+#[derive(serde::Deserialize)]
+pub struct ListedUser<'a> {
+    pub user_id: String,
+    #[serde(borrow)]
+    pub user_detail: Option<&'a RawValue>,
+    pub ttl: Option<u64>,
+    pub error: Option<String>,
+}
+
 /// Calls `on_entry` for each entry, and returns their number. An incomplete list is an error.
 pub(super) fn read(
     body: impl Read,

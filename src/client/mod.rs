@@ -1,4 +1,4 @@
-//! The client behind the `users` command: its requests to a sidecar, its input and its output.
+//! The client behind the `users` and `policy` commands: its requests to a sidecar, its input and its output.
 
 mod error;
 pub mod expiry;
@@ -10,4 +10,5 @@ mod sidecar;
 mod spool;
 pub mod token_file;
 
+pub use list::ListedUser;
 pub use sidecar::{Confirmation, FetchedRecord, SidecarClient, WriteCondition};

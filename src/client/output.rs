@@ -1,14 +1,13 @@
-//! Tables, JSON lines and progress bars for the `users` command. Control characters are escaped,
+//! Tables, JSON lines and progress bars for the commands. Control characters are escaped,
 //! also in a pipe, so that stored text cannot send escape sequences to a terminal.
 
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use serde::Deserialize;
 use serde_json::value::RawValue;
 use unicode_width::UnicodeWidthStr;
 
-use super::{input::with_escape_flags, sidecar::FetchedRecord};
+use super::{input::with_escape_flags, list::ListedUser, sidecar::FetchedRecord};
 use crate::ops::escaped;
 
 /// The table of `list` truncates longer attributes. `get` shows them in full.
@@ -45,14 +44,6 @@ pub struct ListTable(Vec<[String; 3]>);
 
 impl ListTable {
     pub fn add(&mut self, entry: &RawValue) -> anyhow::Result<()> {
-        #[derive(Deserialize)]
-        struct ListedUser<'a> {
-            user_id: String,
-            #[serde(borrow)]
-            user_detail: Option<&'a RawValue>,
-            ttl: Option<u64>,
-            error: Option<String>,
-        }
         let user: ListedUser = serde_json::from_str(entry.get())?;
         // Attributes are shown as JSON, so that "1" and 1 can be told apart.
         let mut attributes = match user.user_detail {
@@ -87,7 +78,7 @@ pub(super) fn time_left(seconds: u64) -> String {
     text.split(' ').take(2).collect::<Vec<_>>().join(" ")
 }
 
-fn align<const N: usize>(rows: &[[String; N]]) -> String {
+pub fn align<const N: usize>(rows: &[[String; N]]) -> String {
     let widths: [usize; N] = std::array::from_fn(|column| {
         let widest = rows.iter().map(|row| row[column].width()).max();
         widest.unwrap_or_default().min(MAX_COLUMN_WIDTH)
@@ -102,7 +93,7 @@ fn align<const N: usize>(rows: &[[String; N]]) -> String {
     table
 }
 
-pub(super) fn progress_bar(label: &'static str, total: usize) -> ProgressBar {
+pub fn progress_bar(label: &'static str, total: usize) -> ProgressBar {
     let template = "{msg} {wide_bar} {human_pos}/{human_len}, {eta} left";
     start_progress(ProgressBar::new(total as u64), label, template)
 }

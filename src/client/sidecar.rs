@@ -1,4 +1,4 @@
-//! A blocking HTTP client for the sidecar's admin routes.
+//! A blocking HTTP client for the sidecar's admin routes, and the Policy Service's behind it.
 
 use std::{
     io::{self, Read},
@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Context, anyhow};
 use bytes::{Buf, Bytes};
-use http::{HeaderName, Method, Request, Response, StatusCode, header};
+use http::{HeaderName, Method, Request, Response, header};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use indicatif::ProgressBar;
@@ -20,6 +20,7 @@ use super::{error::ClientError, list, token_file::TokenFile};
 use crate::{
     config,
     outbound::{Fetcher, Outbound},
+    record::Partition,
     task::new_runtime,
 };
 
@@ -78,8 +79,20 @@ impl SidecarClient {
         })
     }
 
+    pub fn partition(&self) -> &Partition {
+        &self.config.partition
+    }
+
     pub fn get(&self, user: &str) -> anyhow::Result<FetchedRecord> {
-        self.read_record(self.send(Method::GET, &user_path(user), &WriteCondition::None, "")?)
+        self.read_record(self.send(Method::GET, &user_path(user), None, "")?)
+    }
+
+    /// Like [`Self::get`], but a user with no record is not an error.
+    pub fn find(&self, user: &str) -> anyhow::Result<Option<FetchedRecord>> {
+        match self.send(Method::GET, &user_path(user), None, "") {
+            Err(ClientError::NoRecord(_)) => Ok(None),
+            response => self.read_record(response?).map(Some),
+        }
     }
 
     pub fn put(
@@ -88,7 +101,7 @@ impl SidecarClient {
         body: &str,
         condition: &WriteCondition,
     ) -> anyhow::Result<Confirmation> {
-        Ok(self.read_json(self.send(Method::PUT, &user_path(user), condition, body)?)?)
+        Ok(self.read_json(self.send(Method::PUT, &user_path(user), condition.header(), body)?)?)
     }
 
     pub fn patch(
@@ -97,18 +110,23 @@ impl SidecarClient {
         body: &str,
         condition: &WriteCondition,
     ) -> anyhow::Result<FetchedRecord> {
-        self.read_record(self.send(Method::PATCH, &user_path(user), condition, body)?)
+        self.read_record(self.send(Method::PATCH, &user_path(user), condition.header(), body)?)
     }
 
     pub fn delete(&self, user: &str, condition: &WriteCondition) -> anyhow::Result<Confirmation> {
-        Ok(self.read_json(self.send(Method::DELETE, &user_path(user), condition, "")?)?)
+        Ok(self.read_json(self.send(
+            Method::DELETE,
+            &user_path(user),
+            condition.header(),
+            "",
+        )?)?)
     }
 
     /// Returns the number of records written.
     pub(super) fn batch(&self, body: &str, is_dry_run: bool) -> Result<usize, ClientError> {
         let query = if is_dry_run { "?dry_run=true" } else { "" };
         let path = format!("users{query}");
-        let response = self.send(Method::POST, &path, &WriteCondition::None, body)?;
+        let response = self.send(Method::POST, &path, None, body)?;
         Ok(self.read_json::<BatchCounts>(response)?.written)
     }
 
@@ -118,16 +136,48 @@ impl SidecarClient {
         progress: ProgressBar,
         mut on_entry: impl FnMut(&RawValue) -> anyhow::Result<()>,
     ) -> anyhow::Result<usize> {
-        let response = self.send(Method::GET, "users", &WriteCondition::None, "")?;
+        let response = self.send(Method::GET, "users", None, "")?;
         list::read(self.body_reader(response), progress, &mut on_entry)
     }
 
-    /// Sends a request. Any status but 200 and 201 is an error.
+    /// Lists the modules that OPA has loaded. The Policy Service passes on OPA's own list.
+    pub fn list_policies<T: DeserializeOwned>(&self) -> anyhow::Result<Vec<T>> {
+        #[derive(Deserialize)]
+        struct Policies<T> {
+            result: Vec<T>,
+        }
+        let body = self.read_body(self.send(Method::GET, "policies", None, "")?)?;
+        let list = serde_json::from_slice::<Policies<T>>(&body);
+        Ok(list
+            .context("the response is not a list of modules")?
+            .result)
+    }
+
+    /// Creates or replaces one of the partition's modules in the Policy Service.
+    pub fn upload_policy(&self, name: &str, source: &str) -> anyhow::Result<()> {
+        let file = format!("{}.rego", utf8_percent_encode(name, ESCAPED_IN_PATH));
+        let path = format!("policies/osdu/partition/{}/{file}", self.partition());
+        let boundary = format!("{:032x}", fastrand::u128(..));
+        let content_type = format!("multipart/form-data; boundary={boundary}");
+        let body = format!(
+            "--{boundary}\r\nContent-Disposition: form-data; name=\"file\"; filename=\"{file}\"\r\n\
+            Content-Type: text/plain\r\n\r\n{source}\r\n--{boundary}--\r\n"
+        );
+        self.send(
+            Method::PUT,
+            &path,
+            Some((header::CONTENT_TYPE, content_type)),
+            &body,
+        )?;
+        Ok(())
+    }
+
+    /// Sends a request. Any status but 200, 201 and 202 is an error.
     fn send(
         &self,
         method: Method,
         path: &str,
-        condition: &WriteCondition,
+        extra_header: Option<(HeaderName, String)>,
         body: &str,
     ) -> Result<Response<Incoming>, ClientError> {
         let config::Client { url, partition, .. } = &self.config;
@@ -137,7 +187,7 @@ impl SidecarClient {
             .uri(format!("{url}api/policy/v1/{path}"))
             .header(header::AUTHORIZATION, &authorization)
             .header("data-partition-id", partition.as_str());
-        if let Some((name, value)) = condition.header() {
+        if let Some((name, value)) = extra_header {
             request = request.header(name, value);
         }
         let request = request
@@ -149,7 +199,7 @@ impl SidecarClient {
             .map_err(|_| ClientError::no_response(url, "timed out after two minutes"))?
             .map_err(|error| ClientError::no_response(url, error))?;
         let status = response.status();
-        if matches!(status, StatusCode::OK | StatusCode::CREATED) {
+        if matches!(status.as_u16(), 200..=202) {
             return Ok(response);
         }
         let body = self.read_body(response).unwrap_or_default();

@@ -1,11 +1,14 @@
 //! Parses the command line, runs the chosen command and reports its error.
 
 mod check;
+mod console;
 mod dev;
 mod inject;
+mod policy;
 mod probe;
 mod process;
 mod rego;
+mod report;
 mod serve;
 mod users;
 mod webhook;
@@ -25,7 +28,7 @@ Examples:
   policy-sidecar dev
   policy-sidecar serve --store-url redis://redis --entitlements-base-url http://entitlements
   policy-sidecar users list --url https://osdu.example.com --partition opendes --token-file token.txt
-  policy-sidecar rego --partition opendes > userattributes.rego
+  policy-sidecar policy init policies --partition opendes
   policy-sidecar inject -f opa.yaml --workload opa --image policy-sidecar:0.2.0
   source <(policy-sidecar completions bash)";
 
@@ -48,6 +51,8 @@ enum Command {
     Probe(probe::Args),
     /// List, change, export and import user records, as an admin
     Users(users::Args),
+    /// Write, test, preview and load a partition's rule
+    Policy(policy::Args),
     /// Print the Rego helper, or a policy built on it, for a partition
     Rego(rego::Args),
     /// Add the sidecar to the workloads in Kubernetes manifests
@@ -99,6 +104,7 @@ impl Cli {
             Command::Check(args) => check::run(args),
             Command::Probe(args) => probe::run(args),
             Command::Users(args) => users::run(args),
+            Command::Policy(args) => policy::run(args),
             Command::Rego(args) => rego::run(args),
             Command::Inject(args) => inject::run(args),
             Command::Webhook(args) => webhook::run(args),

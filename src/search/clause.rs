@@ -63,7 +63,7 @@ impl Clause {
         })
     }
 
-    fn new(json: &str, rule: impl Fn() -> String) -> Result<Self, ClauseError> {
+    pub fn new(json: &str, rule: impl Fn() -> String) -> Result<Self, ClauseError> {
         let query: Value =
             serde_json::from_str(json).map_err(|_| ClauseError::Unreadable(rule()))?;
         // A query has exactly one key. This refuses `{}`, which some rules give when their lookup fails.

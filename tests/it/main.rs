@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, clippy::panic)]
 
 mod api;
+mod authoring;
 mod background_refresh;
 mod chart;
 mod commands;

@@ -10,7 +10,7 @@ use rustls::{
     server::ParsedCertificate,
 };
 
-use super::report::Report;
+use crate::commands::report::Report;
 use crate::config::TlsFiles;
 
 pub fn check(subject: &str, files: &TlsFiles, report: &mut Report) {

@@ -1,7 +1,7 @@
 //! Warns about claims in `SIDECAR_USER_ID_CLAIMS` that can give two callers the same user id, and
 //! so the same user record.
 
-use super::report::Report;
+use crate::commands::report::Report;
 use crate::{auth::Claims, config::Oidc};
 
 /// The product behind an issuer. In Cognito and Entra, two users can have the same `email`.

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use http::Uri;
 
-use super::report::Report;
 use crate::{
     auth::{KeyFetcher, KeySet, KeysError},
+    commands::report::Report,
     config::{Issuer, Oidc},
     outbound::{Fetcher, Outbound},
 };

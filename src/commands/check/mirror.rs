@@ -6,10 +6,10 @@ use std::time::Instant;
 use http::{HeaderMap, HeaderValue, Uri, header::AUTHORIZATION};
 use serde_json::{Map, Value};
 
-use super::report::Report;
 use crate::{
     api::USER_PATH,
     auth::{Jwt, PARTITION_HEADER, Token},
+    commands::report::Report,
     config,
     mirror::{self, Mirror, MirroredRequest},
     ops::Metrics,

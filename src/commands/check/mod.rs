@@ -6,7 +6,6 @@ mod id_claims;
 mod issuers;
 mod mirror;
 mod policies;
-mod report;
 mod services;
 mod store;
 mod token;
@@ -14,9 +13,8 @@ mod token;
 use std::path::PathBuf;
 
 use anyhow::ensure;
-use report::Report;
 
-use super::process;
+use super::{process, report::Report};
 use crate::{
     client::token_file,
     config::{self, AllSettings, Config, Flags},

@@ -6,9 +6,9 @@ use std::net::SocketAddr;
 use http::{HeaderMap, Response, StatusCode, header::CONTENT_TYPE};
 use serde_json::Value;
 
-use super::report::Report;
 use crate::{
     auth::SignatureCheck,
+    commands::report::Report,
     config::{self, Config},
     outbound::{Fetcher, Outbound},
 };

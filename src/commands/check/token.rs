@@ -10,12 +10,12 @@ use http::HeaderValue;
 use super::{
     id_claims::{self, IdentityProvider},
     issuers,
-    report::Report,
 };
 use crate::{
     auth::{
         self, BadToken, Caller, Claims, Entitlements, Jwt, Member, SignatureCheck, Token, Verifier,
     },
+    commands::report::Report,
     config::{Oidc, UserApi},
     ops::Metrics,
     outbound::{Fetcher, Outbound},

@@ -14,7 +14,7 @@ use crate::{
         reply::{self, Reply},
     },
     auth::PARTITION_HEADER,
-    commands::rego::Module,
+    policy::shipped::{INSTANCE_STAND_IN, Shipped},
 };
 
 pub const AUDIENCE: &str = "dev";
@@ -75,14 +75,11 @@ impl MockServices {
 /// HTTP, because an installed binary has no checkout and the image has no writable folder.
 pub fn policies() -> [(&'static str, &'static str); 5] {
     [
-        ("userattributes", Module::UserAttributes.source()),
-        ("locationrestriction", Module::LocationRestriction.source()),
-        ("dataauthz", Module::DataAuthz.source()),
-        ("searchfilter", Module::SearchFilter.source()),
-        (
-            "instance",
-            include_str!("../../../examples/instance_stand_in.rego"),
-        ),
+        ("userattributes", Shipped::UserAttributes.source()),
+        ("locationrestriction", Shipped::LocationRestriction.source()),
+        ("dataauthz", Shipped::DataAuthz.source()),
+        ("searchfilter", Shipped::SearchFilter.source()),
+        ("instance", INSTANCE_STAND_IN),
     ]
 }
 

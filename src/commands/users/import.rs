@@ -12,8 +12,7 @@ use crate::{
         input::{self, FileContents},
         output::user_count,
     },
-    commands::process,
-    ops::escaped,
+    commands::console::print_note,
 };
 
 /// A file can have a note for each of thousands of columns.
@@ -104,8 +103,4 @@ fn validate(importer: &mut Importer, file: &mut FileContents) -> anyhow::Result<
         "nothing was written; fix the lines above"
     );
     Ok(())
-}
-
-pub fn print_note(note: &str) {
-    process::print_error(escaped(note));
 }

@@ -4,18 +4,16 @@ mod args;
 mod import;
 mod session;
 
-use std::io::{self, BufWriter, IsTerminal, Write};
-
-use anyhow::{bail, ensure};
+use anyhow::ensure;
 
 use self::{
     args::{UsersCommand, is_standard_input},
     session::UsersSession,
 };
+use super::console::Console;
 use crate::{
     client::SidecarClient,
     config::{self, Flags},
-    ops::escaped,
 };
 
 const EXAMPLES: &str = "\
@@ -48,21 +46,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         !(is_standard_input(&config.token_file) && args.command.reads_standard_input()),
         "standard input cannot hold both the token and the records"
     );
-    let mut session = UsersSession {
-        client: SidecarClient::new(config)?,
-        out: BufWriter::new(io::stdout()),
-        wants_json: args.json || !io::stdout().is_terminal(),
-    };
-    let result = session.run(args.command);
-    let Err(error) = result.and_then(|()| Ok(session.out.flush()?)) else {
-        return Ok(());
-    };
-    // A closed pipe, as after `| head`, is not a failure.
-    if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) {
-        return Ok(());
-    }
-    // Many errors quote the input file, which may contain control characters.
-    let message = format!("{error:#}");
-    let lines: Vec<_> = message.lines().map(escaped).collect();
-    bail!(lines.join("\n"))
+    let client = SidecarClient::new(config)?;
+    Console::run(args.json, |console| {
+        UsersSession { client, console }.run(args.command)
+    })
 }

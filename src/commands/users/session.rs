@@ -1,32 +1,32 @@
 //! Runs one `users` subcommand, and prints its result as a table or as JSON.
 
-use std::io::{self, BufWriter, IsTerminal, Write};
+use std::io::{self, IsTerminal, Write};
 
 use indicatif::ProgressBar;
 
 use super::{
     args::{ChangeArgs, ImportArgs, UsersCommand},
-    import::{self, print_note},
+    import,
 };
 use crate::{
     client::{
         Confirmation, FetchedRecord, SidecarClient, WriteCondition, input,
-        output::{self, ListTable, entry_line, json_line, progress_spinner, user_count},
+        output::{self, ListTable, entry_line, progress_spinner, user_count},
     },
+    commands::console::{Console, print_note},
     ops::escaped,
     record::UserId,
 };
 
-pub struct UsersSession {
+pub struct UsersSession<'a> {
     pub client: SidecarClient,
-    pub out: BufWriter<io::Stdout>,
-    pub wants_json: bool,
+    pub console: &'a mut Console,
 }
 
-impl UsersSession {
+impl UsersSession<'_> {
     pub fn run(&mut self, command: UsersCommand) -> anyhow::Result<()> {
         match command {
-            UsersCommand::List if self.wants_json => self.list_as_json(),
+            UsersCommand::List if self.console.wants_json => self.list_as_json(),
             UsersCommand::List => self.list_as_table(),
             UsersCommand::Export => self.export(),
             UsersCommand::Get { user } => {
@@ -62,22 +62,15 @@ impl UsersSession {
         }
     }
 
-    fn print(&mut self, json: &str, text: &str) -> anyhow::Result<()> {
-        if self.wants_json {
-            Ok(writeln!(self.out, "{}", json_line(json))?)
-        } else {
-            Ok(writeln!(self.out, "{}", text.trim_end())?)
-        }
-    }
-
     fn print_record(&mut self, user: &str, record: FetchedRecord) -> anyhow::Result<()> {
         let table = output::record_table(user, &record);
-        self.print(&serde_json::to_string(&record)?, &table)
+        self.console.print(&serde_json::to_string(&record)?, &table)
     }
 
     fn print_confirmation(&mut self, confirmation: Confirmation) -> anyhow::Result<()> {
         let text = escaped(&confirmation.detail);
-        self.print(&serde_json::to_string(&confirmation)?, &text)
+        self.console
+            .print(&serde_json::to_string(&confirmation)?, &text)
     }
 
     fn list_as_table(&mut self) -> anyhow::Result<()> {
@@ -85,7 +78,7 @@ impl UsersSession {
         let count = self
             .client
             .list(progress_spinner("Listing"), |entry| table.add(entry))?;
-        writeln!(self.out, "{}{}", table.render(), user_count(count))?;
+        writeln!(self.console.out, "{}{}", table.render(), user_count(count))?;
         Ok(())
     }
 
@@ -93,12 +86,12 @@ impl UsersSession {
     fn list_as_json(&mut self) -> anyhow::Result<()> {
         let mut prefix = "{\"users\":[\n";
         let count = self.client.list(ProgressBar::hidden(), |entry| {
-            write!(self.out, "{prefix}{}", entry_line(entry))?;
+            write!(self.console.out, "{prefix}{}", entry_line(entry))?;
             prefix = ",\n";
             Ok(())
         })?;
         let prefix = if count == 0 { "{\"users\":[" } else { "\n" };
-        Ok(writeln!(self.out, "{prefix}],\"count\":{count}}}")?)
+        Ok(writeln!(self.console.out, "{prefix}],\"count\":{count}}}")?)
     }
 
     fn export(&mut self) -> anyhow::Result<()> {
@@ -108,7 +101,7 @@ impl UsersSession {
             progress_spinner("Exporting")
         };
         self.client.list(progress, |entry| {
-            Ok(writeln!(self.out, "{}", entry_line(entry))?)
+            Ok(writeln!(self.console.out, "{}", entry_line(entry))?)
         })?;
         Ok(())
     }
@@ -120,7 +113,7 @@ impl UsersSession {
         } else {
             format!("Wrote {}.", user_count(counts.written))
         };
-        self.print(&serde_json::to_string(&counts)?, &text)
+        self.console.print(&serde_json::to_string(&counts)?, &text)
     }
 }
 

@@ -68,9 +68,8 @@ fn run_in_a_folder(recipes: &[&str], local: &str) -> TempDir {
     folder
 }
 
-// Each of these strings identifies one shell block in the docs.
+// This string identifies one shell block in the docs.
 const INSTALL: &str = "for module in userattributes";
-const INSTALL_BY_RECORD: &str = "$module-by-record";
 
 /// Starts a pod, and returns the name and source of each module that the recipes generate.
 fn start_and_generate(version: OpaVersion, recipes: &[&str]) -> (Pod, Vec<(String, String)>) {
@@ -168,7 +167,7 @@ fn each_rule_applies_to_both_services_and_denies_with_a_part_missing() {
             (
                 CLEARANCE_RULE,
                 json!({"clearance": "none"}),
-                json!({"clearance": "secret"}),
+                json!({"clearance": "secret", "barred_tags": ["a"]}),
             ),
             (
                 BLOCK_LIST_RULE,
@@ -193,16 +192,6 @@ fn each_rule_applies_to_both_services_and_denies_with_a_part_missing() {
             pod.put(allowed);
             assert_needs_every_part(pod, &modules, &VIEWABLE);
         }
-    });
-}
-
-#[test]
-fn the_by_record_recipe_needs_every_module_except_locationrestriction() {
-    on_both_opas(|version| {
-        let (pod, mut modules) = start_and_generate(version, &[INSTALL, INSTALL_BY_RECORD]);
-        modules.retain(|(name, _)| name != "locationrestriction");
-        pod.set_country("NO");
-        assert_needs_every_part(pod, &modules, &["troll"]);
     });
 }
 

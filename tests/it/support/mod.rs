@@ -3,6 +3,7 @@
 
 mod balancer;
 mod certificates;
+mod cli;
 mod client;
 mod cluster;
 mod dynamodb;
@@ -32,6 +33,7 @@ use std::{
 
 pub use balancer::*;
 pub use certificates::*;
+pub use cli::*;
 pub use client::*;
 pub use cluster::*;
 pub use dynamodb::*;

@@ -89,6 +89,10 @@ impl Opa {
             .expect(200);
     }
 
+    pub fn policies(&self) -> Value {
+        self.send("GET", "policies", "").expect(200).json()
+    }
+
     /// Evaluates the rule at `path` under `osdu/partition/`. An undefined rule gives `null`.
     #[track_caller]
     pub fn decide(&self, path: &str, input: &Value) -> Value {

@@ -9,10 +9,7 @@ mod sheets;
 mod terminal;
 mod time_limits;
 
-use std::{
-    io::Write,
-    process::{Command, Stdio},
-};
+use std::process::{Command, Stdio};
 
 use serde_json::Value;
 use tempfile::TempDir;
@@ -24,13 +21,6 @@ struct UsersCli {
     sidecar: Sidecar,
     directory: TempDir,
     platform: Platform,
-}
-
-#[derive(Debug)]
-struct CliOutput {
-    code: i32,
-    stdout: String,
-    stderr: String,
 }
 
 impl UsersCli {
@@ -92,52 +82,5 @@ impl UsersCli {
         self.sidecar
             .batch(serde_json::json!({"delete": users}))
             .expect(200);
-    }
-}
-
-impl CliOutput {
-    fn capture(command: &mut Command, input: &[u8]) -> Self {
-        command
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped());
-        let mut child = command.spawn().unwrap();
-        // The command may exit without reading its input.
-        let _ = child.stdin.take().unwrap().write_all(input);
-        let output = child.wait_with_output().unwrap();
-        let [stdout, stderr] =
-            [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
-        Self {
-            code: output.status.code().unwrap(),
-            stdout,
-            stderr,
-        }
-    }
-
-    #[track_caller]
-    fn ok(self) -> Self {
-        assert_eq!(self.code, 0, "{self:?}");
-        self
-    }
-
-    #[track_caller]
-    fn json(self) -> Value {
-        serde_json::from_str(&self.ok().stdout).unwrap()
-    }
-
-    #[track_caller]
-    fn notes(self, messages: &[&str]) {
-        assert!(
-            self.code == 0 && messages.iter().all(|text| self.stderr.contains(text)),
-            "{messages:?}: {self:?}"
-        );
-    }
-
-    #[track_caller]
-    fn fails_with(&self, messages: &[&str]) {
-        assert!(
-            self.code == 1 && messages.iter().all(|text| self.stderr.contains(text)),
-            "{messages:?}: {self:?}"
-        );
     }
 }

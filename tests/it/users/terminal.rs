@@ -9,15 +9,7 @@ const CONTROL_SEQUENCES: &str = "\u{1b}]0;title\u{7}\u{9b}2J\u{202e}\r";
 impl UsersCli {
     /// Returns what the terminal shows. `args` is interpreted by a shell.
     fn run_on_terminal(&self, args: &str) -> String {
-        let mut script = self.with_environment(tool("script"));
-        script
-            .env("PROGRAM", binary().get_program())
-            .env("TERM", "xterm")
-            .env("SHELL", "/bin/sh");
-        let line = format!("stty cols 100 rows 30; \"$PROGRAM\" users {args}");
-        let mut process = Process::spawn(script.args(["--quiet", "--command", &line, "/dev/null"]));
-        process.wait_for_exit();
-        process.output().replace("\r\n", "\n")
+        on_terminal(&format!("users {args}"), |it| self.with_environment(it))
     }
 }
 

@@ -10,8 +10,8 @@ mod rule;
 use evaluate::Policies;
 use serde_json::{Value, json};
 
-use super::report::Report;
 use crate::{
+    commands::report::Report,
     config::{Config, SearchRule},
     ops::Metrics,
     outbound::Outbound,

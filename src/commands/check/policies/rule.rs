@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::evaluate::Policies;
 use crate::{
-    commands::check::report::Report,
+    commands::report::Report,
     config::SearchRule,
     search::{Clause, ClauseError, OpaError, sibling_rule},
 };

@@ -1,7 +1,7 @@
 //! The advice that `check` prints for each cause of a store outage.
 
 use crate::{
-    commands::check::report::trust_advice,
+    commands::report::trust_advice,
     config::{self, RedisUrl, StoreUrl},
     store::{
         Cause, Outage,

@@ -10,8 +10,8 @@ use std::time::Duration;
 use aws_sdk_dynamodb::types::TimeToLiveStatus::{Enabled, Enabling};
 
 use self::{advice::advice, test_record::TestRecord};
-use super::report::Report;
 use crate::{
+    commands::report::Report,
     config::{self, StoreUrl},
     ops::Metrics,
     outbound::Outbound,

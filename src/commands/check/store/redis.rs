@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::advice::advice;
 use crate::{
-    commands::check::report::Report,
+    commands::report::Report,
     config::{self, Address, Layout, RedisUrl},
     outbound::Outbound,
     store::{

@@ -1,4 +1,4 @@
-//! Prints the findings of `check` as `ok`, `warn` and `FAULT` lines, and counts the faults.
+//! Prints the findings of `check` and `policy test` as `ok`, `warn` and `FAULT` lines, and counts the faults.
 
 use std::fmt::Display;
 

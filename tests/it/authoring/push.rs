@@ -1,0 +1,177 @@
+//! `policy push`, through the sidecar's proxy to a stand-in for the Policy Service.
+
+use super::{policy_service::PolicyService, *};
+
+const IN_ORDER: [&str; 4] = [
+    "userattributes",
+    "locationrestriction",
+    "dataauthz",
+    "searchfilter",
+];
+
+fn start(version: OpaVersion) -> (PolicyService, Author) {
+    let (service, author) = PolicyService::start(version, TENANT);
+    author.init("policies");
+    (service, author)
+}
+
+#[test]
+fn opa_decides_by_the_pushed_rule_and_an_edit_is_shown_first() {
+    on_both_opas(|version| {
+        let (service, author) = start(version);
+        author.put(json!({"ana": {"country_code": "NO"}}));
+        let token = author.platform.token("ana");
+        let input = json!({"token": token, "datapartitionid": TENANT, "records": [{"id": "a"}]});
+        let records = format!("{TENANT}/dataauthz/records");
+        let errors = || service.opa.decide(&records, &input)[0]["errors"].take();
+
+        assert!(
+            author
+                .run("push policies")
+                .ok()
+                .stdout
+                .contains("new        dataauthz")
+        );
+        assert_eq!(service.take_uploads(), IN_ORDER);
+        assert_eq!(errors()[0]["code"], "403");
+        let mask = service.opa.evaluate("system/log/mask", &input);
+        assert_eq!(mask[0], "/input/token");
+
+        // The new module's file sorts last, and is not named for its package.
+        let lists = author.module("lists", r#"countries := {"NO", "US"}"#);
+        author.write("policies/z.rego", lists);
+        let in_list = r#"data.osdu.partition["north-sea"].lists.countries[user.country_code]"#;
+        author.write_rule(&format!("default allow := false\nallow if {in_list}"));
+        let shown = author.run("push policies --dry-run").ok().stdout;
+        assert!(
+            shown.contains("\n-visible := true\n") && shown.contains("unchanged  dataauthz"),
+            "{shown}"
+        );
+        assert!(service.take_uploads().is_empty());
+
+        author.run("push policies").ok();
+        assert_eq!(
+            service.take_uploads()[..3],
+            ["userattributes", "lists", "locationrestriction"]
+        );
+        assert_eq!(errors(), json!([]));
+    });
+}
+
+#[test]
+fn a_fixed_module_that_is_not_ours_is_replaced_only_with_force_and_is_saved() {
+    let (service, author) = start(OpaVersion::V1);
+    let edited = author.read("policies/dataauthz.rego") + "own_check := true\n";
+    for (name, source, copy) in [
+        ("dataauthz", author.module("dataauthz", "records := []"), 1),
+        ("dataauthz", edited, 2),
+        (
+            "searchfilter",
+            author.module("searchfilter", "clause := {}"),
+            1,
+        ),
+    ] {
+        service.load(&[(name, source.clone())]);
+        author
+            .run("push policies")
+            .fails_with(&[&format!("the loaded {name} may"), "--force"]);
+        assert!(service.take_uploads().is_empty());
+        author.run("push policies --force").ok();
+        assert_eq!(
+            author.read(&format!("policies/{name}.rego.replaced-{copy}")),
+            source
+        );
+        assert_eq!(service.take_uploads(), IN_ORDER);
+    }
+}
+
+#[test]
+fn every_released_fixed_module_is_ours_and_is_replaced_before_the_rule_gains_visible() {
+    let (service, author) = start(OpaVersion::V0);
+    for release in project_file("tests/fixtures/released").read_dir().unwrap() {
+        let release = release.unwrap().file_name().into_string().unwrap();
+        for name in ["dataauthz", "searchfilter"] {
+            let path = format!("{release}/rego/{name}.rego");
+            if !project_file("tests/fixtures/released").join(&path).exists() {
+                continue;
+            }
+            service.load(&[
+                (
+                    "userattributes",
+                    author.released(&format!("{release}/rego/userattributes.rego")),
+                ),
+                (
+                    "locationrestriction",
+                    author.released(&format!("{release}/rego/allow_country.rego")),
+                ),
+                (name, author.released(&path).replace('\n', "\r\n")),
+            ]);
+            author.run("push policies").ok();
+            assert_eq!(service.take_uploads()[0], name, "{path}");
+        }
+    }
+}
+
+#[test]
+fn the_by_record_modules_are_replaced_only_by_a_rule_that_has_visible() {
+    let (service, author) = start(OpaVersion::V1);
+    service.load(&[(
+        "dataauthz",
+        author.released("d0b52a6/rego-by-record/dataauthz.rego"),
+    )]);
+    author.write_rule("allow := user.ok");
+    author.run("push policies").fails_with(&["--force"]);
+    author.write_rule("allow := user.ok\ndefault visible := false");
+    author.run("push policies --wait 0s").ok();
+    assert_eq!(service.take_uploads(), IN_ORDER);
+}
+
+#[test]
+fn nothing_is_uploaded_if_the_result_would_be_wrong() {
+    let (service, author) = start(OpaVersion::V1);
+    let log_mask = fs::read_to_string(project_file("rego/log_mask.rego")).unwrap();
+    for (source, cause) in [
+        (log_mask, "reject the partition's whole bundle"),
+        (author.module("dataauthz", ""), "have the same package"),
+        (
+            author.module("locationrestriction", "allow if not user.blocked"),
+            "FAULT",
+        ),
+    ] {
+        author.write("policies/extra.rego", source);
+        author
+            .run("push policies")
+            .fails_with(&["nothing was uploaded", cause]);
+    }
+    fs::remove_file(author.path("policies/extra.rego")).unwrap();
+    service.load(&[(
+        "older",
+        author.module("locationrestriction", "allow := true"),
+    )]);
+    author
+        .run("push policies")
+        .fails_with(&["older.rego too, and would merge the two"]);
+    assert!(service.take_uploads().is_empty());
+}
+
+#[test]
+fn an_incomplete_upload_and_a_bundle_that_opa_rejects_are_errors() {
+    let (service, author) = start(OpaVersion::V1);
+    service.bundle.lock().failing = Some("dataauthz.rego");
+    author
+        .run("push policies")
+        .fails_with(&["cannot upload dataauthz", "bundle server is down"]);
+    service.bundle.lock().failing = None;
+
+    let log_mask = fs::read_to_string(project_file("rego/log_mask.rego")).unwrap();
+    service
+        .bundle
+        .lock()
+        .modules
+        .insert("log_mask.rego".into(), log_mask);
+    author
+        .run("push policies --wait 2s")
+        .fails_with(&["OPA has not loaded them in 2s"]);
+    service.bundle.lock().modules.remove("log_mask.rego");
+    author.run("push policies").ok();
+}
