@@ -15,6 +15,9 @@ use tokio::{
 
 use crate::task::Client;
 
+/// Up to this size, copying a reply's parts for one `send` is faster than a `writev`.
+const MAX_JOINED_BYTES: usize = 1024;
+
 pub(super) struct SharedSocket(Arc<Mutex<TcpStream>>);
 
 impl SharedSocket {
@@ -49,7 +52,13 @@ impl AsyncWrite for SharedSocket {
         cx: &mut Context<'_>,
         slices: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut *self.0.lock()).poll_write_vectored(cx, slices)
+        let length: usize = slices.iter().map(|slice| slice.len()).sum();
+        if length > MAX_JOINED_BYTES {
+            return Pin::new(&mut *self.0.lock()).poll_write_vectored(cx, slices);
+        }
+        let mut joined = [0; MAX_JOINED_BYTES];
+        io::Write::write_vectored(&mut &mut joined[..], slices)?;
+        self.poll_write(cx, &joined[..length])
     }
 
     fn is_write_vectored(&self) -> bool {
