@@ -19,6 +19,7 @@ T = TypeVar("T")
 TOOLS = ROOT / "target/tools"
 CORES = sorted(os.sched_getaffinity(0))
 SERVER_CORE, LOAD_CORE = CORES[0], CORES[-1]
+BOTH_CORES = f"{SERVER_CORE},{LOAD_CORE}"
 
 
 class BenchError(Exception):
@@ -81,7 +82,7 @@ class Lab(ExitStack):
         name: str,
         command: Sequence[str | Path],
         env: Mapping[str, str] | None = None,
-        core: int = SERVER_CORE,
+        core: int | str = SERVER_CORE,
     ) -> Process:
         """The process inherits only PATH, because a stray setting or proxy would skew the run."""
         log = self.directory() / "log"

@@ -18,16 +18,20 @@ use super::{
 /// This bounds the memory of one OPA process, and is enough to make its start-up time small.
 const MAX_USERS_PER_PROCESS: usize = 5000;
 
-/// Each value is a list, which is empty if the rule is undefined.
+/// Each value is a list, which is empty if the rule is undefined. Both terms also evaluate whatever
+/// Storage or Search might, so that an error in it shows.
 const RULE_VALUES: &str = "[
     [x | x := $locationrestriction.allow],
     [x | x := $locationrestriction.visible],
     [x | x := $locationrestriction.reason],
+    [x | x := $userattributes.state],
+    [x | not $locationrestriction.allow; x := is_object($locationrestriction)],
 ]";
 const MODULE_VALUES: &str = r#"{
     "errors": [x | x := $dataauthz.country_errors],
     "conditions": [x | not $dataauthz.visible_error; x := $dataauthz.conditions[_]],
     "visible_error": [x | x := $dataauthz.visible_error],
+    "reason": [x | x := $locationrestriction.reason],
     "clause": [x | x := $searchfilter.clause],
 }"#;
 

@@ -28,10 +28,7 @@ pub struct Module {
 }
 
 impl Module {
-    fn read(opa: &Opa, directory: &Path, file: String) -> anyhow::Result<Self> {
-        // The file is uploaded as it is, so it is not decoded from another encoding.
-        let source = String::from_utf8(text::read_bytes(&directory.join(&file))?);
-        let source = source.ok().context("it is not UTF-8; save it as UTF-8")?;
+    fn parse(opa: &Opa, file: String, source: String) -> anyhow::Result<Self> {
         let tree = serde_json::from_str(&opa.run(&["parse", "--format=json", &file], b"")?)?;
         Ok(Self {
             package: ast::package(&tree),
@@ -90,16 +87,28 @@ pub struct Folder {
 }
 
 impl Folder {
+    /// Fails unless the modules compile.
     pub fn read(directory: &Path) -> anyhow::Result<Self> {
         let shown = directory.display();
         let opa = Opa::new(directory)?;
-        let mut modules = Vec::new();
         let files = rego_files(directory, ".").with_context(|| format!("cannot read {shown}"))?;
-        for file in files {
+        ensure!(
+            !files.is_empty(),
+            "{shown} has no .rego file; create them with `policy-sidecar policy init`"
+        );
+        let read = |file: &String| {
             let path = directory.join(&file[2..]);
-            let module = Module::read(&opa, directory, file);
-            modules.push(module.with_context(|| path.display().to_string())?);
-        }
+            read_utf8(&path).with_context(|| format!("cannot read {}", path.display()))
+        };
+        let sources = files.iter().map(read).collect::<Result<Vec<_>, _>>()?;
+        let check = ["check"]
+            .into_iter()
+            .chain(files.iter().map(String::as_str));
+        opa.run(&check.collect::<Vec<_>>(), b"")
+            .with_context(|| format!("cannot compile the modules in {shown}"))?;
+        let parse = |(file, source)| Module::parse(&opa, file, source);
+        let modules = files.into_iter().zip(sources).map(parse);
+        let modules = modules.collect::<Result<Vec<_>, _>>()?;
         let mut ids: Vec<_> = modules
             .iter()
             .filter_map(|it| Some(it.place()?.0))
@@ -108,9 +117,7 @@ impl Folder {
         ids.dedup();
         let partition: Partition = match ids[..] {
             [id] => id.parse()?,
-            [] => bail!(
-                "{shown} has no .rego file with a package under osdu.partition; create them with `policy-sidecar policy init`"
-            ),
+            [] => bail!("{shown} has no module with a package under osdu.partition"),
             _ => bail!(
                 "{shown} has modules of several partitions ({}); keep one folder for each",
                 ids.join(", ")
@@ -137,11 +144,6 @@ impl Folder {
 
     pub fn files(&self) -> Vec<&str> {
         self.modules.iter().map(|it| it.file.as_str()).collect()
-    }
-
-    pub fn compile(&self) -> anyhow::Result<()> {
-        let output = self.opa.run(&[vec!["check"], self.files()].concat(), b"");
-        output.map(drop).context("the modules do not compile")
     }
 
     pub fn visible_definitions(&self) -> Vec<&Value> {
@@ -183,7 +185,7 @@ impl Folder {
             .filter(|module| !module.is_named(HELPER))
             .flat_map(|module| &module.references)
             .filter_map(|reference| match reference.first()?.as_str() {
-                "input" => Some(reference.get(..2)?.join(".")),
+                "input" => Some(reference[..reference.len().min(2)].join(".")),
                 "data" if !self.deployed().any(|it| it.is_target_of(reference)) => {
                     Some(reference.join("."))
                 }
@@ -206,6 +208,12 @@ impl Folder {
     pub fn expand(&self, query: &str) -> String {
         query.replace('$', &format!("data.{}", package_prefix(&self.partition)))
     }
+}
+
+/// The file is uploaded as it is, so it is not decoded from another encoding.
+fn read_utf8(path: &Path) -> anyhow::Result<String> {
+    let source = String::from_utf8(text::read_bytes(path)?);
+    source.ok().context("it is not UTF-8; save it as UTF-8")
 }
 
 /// Returns the `.rego` files under `directory`, sorted, as paths that start with `./`. Other files

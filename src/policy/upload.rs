@@ -33,6 +33,15 @@ impl Loaded {
         file.strip_suffix(".rego")
     }
 
+    /// This reads the text, because the local OPA may be unable to parse an older module.
+    fn defines(&self, rule: &str) -> bool {
+        let mut heads = self
+            .raw
+            .lines()
+            .map(|line| line.trim_start_matches("default "));
+        heads.any(|head| head.split([' ', ':', '=', '[']).next() == Some(rule))
+    }
+
     fn package(&self) -> Option<ast::Reference> {
         Some(ast::package(
             &json!({"package": self.ast.as_ref()?.package}),
@@ -45,8 +54,8 @@ pub struct Upload<'a> {
     pub name: String,
     pub module: &'a Module,
     pub replaces: Option<&'a Loaded>,
-    /// Whether the loaded module may hold restrictions of its own, which the upload would lift.
-    pub needs_consent: bool,
+    /// Describes a restriction in the loaded module that the upload may lift.
+    pub lost: Option<&'static str>,
 }
 
 impl Upload<'_> {
@@ -58,31 +67,42 @@ impl Upload<'_> {
 pub fn plan<'a>(folder: &'a Folder, loaded: &'a [Loaded]) -> anyhow::Result<Vec<Upload<'a>>> {
     let partition = &folder.partition;
     let find_loaded = |name: &str| loaded.iter().find(|it| it.name_in(partition) == Some(name));
-    let (mut first, mut uploads) = (Vec::new(), Vec::new());
-    for module in folder.with_dependencies(folder.deployed()) {
+    // An older fixed module would apply the new `allow` without its `visible`. So it is replaced
+    // before the rule is, while the old rule is there for its successor to apply.
+    let applies_only_allow = |name: &&str| {
+        let old = find_loaded(RULE).and(find_loaded(name));
+        old.is_some_and(|old| old.raw.contains(RULE) && !old.defines("conditions"))
+    };
+    let outdated = FIXED_MODULES.into_iter().filter(applies_only_allow);
+    let mut first = folder.with_dependencies(outdated.filter_map(|name| folder.module(name)));
+    let rule = folder.with_dependencies(folder.module(RULE));
+    first.retain(|module| rule.iter().all(|it| it.file != module.file));
+    let mut modules = folder.with_dependencies(folder.deployed());
+    modules.sort_by_key(|module| first.iter().all(|it| it.file != module.file));
+
+    let upload = |module: &'a Module| {
         let name = upload_name(folder, module, loaded)?;
         let replaces = find_loaded(&name);
-        let origin = replaces
-            .filter(|old| FIXED_MODULES.contains(&name.as_str()) && old.raw != module.source)
-            .map(|old| Origin::of(&old.raw, partition));
-        let needs_consent = match origin {
-            Some(Origin::Other) => true,
-            Some(Origin::ByRecordExample) => folder.visible_definitions().is_empty(),
-            _ => false,
-        };
-        // An earlier release's module would apply the new `allow` without its `visible`. Its own
-        // dependencies are loaded already, so it is replaced before the rule is.
-        let goes_first = origin == Some(Origin::EarlierRelease) && find_loaded(RULE).is_some();
-        let list = if goes_first { &mut first } else { &mut uploads };
-        list.push(Upload {
+        let changed = replaces.filter(|old| old.raw != module.source);
+        let lost = changed.and_then(|old| match name.as_str() {
+            RULE if old.defines("visible") && folder.visible_definitions().is_empty() => {
+                Some("defines visible, and the new one does not")
+            }
+            name if FIXED_MODULES.contains(&name) => match Origin::of(&old.raw, partition) {
+                Origin::ThisRelease | Origin::EarlierRelease => None,
+                Origin::ByRecordExample => Some("shows records only in their own countries"),
+                Origin::Other => Some("is not ours, and may have checks of its own"),
+            },
+            _ => None,
+        });
+        Ok(Upload {
             name,
             module,
             replaces,
-            needs_consent,
-        });
-    }
-    first.extend(uploads);
-    Ok(first)
+            lost,
+        })
+    };
+    modules.into_iter().map(upload).collect()
 }
 
 /// Fails if the module would keep OPA from loading the bundle, or would be merged with another.

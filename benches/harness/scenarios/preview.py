@@ -1,4 +1,4 @@
-"""Measures `policy preview`. The command and its OPA share a core, apart from the sidecar's."""
+"""Measures `policy preview`. It may use both cores, as the sidecar is idle after the list."""
 
 import json
 import os
@@ -10,7 +10,7 @@ from pathlib import Path
 from statistics import median
 
 from harness import opa, sidecar, stores, users
-from harness.lab import LOAD_CORE, BenchError, Lab, Server
+from harness.lab import BOTH_CORES, BenchError, Lab, Server
 from harness.peers import CONFIGS
 from harness.report import Result, Table, Target, figure
 from harness.users import PARTITION, User
@@ -75,7 +75,7 @@ def measure(lab: Lab) -> Result:
             Target(f"{version}: preview time, {MANY:,} ÷ {FEW:,}", many / few, "at most", 12),
         ]
     caption = (
-        f"Medians of {lab.options.rounds} runs on one core; memory is their highest, for the"
+        f"Medians of {lab.options.rounds} runs on two cores; memory is their highest, for the"
         " command and its OPA processes together. No two users have the same attributes."
     )
     return Result([Table(rows, caption)], targets)
@@ -105,7 +105,7 @@ def run(
     command: list[str | Path] = [lab.binary, "policy", "preview", *arguments]
     command += ["--url", server.url, "--partition", PARTITION, "--token-file", token]
     started, mib = time.monotonic(), 0.0
-    admin = lab.start("policy preview", command, {"OPA": os.environ[variable]}, LOAD_CORE)
+    admin = lab.start("policy preview", command, {"OPA": os.environ[variable]}, BOTH_CORES)
     while admin.child.poll() is None:
         mib = max(mib, tree_mib(admin.child.pid))
         time.sleep(SAMPLE_SECONDS)

@@ -43,10 +43,10 @@ pub struct Args {
 enum Kind {
     Allowed,
     Refused,
-    Failed,
     Gains,
     Loses,
     FilterChanges,
+    Failed,
     Unchanged,
 }
 
@@ -130,6 +130,9 @@ impl<'a> Entry<'a> {
             (true, true) if filter(old) != filter(decision) || old.summary != decision.summary => {
                 Kind::FilterChanges
             }
+            _ if old.verdict == Verdict::Refused && decision.verdict == Verdict::Failed => {
+                Kind::Failed
+            }
             _ => Kind::Unchanged,
         });
         Self {
@@ -161,7 +164,7 @@ impl<'a> Preview<'a> {
         };
         let kinds: &[Kind] = match old_decisions {
             None => &[Allowed, Refused, Failed],
-            Some(_) => &[Gains, Loses, FilterChanges, Unchanged],
+            Some(_) => &[Gains, Loses, FilterChanges, Failed, Unchanged],
         };
         let mut counts: BTreeMap<_, _> = kinds.iter().map(|&kind| (kind, 0)).collect();
         let users = (1..lookups.len())

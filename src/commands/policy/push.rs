@@ -34,7 +34,7 @@ pub struct Args {
     #[arg(long)]
     dry_run: bool,
 
-    /// Replace a loaded dataauthz or searchfilter that is not ours, after saving it in DIR
+    /// Also replace a module that may hold a restriction which DIR lacks, after saving it in DIR
     #[arg(long)]
     force: bool,
 
@@ -54,19 +54,17 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     let uploads = upload::plan(&folder, &loaded).context("nothing was uploaded")?;
     print_differences(&folder, &uploads, &loaded)?;
 
-    let foreign: Vec<_> = uploads.iter().filter(|it| it.needs_consent).collect();
-    let names: Vec<_> = foreign.iter().map(|it| it.name.as_str()).collect();
+    let describe = |it: &Upload| Some(format!("The loaded {} {}.\n", it.name, it.lost?));
+    let lost: String = uploads.iter().filter_map(describe).collect();
     ensure!(
-        args.force || foreign.is_empty(),
-        "nothing was uploaded: the loaded {} may have checks that these modules lack, which would \
-        no longer apply. Read the differences above, and keep what you need. Then run this again \
-        with --force, which saves what it replaces",
-        names.join(" and ")
+        args.force || lost.is_empty(),
+        "nothing was uploaded, because that may lift a restriction.\n{lost}Read the differences \
+        above, and keep what you need. Then run this again with --force, which saves what it replaces."
     );
     if args.dry_run {
         return print("Nothing was uploaded.");
     }
-    for upload in foreign {
+    for upload in uploads.iter().filter(|it| it.lost.is_some()) {
         let path = save_replaced(&args.directory, upload)?;
         print(&format!(
             "Saved the loaded {} as {}.",
@@ -102,7 +100,9 @@ fn print_differences(folder: &Folder, uploads: &[Upload], loaded: &[Loaded]) -> 
             None => print(&format!("new        {name}"))?,
             Some(_) if upload.is_unchanged() => print(&format!("unchanged  {name}"))?,
             Some(old) => {
-                let diff = TextDiff::from_lines(&old.raw, &module.source);
+                // A change of line endings would bury the real edit.
+                let [old, new] = [&old.raw, &module.source].map(|it| it.replace("\r\n", "\n"));
+                let diff = TextDiff::from_lines(&old, &new);
                 let diff = diff
                     .unified_diff()
                     .header("loaded", &module.file)

@@ -30,7 +30,6 @@ pub fn read_folder(directory: &Path, client: &SidecarClient) -> anyhow::Result<F
 /// Reads a folder whose rule is to be evaluated here, and notes what it will lack.
 pub fn read_folder_to_evaluate(directory: &Path, client: &SidecarClient) -> anyhow::Result<Folder> {
     let folder = read_folder(directory, client)?;
-    folder.compile()?;
     let outside = folder.outside_references();
     if !outside.is_empty() {
         print_note(&format!(

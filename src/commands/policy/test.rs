@@ -9,7 +9,7 @@ use serde_json::{Value, json, value::RawValue};
 use crate::{
     commands::{console::escaped_lines, report::Report},
     ops::escaped,
-    policy::{FIXED_MODULES, Folder, HELPER, Lookup, RULE, Verdict, ast, decide},
+    policy::{FIXED_MODULES, Folder, HELPER, Lookup, Module, RULE, Verdict, ast, decide},
 };
 
 const RESTORE_ADVICE: &str =
@@ -20,7 +20,6 @@ pub fn run(folder: &Folder) -> anyhow::Result<()> {
         let message = || format!("the module {name} is missing. {RESTORE_ADVICE}");
         folder.module(name).with_context(message)?;
     }
-    folder.compile()?;
     let report = &mut Report::default();
     report.ok("compile", format_args!("{} modules", folder.modules.len()));
     run_authors_tests(folder, report);
@@ -52,6 +51,22 @@ fn run_authors_tests(folder: &Folder, report: &mut Report) {
 }
 
 fn check_references(folder: &Folder, report: &mut Report) {
+    for module in folder.deployed() {
+        let others = folder.deployed().filter(|it| it.file != module.file);
+        let mut steps = others.flat_map(|it| &it.references).flatten();
+        // `search` is the partition's policy for the Policy Service's own /translate.
+        let is_entry_point = FIXED_MODULES
+            .iter()
+            .chain(&["search"])
+            .any(|it| module.is_named(it));
+        if !is_entry_point && !steps.any(|step| Some(step) == module.package.last()) {
+            report.warn(
+                "references",
+                format_args!("no module refers to {}", escaped(&module.file)),
+                "It has no effect on Storage or Search until the rule uses it.",
+            );
+        }
+    }
     for reference in folder.outside_references() {
         let finding = format!("the rule reads {}", escaped(&reference));
         if reference.starts_with("data") {
@@ -136,13 +151,7 @@ fn check_outage(folder: &Folder, report: &mut Report) -> anyhow::Result<()> {
 fn check_visible(folder: &Folder, report: &mut Report) -> anyhow::Result<()> {
     let faults = report.faults;
     let definitions = folder.visible_definitions();
-    if !definitions.is_empty() && !definitions.iter().any(|rule| rule["default"] == true) {
-        report.fault(
-            "visible",
-            "it has no default, so a user for whom it is undefined would see every record",
-            "Add `default visible := false`.",
-        );
-    }
+    check_default(folder, &definitions, report);
     let samples = definitions.iter().flat_map(|it| ast::visible_samples(it));
     let errors: Vec<String> = folder.evaluate(
         "[e | value := input[_]; e := $dataauthz.visible_error with $locationrestriction.visible as value]",
@@ -166,6 +175,34 @@ fn check_visible(folder: &Folder, report: &mut Report) -> anyhow::Result<()> {
         (false, _) => {}
     }
     Ok(())
+}
+
+fn check_default(folder: &Folder, definitions: &[&Value], report: &mut Report) {
+    const EFFECT: &str = "so a user who lacks an attribute that it reads sees every record";
+    let has_operator = |rule: &Module| {
+        let rules = rule.tree["rules"].to_string();
+        rules.contains(r#""any_of""#) || rules.contains(r#""none_of""#)
+    };
+    match definitions.iter().find(|rule| rule["default"] == true) {
+        None if !definitions.is_empty() => report.fault(
+            "visible",
+            format_args!("it has no default, {EFFECT}"),
+            "Add `default visible := false`.",
+        ),
+        None if folder.module(RULE).is_some_and(has_operator) => report.fault(
+            "visible",
+            "it is not defined, so the conditions in the rule have no effect",
+            "Check its spelling.",
+        ),
+        Some(default) if default["head"]["value"]["value"] == true && definitions.len() > 1 => {
+            report.warn(
+                "visible",
+                format_args!("its default is true, {EFFECT}"),
+                "Make the default false, and write the condition under which it is true.",
+            );
+        }
+        _ => {}
+    }
 }
 
 /// The type of an attribute is not in the rule's text, so the rest is checked on example users.
@@ -203,6 +240,17 @@ fn check_example_users(folder: &Folder, report: &mut Report) -> anyhow::Result<(
                 "Fix the rule, or that user's attributes.",
             );
         }
+    }
+    if decisions
+        .iter()
+        .any(|it| it.verdict != Verdict::Failed && it.filter.is_none())
+    {
+        report.fault(
+            "Search",
+            "searchfilter gives no valid clause, so searches fail",
+            "It needs our userattributes module, and an allow that is true or false. \
+            `policy-sidecar policy init` writes the module to a new folder.",
+        );
     }
     if decisions.iter().all(|it| it.verdict == Verdict::Refused) {
         report.warn(

@@ -55,6 +55,10 @@ fn a_rule_that_could_fail_open_or_is_not_valid_is_a_fault() {
                 r#"visible[field] := {"any_of": user.tags} if field := "id""#.into(),
                 "it has no default",
             ),
+            (
+                r#"visable := {"id": {"any_of": user.tags}}"#.into(),
+                "Check its spelling",
+            ),
             // No example user has the attribute, so only the rule's text shows these two.
             (
                 with_default(r#"{"tags": {"none_of": user.other}}"#),
@@ -123,18 +127,37 @@ fn a_hand_written_clause_with_an_empty_should_is_a_fault() {
 }
 
 #[test]
-fn reading_what_search_or_the_bundle_lacks_is_a_warning() {
+fn a_helper_that_leaves_search_without_a_clause_is_a_fault() {
+    let author = Author::start(OpaVersion::V1);
+    let helper = author.read("policies/userattributes.rego");
+    author.write(
+        "policies/userattributes.rego",
+        helper.replace("state", "status"),
+    );
+    assert_fault(&author, "searches fail");
+}
+
+#[test]
+fn what_is_probably_a_mistake_is_a_warning() {
     let author = Author::start(OpaVersion::V1);
     author.write("policies/data.json", r#"{"lists": {"open": true}}"#);
+    author.write(
+        "policies/deny.rego",
+        author.module("locationrestriction.deny", ""),
+    );
     author.write_rule(&format!(
-        "{ALLOW}allow if {{ user; data.lists.open; input.operation }}"
+        "{ALLOW}allow if {{ user; data.lists.open; input.operation; object.get(input, \"a\", 1) }}\n\
+        default visible := true\nvisible := false if user.intern"
     ));
     let report = author.run("test policies").ok().stdout;
-    for reference in ["data.lists.open", "input.operation"] {
-        assert!(
-            report.contains(&format!("the rule reads {reference}")),
-            "{report}"
-        );
+    for warning in [
+        "the rule reads data.lists.open",
+        "the rule reads input.operation",
+        "the rule reads input\n",
+        "no module refers to ./deny.rego",
+        "its default is true",
+    ] {
+        assert!(report.contains(warning), "{warning}: {report}");
     }
 }
 
@@ -153,8 +176,8 @@ fn a_folder_that_cannot_be_used_gets_an_error_that_names_the_cause() {
             &b"package osdu.partition.other.x"[..],
             "several partitions (north-sea, other)",
         ),
-        (b"package x\nallow if {", "extra.rego"),
-        (b"package x\nallow := missing(1)", "do not compile"),
+        (b"package x\nallow if {", "extra.rego:2: rego_parse_error"),
+        (b"package x\nallow := missing(1)", "cannot compile"),
         (b"\xff\xfep\0", "save it as UTF-8"),
     ] {
         author.write("policies/extra.rego", contents);

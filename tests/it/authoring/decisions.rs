@@ -88,17 +88,30 @@ fn a_preview_against_the_old_folder_shows_only_whom_the_edit_affects() {
         author.write(&format!("old/{name}.rego"), by_record);
     }
     assert_eq!(changes("old").0["di"], "loses");
+
+    author.write(
+        "old/searchfilter.rego",
+        author.module("searchfilter", r#"clause := {"match_none": {}}"#),
+    );
+    assert_eq!(changes("old").0["flo"], "failed");
 }
 
 #[test]
 fn a_rule_that_fails_for_one_user_among_many_names_that_user() {
     let author = Author::start(OpaVersion::V1);
-    author.write_rule("allow := false\nreason := \"a\" if user.a\nreason := \"b\" if user.b");
-    let users = (0..1200).map(|n| (format!("user{n}"), json!({"a": true, "b": n == 777})));
+    let users = (0..600).map(|n| (format!("user{n}"), json!({"a": true, "b": n == 555})));
     author.put(users.collect());
-    author
-        .run("preview policies")
-        .fails_with(&["the rule fails for user777", "eval_conflict_error"]);
+    // Storage evaluates `reason` for a hidden record, and Search the whole package for a refusal.
+    for (allow, rule) in [(true, "reason"), (false, "other")] {
+        author.write_rule(&format!(
+            "allow := {allow}\n{rule} := \"a\" if user.a\n{rule} := \"b\" if user.b"
+        ));
+        for command in ["preview policies", "explain user555 policies"] {
+            author
+                .run(command)
+                .fails_with(&["the rule fails for user555", "eval_conflict_error"]);
+        }
+    }
 }
 
 #[test]

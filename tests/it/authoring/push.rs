@@ -41,7 +41,7 @@ fn opa_decides_by_the_pushed_rule_and_an_edit_is_shown_first() {
         let lists = author.module("lists", r#"countries := {"NO", "US"}"#);
         author.write("policies/z.rego", lists);
         let in_list = r#"data.osdu.partition["north-sea"].lists.countries[user.country_code]"#;
-        author.write_rule(&format!("default allow := false\nallow if {in_list}"));
+        author.write_rule(&format!("allow if {in_list}\ndefault visible := true"));
         let shown = author.run("push policies --dry-run").ok().stdout;
         assert!(
             shown.contains("\n-visible := true\n") && shown.contains("unchanged  dataauthz"),
@@ -59,12 +59,17 @@ fn opa_decides_by_the_pushed_rule_and_an_edit_is_shown_first() {
 }
 
 #[test]
-fn a_fixed_module_that_is_not_ours_is_replaced_only_with_force_and_is_saved() {
+fn a_module_with_a_restriction_of_its_own_is_replaced_only_with_force_and_is_saved() {
     let (service, author) = start(OpaVersion::V1);
     let edited = author.read("policies/dataauthz.rego") + "own_check := true\n";
     for (name, source, copy) in [
         ("dataauthz", author.module("dataauthz", "records := []"), 1),
         ("dataauthz", edited, 2),
+        (
+            "dataauthz",
+            author.released("d0b52a6/rego-by-record/dataauthz.rego"),
+            3,
+        ),
         (
             "searchfilter",
             author.module("searchfilter", "clause := {}"),
@@ -74,7 +79,7 @@ fn a_fixed_module_that_is_not_ours_is_replaced_only_with_force_and_is_saved() {
         service.load(&[(name, source.clone())]);
         author
             .run("push policies")
-            .fails_with(&[&format!("the loaded {name} may"), "--force"]);
+            .fails_with(&[&format!("The loaded {name} "), "--force"]);
         assert!(service.take_uploads().is_empty());
         author.run("push policies --force").ok();
         assert_eq!(
@@ -83,6 +88,10 @@ fn a_fixed_module_that_is_not_ours_is_replaced_only_with_force_and_is_saved() {
         );
         assert_eq!(service.take_uploads(), IN_ORDER);
     }
+    author.write_rule("allow := user.ok");
+    author
+        .run("push policies")
+        .fails_with(&["defines visible, and the new one does not"]);
 }
 
 #[test]
@@ -113,17 +122,27 @@ fn every_released_fixed_module_is_ours_and_is_replaced_before_the_rule_gains_vis
 }
 
 #[test]
-fn the_by_record_modules_are_replaced_only_by_a_rule_that_has_visible() {
+fn an_edited_older_module_and_what_it_needs_go_before_the_rule() {
     let (service, author) = start(OpaVersion::V1);
-    service.load(&[(
-        "dataauthz",
-        author.released("d0b52a6/rego-by-record/dataauthz.rego"),
-    )]);
-    author.write_rule("allow := user.ok");
-    author.run("push policies").fails_with(&["--force"]);
-    author.write_rule("allow := user.ok\ndefault visible := false");
-    author.run("push policies --wait 0s").ok();
-    assert_eq!(service.take_uploads(), IN_ORDER);
+    let edited = author.released("d0b52a6/rego/dataauthz.rego") + "# Edited.\n";
+    let rule = author.released("d0b52a6/rego/allow_country.rego");
+    service.load(&[("dataauthz", edited), ("locationrestriction", rule)]);
+    let checks = r#"data.osdu.partition["north-sea"].checks"#;
+    let dataauthz = author.read("policies/dataauthz.rego");
+    author.write(
+        "policies/dataauthz.rego",
+        dataauthz.replace("data.osdu.instance.dataauthz as", &format!("{checks} as")),
+    );
+    let records = "records := data.osdu.instance.dataauthz.records";
+    author.write(
+        "policies/z.rego",
+        format!("package {}\n{records}", &checks["data.".len()..]),
+    );
+    author.run("push policies --force --wait 0s").ok();
+    assert_eq!(
+        service.take_uploads()[..3],
+        ["checks", "dataauthz", "userattributes"]
+    );
 }
 
 #[test]
