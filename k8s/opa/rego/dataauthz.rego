@@ -55,10 +55,15 @@ missing_verdicts := [{"id": id, "errors": errors} |
 	some id in ((ids - hidden) - judged)
 ]
 
-ids := {object.get(record, "id", null) | record := input.records[_]}
+# The first form is faster, and is complete unless a record lacks its id or repeats one.
+ids := given_ids if count(given_ids) == count(input.records)
+
+ids := {object.get(record, "id", null) | record := input.records[_]} if count(given_ids) < count(input.records)
+
+given_ids := {id | id = input.records[_].id}
 
 # sort is defined only for an array or a set.
-judged := {verdict.id | verdict := verdicts[_]; sort(verdict.errors)}
+judged := {id | list := verdicts; sort(list[index].errors); id = list[index].id}
 
 # An update names its id twice, for the old record and the new. Both must meet every condition.
 hidden := {object.get(record, "id", null) |
