@@ -11,11 +11,7 @@ pub fn package(module: &Value) -> Reference {
 
 /// Returns every reference in the module, imports included.
 pub fn references(node: &Value) -> Vec<Reference> {
-    let mut found = match node {
-        Value::Array(items) => items.iter().flat_map(references).collect(),
-        Value::Object(fields) => fields.values().flat_map(references).collect(),
-        _ => Vec::new(),
-    };
+    let mut found: Vec<_> = children(node).into_iter().flat_map(references).collect();
     if node["type"] == "ref" {
         found.push(fixed_prefix(&node["value"]));
     }
@@ -38,13 +34,24 @@ pub fn definitions<'a>(module: &'a Value, name: &str) -> Vec<&'a Value> {
     rules.filter(|rule| is_named(&rule["head"])).collect()
 }
 
-/// Returns the values in the heads of a definition of `visible` and of its `else` branches. Each
-/// computed part is replaced with a valid one, so that the literal parts can be validated.
-pub fn visible_samples(definition: &Value) -> Vec<Value> {
+/// Returns the terms in the heads of a definition and of its `else` branches.
+pub fn values(definition: &Value) -> impl Iterator<Item = &Value> {
     let branches = std::iter::successors(Some(definition), |rule| rule.get("else"));
-    branches
-        .map(|rule| sample(&rule["head"]["value"], 0))
-        .collect()
+    branches.map(|rule| &rule["head"]["value"])
+}
+
+/// Whether any object literal has `any_of` or `none_of` as a key.
+pub fn has_operator(node: &Value) -> bool {
+    let is_operator = |key: &Value| key == "any_of" || key == "none_of";
+    let mut entries = items(&node["value"]).iter();
+    (node["type"] == "object" && entries.any(|entry| is_operator(&entry[0]["value"])))
+        || children(node).into_iter().any(has_operator)
+}
+
+/// Converts a value of `visible` to JSON. Each computed part is replaced with a valid one, so that
+/// the literal parts can be validated.
+pub fn visible_sample(term: &Value) -> Value {
+    sample(term, 0)
 }
 
 fn sample(term: &Value, depth: usize) -> Value {
@@ -71,6 +78,13 @@ fn sample(term: &Value, depth: usize) -> Value {
             2 => json!([]),
             _ => json!(""),
         },
+    }
+}
+
+fn children(node: &Value) -> Vec<&Value> {
+    match node {
+        Value::Object(fields) => fields.values().collect(),
+        other => items(other).iter().collect(),
     }
 }
 

@@ -31,7 +31,7 @@ const MODULE_VALUES: &str = r#"{
     "errors": [x | x := $dataauthz.country_errors],
     "conditions": [x | not $dataauthz.visible_error; x := $dataauthz.conditions[_]],
     "visible_error": [x | x := $dataauthz.visible_error],
-    "reason": [x | x := $locationrestriction.reason],
+    "reasons": [x | x := $dataauthz.reasons],
     "clause": [x | x := $searchfilter.clause],
 }"#;
 

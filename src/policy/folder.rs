@@ -153,6 +153,12 @@ impl Folder {
             .collect()
     }
 
+    /// Whether `visible` can be anything but true or false.
+    pub fn has_conditions(&self) -> bool {
+        let mut values = self.visible_definitions().into_iter().flat_map(ast::values);
+        values.any(|term| term["type"] != "boolean")
+    }
+
     /// Returns `roots` and the deployed modules that they need, each after its dependencies.
     pub fn with_dependencies<'a>(
         &'a self,

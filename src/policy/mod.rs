@@ -11,4 +11,4 @@ pub mod upload;
 
 pub use decision::{Decision, Verdict};
 pub use evaluate::{Lookup, decide};
-pub use folder::{FIXED_MODULES, Folder, HELPER, Module, RULE};
+pub use folder::{FIXED_MODULES, Folder, HELPER, RULE};

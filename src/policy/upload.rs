@@ -35,11 +35,21 @@ impl Loaded {
 
     /// This reads the text, because the local OPA may be unable to parse an older module.
     fn defines(&self, rule: &str) -> bool {
-        let mut heads = self
+        self.raw.lines().any(|line| {
+            let words = line.split(|c: char| !c.is_alphanumeric() && !"_#".contains(c));
+            words
+                .filter(|word| !["", "default"].contains(word))
+                .take(1)
+                .eq([rule])
+        })
+    }
+
+    fn has_conditions(&self) -> bool {
+        let mut code = self
             .raw
             .lines()
-            .map(|line| line.trim_start_matches("default "));
-        heads.any(|head| head.split([' ', ':', '=', '[']).next() == Some(rule))
+            .filter(|it| !it.trim_start().starts_with('#'));
+        code.any(|line| line.contains(r#""any_of""#) || line.contains(r#""none_of""#))
     }
 
     fn package(&self) -> Option<ast::Reference> {
@@ -76,7 +86,9 @@ pub fn plan<'a>(folder: &'a Folder, loaded: &'a [Loaded]) -> anyhow::Result<Vec<
     let outdated = FIXED_MODULES.into_iter().filter(applies_only_allow);
     let mut first = folder.with_dependencies(outdated.filter_map(|name| folder.module(name)));
     let rule = folder.with_dependencies(folder.module(RULE));
-    first.retain(|module| rule.iter().all(|it| it.file != module.file));
+    // A rule that imports the whole partition seems to depend on the fixed modules too.
+    let is_fixed = |module: &Module| FIXED_MODULES.iter().any(|name| module.is_named(name));
+    first.retain(|module| is_fixed(module) || rule.iter().all(|it| it.file != module.file));
     let mut modules = folder.with_dependencies(folder.deployed());
     modules.sort_by_key(|module| first.iter().all(|it| it.file != module.file));
 
@@ -87,6 +99,9 @@ pub fn plan<'a>(folder: &'a Folder, loaded: &'a [Loaded]) -> anyhow::Result<Vec<
         let lost = changed.and_then(|old| match name.as_str() {
             RULE if old.defines("visible") && folder.visible_definitions().is_empty() => {
                 Some("defines visible, and the new one does not")
+            }
+            RULE if old.has_conditions() && !folder.has_conditions() => {
+                Some("has conditions on OSDU records, and the new one has none")
             }
             name if FIXED_MODULES.contains(&name) => match Origin::of(&old.raw, partition) {
                 Origin::ThisRelease | Origin::EarlierRelease => None,

@@ -9,7 +9,7 @@ use serde_json::{Value, json, value::RawValue};
 use crate::{
     commands::{console::escaped_lines, report::Report},
     ops::escaped,
-    policy::{FIXED_MODULES, Folder, HELPER, Lookup, Module, RULE, Verdict, ast, decide},
+    policy::{FIXED_MODULES, Folder, HELPER, Lookup, RULE, Verdict, ast, decide},
 };
 
 const RESTORE_ADVICE: &str =
@@ -152,7 +152,8 @@ fn check_visible(folder: &Folder, report: &mut Report) -> anyhow::Result<()> {
     let faults = report.faults;
     let definitions = folder.visible_definitions();
     check_default(folder, &definitions, report);
-    let samples = definitions.iter().flat_map(|it| ast::visible_samples(it));
+    let samples = definitions.iter().flat_map(|it| ast::values(it));
+    let samples = samples.map(ast::visible_sample);
     let errors: Vec<String> = folder.evaluate(
         "[e | value := input[_]; e := $dataauthz.visible_error with $locationrestriction.visible as value]",
         &samples.collect::<Value>().to_string(),
@@ -179,20 +180,16 @@ fn check_visible(folder: &Folder, report: &mut Report) -> anyhow::Result<()> {
 
 fn check_default(folder: &Folder, definitions: &[&Value], report: &mut Report) {
     const EFFECT: &str = "so a user who lacks an attribute that it reads sees every record";
-    let has_operator = |rule: &Module| {
-        let rules = rule.tree["rules"].to_string();
-        rules.contains(r#""any_of""#) || rules.contains(r#""none_of""#)
-    };
+    let rule = folder.module(RULE);
+    if !folder.has_conditions() && rule.is_some_and(|it| ast::has_operator(&it.tree)) {
+        let finding = "it is never given the conditions in the rule, so they have no effect";
+        report.fault("visible", finding, "Check its spelling.");
+    }
     match definitions.iter().find(|rule| rule["default"] == true) {
         None if !definitions.is_empty() => report.fault(
             "visible",
             format_args!("it has no default, {EFFECT}"),
             "Add `default visible := false`.",
-        ),
-        None if folder.module(RULE).is_some_and(has_operator) => report.fault(
-            "visible",
-            "it is not defined, so the conditions in the rule have no effect",
-            "Check its spelling.",
         ),
         Some(default) if default["head"]["value"]["value"] == true && definitions.len() > 1 => {
             report.warn(

@@ -59,6 +59,10 @@ fn a_rule_that_could_fail_open_or_is_not_valid_is_a_fault() {
                 r#"visable := {"id": {"any_of": user.tags}}"#.into(),
                 "Check its spelling",
             ),
+            (
+                with_default("true\nvisable := {\"id\": {\"any_of\": []}}"),
+                "Check its spelling",
+            ),
             // No example user has the attribute, so only the rule's text shows these two.
             (
                 with_default(r#"{"tags": {"none_of": user.other}}"#),
@@ -80,6 +84,8 @@ fn a_rule_that_could_fail_open_or_is_not_valid_is_a_fault() {
             "{ALLOW}{}",
             with_default(r#"{"id": {"any_of": user.tags}}"#)
         ));
+        author.run("test policies").ok();
+        author.write_rule("allow := user.groups.any_of");
         author.run("test policies").ok();
     });
 }

@@ -88,6 +88,14 @@ fn a_module_with_a_restriction_of_its_own_is_replaced_only_with_force_and_is_sav
         );
         assert_eq!(service.take_uploads(), IN_ORDER);
     }
+    let conditions = r#"  visible := {"id": {"any_of": []}}"#;
+    service.load(&[(
+        "locationrestriction",
+        author.module("locationrestriction", conditions),
+    )]);
+    author
+        .run("push policies")
+        .fails_with(&["has conditions on OSDU records"]);
     author.write_rule("allow := user.ok");
     author
         .run("push policies")
@@ -97,6 +105,9 @@ fn a_module_with_a_restriction_of_its_own_is_replaced_only_with_force_and_is_sav
 #[test]
 fn every_released_fixed_module_is_ours_and_is_replaced_before_the_rule_gains_visible() {
     let (service, author) = start(OpaVersion::V0);
+    // This reference could be to any module, so the order cannot come from dependencies alone.
+    let any_module = "data.osdu.partition[input.datapartitionid].userattributes.user_detail.ok";
+    author.write_rule(&format!("allow := {any_module}\ndefault visible := false"));
     for release in project_file("tests/fixtures/released").read_dir().unwrap() {
         let release = release.unwrap().file_name().into_string().unwrap();
         for name in ["dataauthz", "searchfilter"] {
