@@ -40,7 +40,8 @@ impl Opa {
     pub fn run(&self, arguments: &[&str], input: &[u8]) -> anyhow::Result<String> {
         let mut command = Command::new(&self.program);
         command.args(arguments).current_dir(&self.directory);
-        command.stdin(Stdio::piped());
+        // OPA exits soon, so collecting garbage less often saves time and costs little memory.
+        command.env("GOGC", "400").stdin(Stdio::piped());
         command.stdout(Stdio::piped()).stderr(Stdio::piped());
         let mut child = command.spawn().map_err(|error| {
             anyhow!(
