@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::{Method, Request, request::Parts};
+use http::{HeaderMap, Method, Request, request::Parts};
 use hyper::body::{Body, Incoming};
 use tokio_util::sync::CancellationToken;
 
@@ -21,7 +21,7 @@ use super::{
 use crate::{
     auth::{self, Token},
     ops::{AuditGuard, Outcome, RequestIds, stderr},
-    record::{BadUserId, UserId},
+    record::{BadUserId, MAX_REASON_BYTES, UserId},
 };
 
 /// Runs an admin request as a task of its own, so that a write that was sent is finished and
@@ -121,18 +121,26 @@ async fn admit(
     let partition = request::single_partition(&head.headers)?;
     audit.partition = Some(partition.clone());
     let token = Token::from_headers(&head.headers).map_err(auth::Error::from)?;
-    api.authorize(route.right, &token, &partition, context, &mut audit.actor)
+    let caller = api
+        .actor(
+            endpoint.right,
+            &token,
+            &partition,
+            context,
+            &mut audit.actor,
+        )
         .await?;
+    audit.reason = change_reason(&head.headers)?;
 
     // Only an authorized caller is told what is wrong with the user id.
     let user = user_in_path(route, head.uri.path())?;
     if let Some(user) = &user
-        && endpoint.effect == Effect::WriteOne
+        && matches!(endpoint.effect, Effect::WriteOne | Effect::SetOverride)
     {
         user.check_writable()?;
     }
     let deadline = api.deadline(context);
-    let bytes = estimate_memory(endpoint, &head, &body);
+    let bytes = estimate_memory(api, endpoint, &head, &body);
     let permit = api
         .admin_tasks
         .enqueue(endpoint.queue, bytes, deadline)
@@ -144,7 +152,8 @@ async fn admit(
 
     Ok(AdminRequest {
         is_dry_run: check_options(api, endpoint, &head)?,
-        key: user.map(|user| api.prefix.key(&partition, &user)),
+        user,
+        caller,
         head,
         body: Some(body),
         max_body_bytes: endpoint.max_body_bytes,
@@ -157,12 +166,27 @@ async fn admit(
     })
 }
 
+fn change_reason(headers: &HeaderMap) -> Result<Option<String>, ApiError> {
+    let Some(value) = headers.get("x-change-reason") else {
+        return Ok(None);
+    };
+    match str::from_utf8(value.as_bytes()) {
+        Ok(reason) if reason.len() <= MAX_REASON_BYTES => Ok(Some(reason.into())),
+        _ => Err(ApiError::BadReason),
+    }
+}
+
 /// A body of unknown length counts as the largest that the route accepts.
-fn estimate_memory(endpoint: &AdminEndpoint, head: &Parts, body: &Incoming) -> u32 {
+fn estimate_memory(api: &UserApi, endpoint: &AdminEndpoint, head: &Parts, body: &Incoming) -> u32 {
     let declared = body.size_hint().exact().unwrap_or(u64::MAX);
     let body_bytes = declared.min(endpoint.max_body_bytes as u64) as usize;
     let reads_record = matches!(endpoint.queue, Queue::OneUser)
         && (matches!(head.method, Method::GET | Method::PATCH)
+            || matches!(
+                endpoint.effect,
+                Effect::SetOverride | Effect::RemoveOverride
+            )
+            || api.audited.is_on()
             || Conditions::are_in(&head.headers));
     memory::estimate(body_bytes, reads_record)
 }
@@ -172,7 +196,7 @@ fn estimate_memory(endpoint: &AdminEndpoint, head: &Parts, body: &Incoming) -> u
 fn check_options(api: &UserApi, endpoint: &AdminEndpoint, head: &Parts) -> Result<bool, ApiError> {
     let changes_one = matches!(endpoint.effect, Effect::WriteOne | Effect::DeleteOne);
     let has_conditions = Conditions::are_in(&head.headers);
-    if changes_one && is_dry_run(head)? {
+    if (changes_one || endpoint.effect == Effect::RemoveOverride) && is_dry_run(head)? {
         return Err(ApiError::BadDryRun);
     }
     let can_be_mirrored = endpoint.works_while_mirroring && !(changes_one && has_conditions);
@@ -180,9 +204,9 @@ fn check_options(api: &UserApi, endpoint: &AdminEndpoint, head: &Parts) -> Resul
         return Err(ApiError::NotWhileMirroring);
     }
     match endpoint.effect {
-        Effect::ChangeMany if has_conditions => Err(ApiError::UnsupportedCondition),
-        Effect::ChangeMany => is_dry_run(head),
         Effect::Read | Effect::WriteOne | Effect::DeleteOne => Ok(false),
+        _ if has_conditions => Err(ApiError::UnsupportedCondition),
+        _ => is_dry_run(head),
     }
 }
 

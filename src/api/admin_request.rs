@@ -8,8 +8,9 @@ use tokio_util::sync::CancellationToken;
 
 use super::{admin_tasks::Permit, error::ApiError, request};
 use crate::{
+    auth::Actor,
     ops::{RequestIds, stderr},
-    record::{Key, Partition},
+    record::{Partition, UserId},
     task::Client,
 };
 
@@ -19,9 +20,10 @@ pub(super) struct AdminRequest {
     pub body: Option<Incoming>,
     pub max_body_bytes: usize,
     pub partition: Partition,
-    /// The store key of the user in the path, if the path has one.
-    pub key: Option<Key>,
-    /// This can be true only on a route that changes many records.
+    /// The user in the path, if the path has one.
+    pub user: Option<UserId>,
+    pub caller: Actor,
+    /// This can be true only on a route whose effect allows it.
     pub is_dry_run: bool,
     pub ids: RequestIds,
     pub deadline: Instant,
@@ -34,8 +36,8 @@ pub(super) struct AdminRequest {
 
 impl AdminRequest {
     /// Panics unless the route's path has a `{user_id}`.
-    pub fn key(&self) -> Key {
-        self.key.clone().expect("the route's path has a user id")
+    pub fn user(&self) -> &UserId {
+        self.user.as_ref().expect("the route's path has a user id")
     }
 
     /// Reads the body, and extends the deadline by the time that the client took to send it.

@@ -39,6 +39,11 @@ pub(super) struct Conditions {
 }
 
 impl Conditions {
+    pub const NONE: Self = Self {
+        if_match: None,
+        must_not_exist: false,
+    };
+
     pub fn are_in(headers: &HeaderMap) -> bool {
         headers.contains_key(IF_MATCH) || headers.contains_key(IF_NONE_MATCH)
     }

@@ -9,7 +9,7 @@ use crate::{
     mirror,
     ops::Outcome,
     proxy,
-    record::{BadPartition, BadUserId, Problem},
+    record::{BadOverrideName, BadPartition, BadUserId, MAX_REASON_BYTES, OverrideError, Problem},
     search::{self, ClauseError, OpaError, TranslationError},
     store,
     task::Disconnected,
@@ -41,6 +41,10 @@ pub enum ApiError {
     Partition(#[from] BadPartition),
     #[error(transparent)]
     UserId(#[from] BadUserId),
+    #[error(transparent)]
+    OverrideName(#[from] BadOverrideName),
+    #[error("x-change-reason must be UTF-8 text of at most {MAX_REASON_BYTES} bytes")]
+    BadReason,
     #[error(
         "the path is an irregular spelling of /api/policy/v1/user or /api/policy/v1/user/{{user_id}}; a user id is one percent-encoded segment, and not empty"
     )]
@@ -53,7 +57,9 @@ pub enum ApiError {
     UnsupportedCondition,
     #[error("{0}, so nothing was changed")]
     PreconditionFailed(&'static str),
-    #[error("a dry run is supported only for a batch, and must be written ?dry_run=true")]
+    #[error(
+        "a dry run is supported only for a batch and for setting an override, and must be written ?dry_run=true"
+    )]
     BadDryRun,
     #[error(
         "this request is refused while SIDECAR_MIRROR_WRITES is on, because the Policy Service does not support it"
@@ -79,6 +85,16 @@ pub enum ApiError {
     Auth(#[from] auth::Error),
     #[error("this user has no record")]
     NoRecord,
+    #[error("this user has no override with that name")]
+    NoOverride,
+    #[error("{0}")]
+    Overlap(OverrideError),
+    #[error("the sidecar has no schema, because SIDECAR_SCHEMA_FILE is not set")]
+    NoSchema,
+    #[error(
+        "a record changed during the batch, and its patch is no longer valid; send the batch again"
+    )]
+    PatchOvertaken,
     #[error("the user API is switched off by ENABLE_USER_API_SUPPORT")]
     UserApiOff,
     #[error("this path belongs to the Policy Service, and SIDECAR_UPSTREAM_URL is not set")]
@@ -115,6 +131,15 @@ impl From<Problem> for ApiError {
     }
 }
 
+impl From<OverrideError> for ApiError {
+    fn from(error: OverrideError) -> Self {
+        match error {
+            OverrideError::Invalid(problem) => problem.into(),
+            overlap => Self::Overlap(overlap),
+        }
+    }
+}
+
 impl ApiError {
     pub fn status_and_outcome(&self) -> (StatusCode, Outcome) {
         use ApiError::*;
@@ -128,6 +153,8 @@ impl ApiError {
             | NotAPartitionList
             | Partition(_)
             | UserId(_)
+            | OverrideName(_)
+            | BadReason
             | IrregularUserPath
             | IrregularTranslatePath
             | UnsupportedCondition
@@ -138,7 +165,7 @@ impl ApiError {
                 (StatusCode::BAD_REQUEST, Outcome::Invalid)
             }
             PreconditionFailed(_) => (StatusCode::PRECONDITION_FAILED, Outcome::PreconditionFailed),
-            NotWhileMirroring => (StatusCode::CONFLICT, Outcome::Invalid),
+            NotWhileMirroring | Overlap(_) => (StatusCode::CONFLICT, Outcome::Invalid),
             MirrorLoop => (StatusCode::LOOP_DETECTED, Outcome::Invalid),
             Mirror(mirror::Error::Refused(response)) => match response.status() {
                 status @ StatusCode::UNAUTHORIZED => (status, Outcome::Unauthenticated),
@@ -157,11 +184,18 @@ impl ApiError {
                 Outcome::Invalid,
             ),
             Auth(AuthError::BadToken(_)) => (StatusCode::UNAUTHORIZED, Outcome::Unauthenticated),
-            Auth(AuthError::NotInPartition | AuthError::NotAdmin | AuthError::NotReader) => {
-                (StatusCode::FORBIDDEN, Outcome::Forbidden)
+            Auth(
+                AuthError::NotInPartition
+                | AuthError::NotAdmin
+                | AuthError::NotReader
+                | AuthError::RoleTooNarrow
+                | AuthError::OwnOverride
+                | AuthError::OtherAttribute,
+            ) => (StatusCode::FORBIDDEN, Outcome::Forbidden),
+            NoRecord | NoOverride => (StatusCode::NOT_FOUND, Outcome::NoRecord),
+            UserApiOff | NoSchema | NoUpstream | NoSuchPage(_) => {
+                (StatusCode::NOT_FOUND, Outcome::NotFound)
             }
-            NoRecord => (StatusCode::NOT_FOUND, Outcome::NoRecord),
-            UserApiOff | NoUpstream | NoSuchPage(_) => (StatusCode::NOT_FOUND, Outcome::NotFound),
             Auth(
                 AuthError::IssuerUnavailable
                 | AuthError::EntitlementsUnavailable
@@ -178,6 +212,7 @@ impl ApiError {
                 search::Error::Clause(_) | search::Error::Translation(TranslationError::Overloaded),
             )
             | Overloaded
+            | PatchOvertaken
             | TooManyUnreadReplies
             | ThreadBlocked(_)
             | ClientDisconnected(Disconnected {
@@ -236,6 +271,7 @@ impl ApiError {
         match self {
             Self::Invalid(problems) => json!({"detail": problems}),
             Self::NoRecord => json!({"detail": self.to_string(), "code": "no_record"}),
+            Self::NoOverride => json!({"detail": self.to_string(), "code": "no_override"}),
             // Only the reply has the cause, because the error's own message is logged.
             Self::Search(search::Error::Clause(ClauseError::InvalidVisible { cause, .. })) => {
                 json!({"detail": format!("{self}. {cause}")})

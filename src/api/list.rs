@@ -1,4 +1,4 @@
-//! The handler of `GET /users`, which streams a partition's user records as one JSON document.
+//! The handlers that stream all of a partition's user records, or its overrides, as one JSON document.
 
 use std::{
     io::Write,
@@ -7,6 +7,7 @@ use std::{
 
 use bytes::Bytes;
 use http::StatusCode;
+use serde::Serialize;
 use serde_json::json;
 use tokio::sync::mpsc;
 
@@ -18,7 +19,7 @@ use super::{
 };
 use crate::{
     ops::{AuditGuard, Outcome},
-    record::{UserId, ttl_seconds},
+    record::{Attributes, Override, Overrides, UserId, stored::Unreadable, ttl_seconds},
     store::{Listed, Listing},
     task::yield_to_ready_tasks,
 };
@@ -26,6 +27,9 @@ use crate::{
 const CHUNK_BYTES: usize = 64 * 1024;
 /// A scan may find nothing for a long time, and a gateway would close an idle response.
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Converts a user's stored value and its expiry to entries of the list, each a JSON object.
+type Entries = fn(&str, &Attributes, SystemTime) -> Result<Vec<String>, Unreadable>;
 
 impl UserApi {
     pub(super) async fn list(
@@ -35,10 +39,42 @@ impl UserApi {
     ) -> Result<Reply, ApiError> {
         let key_prefix = self.prefix.partition_prefix(&request.partition);
         let deadline = Instant::now() + self.timeout;
+        let listing = self.records.list(&key_prefix, deadline).await?;
+        self.stream("users", listing, record_entries, request, audit)
+            .await
+    }
+
+    pub(super) async fn list_overrides(
+        &self,
+        request: AdminRequest,
+        audit: &mut AuditGuard,
+    ) -> Result<Reply, ApiError> {
+        let deadline = Instant::now() + self.timeout;
+        match self.overrides.list(&request.partition, deadline).await? {
+            Some(listing) => {
+                self.stream("overrides", listing, override_entries, request, audit)
+                    .await
+            }
+            None => {
+                audit.details.count = Some(0);
+                Ok(reply::json(StatusCode::OK, r#"{"overrides":[],"count":0}"#))
+            }
+        }
+    }
+
+    async fn stream(
+        &self,
+        field: &str,
+        listing: Listing,
+        entries: Entries,
+        request: AdminRequest,
+        audit: &mut AuditGuard,
+    ) -> Result<Reply, ApiError> {
         let mut writer = ListWriter {
-            listing: self.records.list(&key_prefix, deadline).await?,
+            listing,
+            entries,
             page_timeout: self.timeout,
-            buffer: br#"{"users":["#.into(),
+            buffer: format!(r#"{{"{field}":["#).into(),
             count: 0,
             is_complete: false,
         };
@@ -72,6 +108,7 @@ impl UserApi {
 /// Turns the store's pages into chunks of the response body.
 struct ListWriter {
     listing: Listing,
+    entries: Entries,
     page_timeout: Duration,
     buffer: Vec<u8>,
     count: usize,
@@ -115,37 +152,71 @@ impl ListWriter {
                 self.is_complete = true;
                 break;
             };
-            let now = SystemTime::now();
             for listed in page {
-                self.append(listed, now);
+                self.append(listed);
             }
             yield_to_ready_tasks().await;
         }
         Ok(())
     }
 
-    /// Appends one user on a line of its own. A record that cannot be used is listed with the reason.
-    fn append(&mut self, Listed { user, record }: Listed, now: SystemTime) {
-        let separator = if self.count == 0 { "\n" } else { ",\n" };
-        self.buffer.extend(separator.as_bytes());
-        self.count += 1;
+    /// Appends each entry on a line of its own. A value that cannot be used is listed with the reason.
+    fn append(&mut self, Listed { user, record }: Listed) {
         let is_valid_id = UserId::new(&user).is_ok_and(|id| id.as_str() == user);
-        let error = match record {
-            Ok((attributes, expiry)) if is_valid_id => {
-                let user = json!(user);
-                // A record that was written directly to the store may contain line breaks.
-                let detail = attributes.as_json().replace(['\n', '\r'], " ");
-                let ttl = ttl_seconds(expiry.duration_since(now).unwrap_or_default());
-                let expiry = humantime::format_rfc3339_seconds(expiry);
-                let _ = write!(
-                    self.buffer,
-                    r#"{{"user_id":{user},"user_detail":{detail},"ttl":{ttl},"expires_at":"{expiry}"}}"#
-                );
-                return;
-            }
-            Ok(_) => "its key is not a user id in lower case, so no lookup finds it".into(),
-            Err(unreadable) => unreadable.to_string(),
+        let error = |reason: &str| vec![json!({"user_id": user, "error": reason}).to_string()];
+        let entries = match record.and_then(|(value, expiry)| (self.entries)(&user, &value, expiry))
+        {
+            Ok(entries) if is_valid_id => entries,
+            Ok(_) => error("its key is not a user id in lower case, so no lookup finds it"),
+            Err(unreadable) => error(&unreadable.to_string()),
         };
-        let _ = write!(self.buffer, "{}", json!({"user_id": user, "error": error}));
+        for entry in entries {
+            let separator = if self.count == 0 { "\n" } else { ",\n" };
+            self.buffer.extend(separator.as_bytes());
+            // A value that was written directly to the store may contain line breaks.
+            self.buffer.extend(entry.bytes().map(|byte| {
+                if matches!(byte, b'\n' | b'\r') {
+                    b' '
+                } else {
+                    byte
+                }
+            }));
+            self.count += 1;
+        }
     }
+}
+
+fn record_entries(
+    user: &str,
+    detail: &Attributes,
+    expiry: SystemTime,
+) -> Result<Vec<String>, Unreadable> {
+    let (user, detail) = (json!(user), detail.as_json());
+    let ttl = ttl_seconds(expiry.duration_since(SystemTime::now()).unwrap_or_default());
+    let expiry = humantime::format_rfc3339_seconds(expiry);
+    Ok(vec![format!(
+        r#"{{"user_id":{user},"user_detail":{detail},"ttl":{ttl},"expires_at":"{expiry}"}}"#
+    )])
+}
+
+fn override_entries(
+    user: &str,
+    stored: &Attributes,
+    _: SystemTime,
+) -> Result<Vec<String>, Unreadable> {
+    #[derive(Serialize)]
+    struct Entry<'a> {
+        user_id: &'a str,
+        #[serde(flatten)]
+        fields: &'a Override,
+    }
+    let overrides = Overrides::from_stored(stored, SystemTime::now())?.overrides;
+    let entry = |fields| {
+        serde_json::to_string(&Entry {
+            user_id: user,
+            fields,
+        })
+    };
+    let entries: Result<_, _> = overrides.iter().map(entry).collect();
+    entries.map_err(|_| Unreadable::Malformed)
 }

@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
 
 use super::{
     error::ApiError,
@@ -13,9 +13,13 @@ use super::{
 };
 use crate::record::MAX_BODY_BYTES;
 
-/// The listeners share these. Batches have a budget of their own, so that an import cannot delay a revocation.
+/// These are in bytes, for all listeners together.
+/// Batches have a budget of their own, so that an import cannot delay a revocation.
 pub(super) static ONE_USER_REQUESTS: Semaphore = Semaphore::const_new(24 << 20);
 pub(super) static BATCHES: Semaphore = Semaphore::const_new(32 << 20);
+/// A batch's step that reads records holds this, so only that many are in memory for all batches.
+pub(super) static READING_STEP: Mutex<()> = Mutex::const_new(());
+pub(super) const MAX_READS_IN_A_STEP: usize = 32;
 const REPLY_BUDGET_BYTES: usize = 12 << 20;
 
 /// A body is held as text, as validated attributes, as a store command and in a send buffer.

@@ -1,8 +1,9 @@
 //! The handlers of an admin's GET, PUT, PATCH and DELETE of one user record.
 
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
 use http::StatusCode;
+use serde_json::json;
 
 use super::{
     admin_request::AdminRequest,
@@ -14,16 +15,23 @@ use super::{
 use crate::{
     mirror,
     ops::AuditGuard,
-    record::{Expiry, Patch, Record, Update},
-    store::{Change, Write},
+    record::{Expiry, Key, Overrides, Patch, Record, Update},
+    store::{self, Change, Write},
 };
 
 impl UserApi {
     /// While writes are mirrored, a record that only the Policy Service has is returned too.
     pub(super) async fn get(&self, request: AdminRequest) -> Result<Reply, ApiError> {
-        let (record, now) = self.records.get(&request.key(), request.deadline).await?;
-        if let Some(record) = record {
-            return Ok(with_etag(reply::record(&record, now), &record.attributes));
+        if let Some(record) = self
+            .records
+            .get(&self.key(&request), request.deadline)
+            .await?
+        {
+            let overrides = self.overrides_of(&request).await?;
+            return Ok(with_etag(
+                admin_view(&record, &overrides)?,
+                &record.attributes,
+            ));
         }
         let mirror = self.mirror.as_ref().ok_or(ApiError::NoRecord)?;
         let response = mirror.get(for_mirror(&request)).await?;
@@ -48,23 +56,15 @@ impl UserApi {
 
         let stored = reply::detail(StatusCode::CREATED, "User details stored");
         let stored = with_etag(stored, &attributes);
-        let writes = &self.records.writes;
-        if conditions.is_empty() {
-            let write = Write {
-                key: request.key(),
-                attributes,
-                expiry,
-            };
-            writes.put(&[write], request.deadline).await?;
-        } else {
-            let decide = |old: Option<&Record>| {
-                conditions.check(old)?;
-                Ok::<_, ApiError>(Change::Write(attributes.clone(), Some(expiry)))
-            };
-            writes
-                .change(&request.key(), request.deadline, decide)
-                .await?;
-        }
+        let write = Write {
+            key: self.key(&request),
+            attributes,
+            expiry,
+        };
+        let changed = self
+            .replace(&write.key, Some(&write), &conditions, request.deadline)
+            .await?;
+        audit.details.values = changed.values;
         Ok(stored)
     }
 
@@ -81,20 +81,24 @@ impl UserApi {
         let decide = |old: Option<&Record>| {
             conditions.check(old)?;
             let merged = patch.apply(&old.ok_or(ApiError::NoRecord)?.attributes, &self.rules)?;
-            Ok::<_, ApiError>(Change::Write(merged, patch.expiry))
+            Ok(Change::Write(merged, patch.expiry))
         };
-        let writes = &self.records.writes;
-        let record = writes
-            .change(&request.key(), request.deadline, decide)
+        let changed = self
+            .change(&self.key(&request), request.deadline, decide)
             .await?;
-        let record = record.ok_or(ApiError::NoRecord)?;
+        audit.details.values = changed.values;
+        let record = changed.after.ok_or(ApiError::NoRecord)?;
         let reply = reply::record(&record, Instant::now());
         Ok(with_etag(reply, &record.attributes))
     }
 
     /// While writes are mirrored, the record is deleted here even if the Policy Service is down, so
     /// that a revocation is not delayed. Nothing is deleted if the Policy Service refuses it.
-    pub(super) async fn delete(&self, request: AdminRequest) -> Result<Reply, ApiError> {
+    pub(super) async fn delete(
+        &self,
+        request: AdminRequest,
+        audit: &mut AuditGuard,
+    ) -> Result<Reply, ApiError> {
         let conditions = Conditions::parse(&request.head)?;
         let existed_upstream = match &self.mirror {
             Some(mirror) => mirror.delete(for_mirror(&request)).await,
@@ -104,22 +108,42 @@ impl UserApi {
             return Err(refusal.into());
         }
 
-        let writes = &self.records.writes;
-        let existed = if conditions.is_empty() {
-            writes.delete(&[request.key()], request.deadline).await? == [true]
-        } else {
-            let decide = |old: Option<&Record>| conditions.check(old).map(|()| Change::Delete);
-            writes
-                .change(&request.key(), request.deadline, decide)
-                .await?;
-            true
-        };
-        if existed_upstream? || existed {
-            Ok(reply::detail(StatusCode::OK, "User details deleted"))
-        } else {
-            Err(ApiError::NoRecord)
+        let changed = self
+            .replace(&self.key(&request), None, &conditions, request.deadline)
+            .await?;
+        audit.details.values = changed.values;
+        if !(existed_upstream? || changed.existed) {
+            return Err(ApiError::NoRecord);
         }
+        let mut body = json!({"detail": "User details deleted"});
+        // The record is gone, so a failure to count is reported as null and not as an error.
+        let remaining = self.overrides_of(&request).await.ok();
+        let remaining = remaining.map(|it| it.overrides.len());
+        if remaining != Some(0) {
+            body["overrides_remaining"] = remaining.into();
+        }
+        Ok(reply::serialized(StatusCode::OK, &body))
     }
+
+    fn key(&self, request: &AdminRequest) -> Key {
+        self.prefix.key(&request.partition, request.user())
+    }
+}
+
+/// `user_detail` is always the stored record, so that sending it back copies no override into it.
+fn admin_view(record: &Record, overrides: &Overrides) -> Result<Reply, ApiError> {
+    if overrides.overrides.is_empty() {
+        return Ok(reply::record(record, Instant::now()));
+    }
+    let effective = store::overrides::apply(overrides, &record.attributes, SystemTime::now())?;
+    let body = format!(
+        r#"{{"user_detail":{},"ttl":{},"overrides":{},"effective":{}}}"#,
+        record.attributes.as_json(),
+        record.seconds_left(Instant::now()),
+        serde_json::to_string(&overrides.overrides).expect("an override is valid JSON"),
+        effective.as_json(),
+    );
+    Ok(reply::json(StatusCode::OK, body))
 }
 
 fn for_mirror(request: &AdminRequest) -> mirror::MirroredRequest<'_> {

@@ -7,7 +7,11 @@ use std::{borrow::Cow, str::Utf8Error};
 
 pub const USER_PATH: &str = "/api/policy/v1/user";
 pub const ONE_USER_PATH: &str = "/api/policy/v1/user/{user_id}";
+pub const OVERRIDES_PATH: &str = "/api/policy/v1/user/{user_id}/overrides";
+pub const ONE_OVERRIDE_PATH: &str = "/api/policy/v1/user/{user_id}/overrides/{name}";
 pub const USERS_PATH: &str = "/api/policy/v1/users";
+pub const ALL_OVERRIDES_PATH: &str = "/api/policy/v1/users/overrides";
+pub const SCHEMA_PATH: &str = "/api/policy/v1/users/schema";
 pub const TRANSLATE_PATH: &str = "/api/policy/v1/translate";
 
 /// A path with more layers of percent-encoding than this is assumed to hide one of ours.

@@ -88,6 +88,13 @@ pub fn json(status: StatusCode, body: impl Into<Bytes>) -> Reply {
     )
 }
 
+pub(super) fn serialized(status: StatusCode, body: &impl serde::Serialize) -> Reply {
+    json(
+        status,
+        serde_json::to_vec(body).expect("our reply types are valid JSON"),
+    )
+}
+
 pub fn detail(status: StatusCode, detail: &str) -> Reply {
     json(status, json!({"detail": detail}).to_string())
 }

@@ -92,10 +92,8 @@ impl Router {
         // The other futures are boxed so that the future of a self-read stays small.
         let result = match destination {
             Ok(Destination::Route(api, route, _)) => match &route.endpoint {
-                Endpoint::SelfRead => api.read_own(route.right, request.headers(), &context).await,
-                Endpoint::Translate => {
-                    Box::pin(self.translate(api, route, request, &context)).await
-                }
+                Endpoint::SelfRead => api.read_own(request.headers(), &context).await,
+                Endpoint::Translate => Box::pin(self.translate(api, request, &context)).await,
                 Endpoint::Admin(endpoint) => {
                     Box::pin(admin::handle(api, route, endpoint, request, &context)).await
                 }
@@ -207,15 +205,12 @@ impl Router {
     async fn translate(
         &self,
         api: &UserApi,
-        route: &Route,
         request: Request<Incoming>,
         context: &RequestContext,
     ) -> Result<Reply, ApiError> {
         let translator = self.services.translator.as_ref();
         let translator = translator.expect("the route is off without a translator");
-        translator
-            .translate(api, route.right, request, context)
-            .await
+        translator.translate(api, request, context).await
     }
 
     fn audit_refusal(&self, method: &Method, path: &str, error: &ApiError, ids: &RequestIds) {

@@ -7,13 +7,17 @@ use super::{
     admin_request::AdminRequest,
     admin_tasks::Queue,
     error::ApiError,
-    paths::{ONE_USER_PATH, TRANSLATE_PATH, USER_PATH, USERS_PATH},
+    paths::{
+        ALL_OVERRIDES_PATH, ONE_OVERRIDE_PATH, ONE_USER_PATH, OVERRIDES_PATH, SCHEMA_PATH,
+        TRANSLATE_PATH, USER_PATH, USERS_PATH,
+    },
     reply::Reply,
-    user_api::{Right, UserApi},
+    user_api::UserApi,
 };
 use crate::{
+    auth::AdminRight,
     ops::AuditGuard,
-    record::{MAX_BATCH_BYTES, MAX_BODY_BYTES},
+    record::{MAX_BATCH_BYTES, MAX_BODY_BYTES, MAX_OVERRIDES_BYTES},
 };
 
 pub(super) struct Route {
@@ -24,7 +28,6 @@ pub(super) struct Route {
     /// The `route` label in metrics and logs, and the `action` in audit lines. The alerts count a
     /// route as a write unless its label ends in `read` or `list`.
     pub label: &'static str,
-    pub right: Right,
     pub endpoint: Endpoint,
 }
 
@@ -38,6 +41,7 @@ pub(super) enum Endpoint {
 
 /// An audited route.
 pub(super) struct AdminEndpoint {
+    pub right: AdminRight,
     pub effect: Effect,
     /// Zero means that the handler does not read the body.
     pub max_body_bytes: usize,
@@ -67,6 +71,10 @@ pub(super) enum Effect {
     DeleteOne,
     /// It changes several users' data. Conditions are refused.
     ChangeMany,
+    /// Conditions are refused, and so is a user id with invisible padding.
+    SetOverride,
+    /// Conditions and a dry run are refused.
+    RemoveOverride,
 }
 
 /// A 405 lists a path's methods in the order of its rows.
@@ -75,22 +83,20 @@ pub(super) static ROUTES: &[Route] = &[
         method: Method::GET,
         path: USER_PATH,
         label: "self_read",
-        right: Right::ReadOwn,
         endpoint: Endpoint::SelfRead,
     },
     Route {
         method: Method::POST,
         path: TRANSLATE_PATH,
         label: "translate",
-        right: Right::ReadOwn,
         endpoint: Endpoint::Translate,
     },
     Route {
         method: Method::GET,
         path: ONE_USER_PATH,
         label: "admin_read",
-        right: Right::Admin,
         endpoint: Endpoint::Admin(AdminEndpoint {
+            right: AdminRight::ReadOne,
             effect: Effect::Read,
             max_body_bytes: 0,
             queue: Queue::OneUser,
@@ -102,8 +108,8 @@ pub(super) static ROUTES: &[Route] = &[
         method: Method::PUT,
         path: ONE_USER_PATH,
         label: "write",
-        right: Right::Admin,
         endpoint: Endpoint::Admin(AdminEndpoint {
+            right: AdminRight::Write,
             effect: Effect::WriteOne,
             max_body_bytes: MAX_BODY_BYTES,
             queue: Queue::OneUser,
@@ -115,8 +121,8 @@ pub(super) static ROUTES: &[Route] = &[
         method: Method::PATCH,
         path: ONE_USER_PATH,
         label: "patch",
-        right: Right::Admin,
         endpoint: Endpoint::Admin(AdminEndpoint {
+            right: AdminRight::Write,
             effect: Effect::WriteOne,
             max_body_bytes: MAX_BODY_BYTES,
             queue: Queue::OneUser,
@@ -128,21 +134,21 @@ pub(super) static ROUTES: &[Route] = &[
         method: Method::DELETE,
         path: ONE_USER_PATH,
         label: "delete",
-        right: Right::Admin,
         endpoint: Endpoint::Admin(AdminEndpoint {
+            right: AdminRight::Write,
             effect: Effect::DeleteOne,
             max_body_bytes: 0,
             queue: Queue::OneUser,
             works_while_mirroring: true,
-            handler: |api, request, _| Box::pin(api.delete(request)),
+            handler: |api, request, audit| Box::pin(api.delete(request, audit)),
         }),
     },
     Route {
         method: Method::GET,
         path: USERS_PATH,
         label: "list",
-        right: Right::Admin,
         endpoint: Endpoint::Admin(AdminEndpoint {
+            right: AdminRight::List,
             effect: Effect::Read,
             max_body_bytes: 0,
             queue: Queue::Lists,
@@ -154,13 +160,78 @@ pub(super) static ROUTES: &[Route] = &[
         method: Method::POST,
         path: USERS_PATH,
         label: "batch",
-        right: Right::Admin,
         endpoint: Endpoint::Admin(AdminEndpoint {
+            right: AdminRight::Write,
             effect: Effect::ChangeMany,
             max_body_bytes: MAX_BATCH_BYTES,
             queue: Queue::Batches,
             works_while_mirroring: false,
             handler: |api, request, audit| Box::pin(api.batch(request, audit)),
+        }),
+    },
+    Route {
+        method: Method::GET,
+        path: OVERRIDES_PATH,
+        label: "override_read",
+        endpoint: Endpoint::Admin(AdminEndpoint {
+            right: AdminRight::ReadOne,
+            effect: Effect::Read,
+            max_body_bytes: 0,
+            queue: Queue::OneUser,
+            works_while_mirroring: true,
+            handler: |api, request, _| Box::pin(api.get_overrides(request)),
+        }),
+    },
+    Route {
+        method: Method::PUT,
+        path: ONE_OVERRIDE_PATH,
+        label: "override_write",
+        endpoint: Endpoint::Admin(AdminEndpoint {
+            right: AdminRight::Override,
+            effect: Effect::SetOverride,
+            max_body_bytes: MAX_OVERRIDES_BYTES,
+            queue: Queue::OneUser,
+            works_while_mirroring: false,
+            handler: |api, request, audit| Box::pin(api.set_override(request, audit)),
+        }),
+    },
+    Route {
+        method: Method::DELETE,
+        path: ONE_OVERRIDE_PATH,
+        label: "override_delete",
+        endpoint: Endpoint::Admin(AdminEndpoint {
+            right: AdminRight::Override,
+            effect: Effect::RemoveOverride,
+            max_body_bytes: 0,
+            queue: Queue::OneUser,
+            works_while_mirroring: false,
+            handler: |api, request, audit| Box::pin(api.remove_override(request, audit)),
+        }),
+    },
+    Route {
+        method: Method::GET,
+        path: ALL_OVERRIDES_PATH,
+        label: "override_list",
+        endpoint: Endpoint::Admin(AdminEndpoint {
+            right: AdminRight::List,
+            effect: Effect::Read,
+            max_body_bytes: 0,
+            queue: Queue::Lists,
+            works_while_mirroring: true,
+            handler: |api, request, audit| Box::pin(api.list_overrides(request, audit)),
+        }),
+    },
+    Route {
+        method: Method::GET,
+        path: SCHEMA_PATH,
+        label: "schema_read",
+        endpoint: Endpoint::Admin(AdminEndpoint {
+            right: AdminRight::ReadOne,
+            effect: Effect::Read,
+            max_body_bytes: 0,
+            queue: Queue::OneUser,
+            works_while_mirroring: true,
+            handler: |api, _, _| Box::pin(async { api.schema() }),
         }),
     },
 ];

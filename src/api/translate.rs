@@ -10,7 +10,7 @@ use super::{
     error::ApiError,
     reply::{self, Reply},
     request::{self, RequestContext},
-    user_api::{Right, UserApi},
+    user_api::UserApi,
 };
 use crate::{
     auth::{self, Token},
@@ -27,14 +27,12 @@ impl Translator {
     pub(super) async fn translate(
         &self,
         api: &UserApi,
-        right: Right,
         mut request: Request<Incoming>,
         context: &RequestContext,
     ) -> Result<Reply, ApiError> {
         let partitions = request::partition_list(request.headers())?;
         let token = Token::from_headers(request.headers()).map_err(auth::Error::from)?;
-        api.authorize(right, &token, &partitions[0], context, &mut None)
-            .await?;
+        api.reader(&token, &partitions[0], context).await?;
         let token = token.as_text().map_err(auth::Error::from)?.to_owned();
 
         // The response is parsed here, so it must not be compressed.

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use http::HeaderMap;
+use http::{HeaderMap, StatusCode};
 
 use super::{
     admin_tasks::AdminTasks,
@@ -14,27 +14,20 @@ use super::{
     request::{self, RequestContext},
 };
 use crate::{
-    auth::{self, Auth, Caller, Token},
+    auth::{self, Actor, AdminRight, Auth, Caller, Token},
     config,
     mirror::Mirror,
+    ops::AuditedAttributes,
     record::{KeyPrefix, Partition, Rules, Ttl, UserId},
-    store::Records,
+    store::{OverrideStore, Records},
     timeouts,
 };
-
-/// What a caller needs in the request's partition.
-#[derive(Clone, Copy)]
-pub(super) enum Right {
-    /// The right to read one's own record. It takes a valid token, and a reader or admin group if
-    /// `SIDECAR_READER_GROUPS` is set.
-    ReadOwn,
-    /// The right to read and change every record. It takes one of `SIDECAR_ADMIN_GROUPS`.
-    Admin,
-}
 
 pub struct UserApi {
     auth: Auth,
     pub(super) records: Arc<Records>,
+    pub(super) overrides: OverrideStore,
+    pub(super) audited: AuditedAttributes,
     /// This is set while `SIDECAR_MIRROR_WRITES` is on.
     pub(super) mirror: Option<Mirror>,
     pub(super) prefix: KeyPrefix,
@@ -55,6 +48,8 @@ impl UserApi {
     ) -> Self {
         Self {
             auth,
+            overrides: OverrideStore::new(records.clone(), config.store.prefix.clone()),
+            audited: AuditedAttributes(config.audit_values.clone()),
             records,
             mirror,
             prefix: config.store.prefix.clone(),
@@ -65,49 +60,73 @@ impl UserApi {
         }
     }
 
-    /// Returns the record of the user whose token this is. OPA calls this on every decision.
+    /// Returns the record of the user whose token this is, with its overrides applied. OPA calls
+    /// this on every decision.
     pub(super) async fn read_own(
         &self,
-        right: Right,
         headers: &HeaderMap,
         context: &RequestContext,
     ) -> Result<Reply, ApiError> {
         let partition = request::single_partition(headers)?;
         let token = Token::from_headers(headers).map_err(auth::Error::from)?;
-        let mut user = None;
-        self.authorize(right, &token, &partition, context, &mut user)
-            .await?;
-        let key = self
-            .prefix
-            .key(&partition, &user.ok_or(auth::Error::NoMemberEmail)?);
-        let (record, now) = self.records.get(&key, self.deadline(context)).await?;
-        Ok(reply::record(&record.ok_or(ApiError::NoRecord)?, now))
+        let user = self.reader(&token, &partition, context).await?;
+        let effective = self
+            .overrides
+            .effective(&partition, &user, self.deadline(context));
+        let (record, now) = effective.await?.ok_or(ApiError::NoRecord)?;
+        Ok(reply::record(&record, now))
     }
 
-    /// Checks that the token has `right`, and puts the caller's id in `user`. A caller who turns out
-    /// not to be an admin is named there too, for the audit line.
-    pub(super) async fn authorize(
+    pub(super) fn schema(&self) -> Result<Reply, ApiError> {
+        let schema = self.rules.schema.as_ref().ok_or(ApiError::NoSchema)?;
+        Ok(reply::json(StatusCode::OK, schema.as_json().to_owned()))
+    }
+
+    /// Returns the caller's id, if they may read their own record.
+    pub(super) async fn reader(
         &self,
-        right: Right,
+        token: &Token<'_>,
+        partition: &Partition,
+        context: &RequestContext,
+    ) -> Result<UserId, auth::Error> {
+        let user = self
+            .auth
+            .reader(self.caller(token, partition, context))
+            .await?;
+        context.peer.auth_state.set_verified();
+        Ok(user)
+    }
+
+    /// Checks that the token has `right`. A caller who turns out to lack it is still named in
+    /// `user`, for the audit line.
+    pub(super) async fn actor(
+        &self,
+        right: AdminRight,
         token: &Token<'_>,
         partition: &Partition,
         context: &RequestContext,
         user: &mut Option<UserId>,
-    ) -> Result<(), auth::Error> {
-        let caller = Caller {
-            token,
-            partition,
-            correlation_id: context.ids.correlation_header(),
-            deadline: self.deadline(context),
-        };
-        let result = match right {
-            Right::ReadOwn => self.auth.reader(caller).await.map(|id| *user = Some(id)),
-            Right::Admin => self.auth.admin(caller, user).await,
-        };
+    ) -> Result<Actor, auth::Error> {
+        let caller = self.caller(token, partition, context);
+        let result = self.auth.actor(right, caller, user).await;
         if user.is_some() {
             context.peer.auth_state.set_verified();
         }
         result
+    }
+
+    fn caller<'a>(
+        &self,
+        token: &'a Token<'a>,
+        partition: &'a Partition,
+        context: &'a RequestContext,
+    ) -> Caller<'a> {
+        Caller {
+            token,
+            partition,
+            correlation_id: context.ids.correlation_header(),
+            deadline: self.deadline(context),
+        }
     }
 
     pub(super) fn deadline(&self, context: &RequestContext) -> Instant {

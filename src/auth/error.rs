@@ -11,6 +11,16 @@ pub enum Error {
     #[error("the caller is not in an admin group of the partition (see SIDECAR_ADMIN_GROUPS)")]
     NotAdmin,
     #[error(
+        "the caller's groups do not allow this call: auditors only read, and override groups only read one user and change overrides (see SIDECAR_ADMIN_GROUPS)"
+    )]
+    RoleTooNarrow,
+    #[error("only an admin may change their own overrides")]
+    OwnOverride,
+    #[error(
+        "the override, or the one that has its name now, sets an attribute that the caller's groups may not (see SIDECAR_OVERRIDE_GROUPS)"
+    )]
+    OtherAttribute,
+    #[error(
         "the caller is not in a reader or admin group of the partition (see SIDECAR_READER_GROUPS)"
     )]
     NotReader,

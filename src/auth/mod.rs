@@ -11,6 +11,7 @@ mod json;
 mod jwk;
 mod jwt;
 mod key_fetcher;
+mod roles;
 mod screening;
 mod token;
 mod verifier;
@@ -20,6 +21,7 @@ pub use error::{BadToken, Error};
 pub use jwk::KeySet;
 pub use jwt::{Claims, Jwt};
 pub use key_fetcher::{KeyFetcher, KeysError};
+pub use roles::{Actor, AdminRight};
 pub use token::{Caller, PARTITION_HEADER, Token};
 pub use verifier::Verifier;
 
@@ -47,19 +49,22 @@ impl Auth {
         verified.or(member.user).ok_or(Error::NoMemberEmail)
     }
 
-    /// Succeeds if the caller is an admin of the partition. Sets `actor` as soon as the user id is
+    /// Succeeds if the caller has `right` in the partition. Sets `user` as soon as the user id is
     /// known, so that a denied request is also audited under the caller's name.
-    pub async fn admin(&self, caller: Caller<'_>, actor: &mut Option<UserId>) -> Result<(), Error> {
-        *actor = self.verified_user(caller).await?;
-        let member = self.entitlements.member(caller, actor.is_some()).await?;
-        *actor = actor.take().or(member.user);
-        if !member.is_admin {
-            return Err(Error::NotAdmin);
-        }
-        if actor.is_none() {
-            return Err(Error::NoMemberEmail);
-        }
-        Ok(())
+    pub async fn actor(
+        &self,
+        right: AdminRight,
+        caller: Caller<'_>,
+        user: &mut Option<UserId>,
+    ) -> Result<Actor, Error> {
+        *user = self.verified_user(caller).await?;
+        let member = self.entitlements.member(caller, user.is_some()).await?;
+        *user = user.take().or(member.user);
+        member.roles.check(right)?;
+        Ok(Actor {
+            user: user.clone().ok_or(Error::NoMemberEmail)?,
+            roles: member.roles,
+        })
     }
 
     async fn verified_user(&self, caller: Caller<'_>) -> Result<Option<UserId>, Error> {

@@ -17,6 +17,9 @@ const DISCOVERY_PATH: &str = "/.well-known/openid-configuration";
 pub struct Entitlements {
     pub url: Uri,
     pub admin_groups: Vec<String>,
+    pub auditor_groups: Vec<String>,
+    /// Each group, with the attributes that its members may override.
+    pub override_groups: Vec<(String, Vec<String>)>,
     /// This is empty when any user may read their own record.
     pub reader_groups: Vec<String>,
     pub cache_time: Duration,
@@ -65,6 +68,12 @@ impl Entitlements {
         Ok(Self {
             url: values.required(ENTITLEMENTS_BASE_URL, parse::origin)?,
             admin_groups: values.required(SIDECAR_ADMIN_GROUPS, groups)?,
+            auditor_groups: values
+                .optional(SIDECAR_AUDITOR_GROUPS, groups)?
+                .unwrap_or_default(),
+            override_groups: values
+                .optional(SIDECAR_OVERRIDE_GROUPS, override_groups)?
+                .unwrap_or_default(),
             reader_groups: values
                 .optional(SIDECAR_READER_GROUPS, groups)?
                 .unwrap_or_default(),
@@ -111,6 +120,26 @@ fn groups(text: &str) -> Result<Vec<String>, &'static str> {
         );
     }
     Ok(groups)
+}
+
+fn override_groups(text: &str) -> Result<Vec<(String, Vec<String>)>, &'static str> {
+    const EXPECTED: &str = "expected GROUP=ATTRIBUTE, with + between attributes and a comma \
+        between groups, as in travel.desk=country_code,compliance=suspended+clearance";
+    let group = |item: &String| {
+        let (name, attributes) = item.split_once('=').ok_or(EXPECTED)?;
+        let attributes: Vec<_> = attributes
+            .split('+')
+            .map(|it| it.trim().to_owned())
+            .collect();
+        if attributes
+            .iter()
+            .any(|it| it.is_empty() || it.contains(['=', '*']))
+        {
+            return Err(EXPECTED);
+        }
+        Ok((groups(name)?.concat(), attributes))
+    };
+    parse::list(text)?.iter().map(group).collect()
 }
 
 fn audiences(text: &str) -> Result<Audiences, &'static str> {

@@ -35,7 +35,7 @@ pub use self::{
     warnings::{log_warnings, warnings},
 };
 use crate::{
-    record::{Countries, Partition, Rules, Schema, Ttl},
+    record::{self, Countries, Partition, Rules, Schema, Ttl},
     text,
 };
 
@@ -75,6 +75,7 @@ pub struct UserApi {
     pub oidc: Option<Oidc>,
     pub default_ttl: Ttl,
     pub rules: Rules,
+    pub audit_values: Option<record::Selection>,
 }
 
 /// The Policy Service, to which the sidecar proxies the paths that it does not serve.
@@ -170,11 +171,22 @@ impl UserApi {
             entitlements: Entitlements::read(values)?,
             oidc: Oidc::read(values)?,
             default_ttl: values.required(CACHE_EXPIRE_TIME, parse::ttl)?,
+            audit_values: values.optional(SIDECAR_AUDIT_VALUES, attribute_names)?,
             rules: Rules {
                 countries: countries.unwrap_or_default(),
                 schema: schema_file.as_deref().map(read_schema).transpose()?,
             },
         })
+    }
+}
+
+fn attribute_names(text: &str) -> Result<record::Selection, &'static str> {
+    match parse::list(text)? {
+        names if names == ["*"] => Ok(record::Selection::All),
+        names if names.iter().any(|name| name.contains(['*', '+'])) => {
+            Err("expected * alone, or attribute names separated by commas")
+        }
+        names => Ok(record::Selection::Named(names)),
     }
 }
 

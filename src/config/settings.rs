@@ -92,6 +92,10 @@ settings! {
         "With no issuers, trust Entitlements without checking that it verifies signatures. If it does not, anyone can forge an admin's token";
     SIDECAR_ADMIN_GROUPS <LIST> = Some("service.policy.admin"),
         "Members of any of these groups may read and write every user record in that partition";
+    SIDECAR_AUDITOR_GROUPS <LIST> = None,
+        "Members of any of these groups may read and list records and overrides, and write nothing";
+    SIDECAR_OVERRIDE_GROUPS <LIST> = None,
+        "Groups whose members may set other users' overrides of some attributes, such as travel.desk=country_code,compliance=suspended+clearance";
     SIDECAR_READER_GROUPS <LIST> = None,
         "If set, reading one's own record requires membership of one of these groups or an admin group";
     SIDECAR_ENTITLEMENTS_CACHE_TIME <TIME> = Some("30s"),
@@ -110,6 +114,8 @@ settings! {
         "Country codes to accept in addition to those of ISO 3166-1, such as XK";
     SIDECAR_SCHEMA_FILE <FILE> = None,
         "A JSON Schema that the user_detail of every write must satisfy";
+    SIDECAR_AUDIT_VALUES <LIST> = None,
+        "The attributes whose old and new values go into the audit line of each write, or * for all";
     SIDECAR_THREADS <COUNT> = Some("1"),
         "The number of threads that serve the local listener";
     SIDECAR_LOG_LEVEL <LEVEL> = Some("info"),

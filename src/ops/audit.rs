@@ -8,13 +8,15 @@ use serde_json::Value;
 use tokio_util::sync::CancellationToken;
 
 use super::{
+    audit_values::{AuditValues, MAX_VALUES_BYTES},
     labels::Outcome,
     request_ids::RequestIds,
     stderr::{self, Priority, escaped},
 };
-use crate::record::{Partition, UserId};
+use crate::record::{Override, Partition, Timestamp, UserId};
 
-/// Container runtimes split a line at 16 KiB, and the other fields take less than 4 KiB.
+/// Container runtimes split a line at 16 KiB. The names share this much with the values and the
+/// reason, and the other fields take less than 4 KiB.
 const MAX_NAMES_BYTES: usize = 11 * 1024;
 /// A batch's lines are written in pieces of about this size.
 const PIECE_BYTES: usize = 16 * 1024;
@@ -25,6 +27,8 @@ pub struct AuditGuard {
     /// The caller.
     pub actor: Option<UserId>,
     pub partition: Option<Partition>,
+    /// The caller's own words, from `x-change-reason`.
+    pub reason: Option<String>,
     pub details: AuditDetails,
     /// Whether the request may reach the store. Its lines are then never dropped.
     pub is_admitted: bool,
@@ -34,16 +38,22 @@ pub struct AuditGuard {
     result: Option<(StatusCode, Outcome)>,
 }
 
-/// What a request did, and to which user. Attribute values are never included.
+/// What a request did, and to which user.
 #[derive(Default)]
 pub struct AuditDetails {
     pub user: Option<UserId>,
-    pub attributes: AttributeNames,
+    /// The names of the attributes that the request gave.
+    pub attributes: Option<Vec<String>>,
     pub ttl: Option<u32>,
     /// The number of users in a list, or in a batch that was only validated.
     pub count: Option<usize>,
     /// A marker such as `batch` or `dry_run`.
     pub note: Option<&'static str>,
+    pub override_name: Option<String>,
+    /// The start and the end of the override that the request sets.
+    pub dates: Option<[Option<Timestamp>; 2]>,
+    /// This is set only once the store has applied the change.
+    pub values: Option<AuditValues>,
 }
 
 impl AuditGuard {
@@ -52,12 +62,19 @@ impl AuditGuard {
         Self {
             actor: None,
             partition: None,
+            reason: None,
             details: AuditDetails::default(),
             is_admitted: false,
             action,
             ids,
             result: Some((StatusCode::SERVICE_UNAVAILABLE, Outcome::Cancelled)),
         }
+    }
+
+    pub fn describe_override(&mut self, new: &Override) {
+        self.details.attributes = new.attribute_names().into();
+        self.details.dates = Some([new.starts_at, new.expires_at]);
+        self.reason = self.reason.take().or(new.reason.clone());
     }
 
     /// This has no effect after [`Self::take`] or [`Self::dismiss`].
@@ -113,6 +130,14 @@ impl AuditGuard {
         details: &AuditDetails,
         (status, outcome): (StatusCode, Outcome),
     ) {
+        let name_bytes = match details.values {
+            Some(_) => MAX_NAMES_BYTES - MAX_VALUES_BYTES,
+            None => MAX_NAMES_BYTES,
+        };
+        let reason_bytes = self.reason.as_deref().map_or(0, bytes_in_line);
+        let (names, omitted) =
+            names_that_fit(details.attributes.as_deref(), name_bytes - reason_bytes);
+        let record_expiry = details.values.as_ref().map(|values| values.expires_at);
         let line = AuditLine {
             timestamp: humantime::format_rfc3339_micros(SystemTime::now()).to_string(),
             level: "INFO",
@@ -121,11 +146,16 @@ impl AuditGuard {
             actor: self.actor.as_ref().map(UserId::as_str),
             partition: self.partition.as_ref().map(Partition::as_str),
             user: details.user.as_ref().map(UserId::as_str),
-            attributes: details.attributes.names.as_deref(),
-            attributes_omitted: details.attributes.omitted,
+            attributes: names,
+            attributes_omitted: omitted,
             ttl: details.ttl,
             count: details.count,
             note: details.note,
+            reason: self.reason.as_deref(),
+            override_name: details.override_name.as_deref(),
+            starts_at: details.dates.map(|[start, _]| start),
+            expires_at: details.dates.map(|[_, end]| end).or(record_expiry),
+            values: details.values.as_ref(),
             outcome: outcome.name(),
             status: status.as_u16(),
             correlation_id: self.ids.correlation_id(),
@@ -166,7 +196,7 @@ struct AuditLine<'a> {
     actor: Option<&'a str>,
     partition: Option<&'a str>,
     user: Option<&'a str>,
-    attributes: Option<&'a [String]>,
+    attributes: Option<Vec<&'a str>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     attributes_omitted: Option<usize>,
     ttl: Option<u32>,
@@ -174,6 +204,16 @@ struct AuditLine<'a> {
     count: Option<usize>,
     #[serde(skip_serializing_if = "Option::is_none")]
     note: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reason: Option<&'a str>,
+    #[serde(rename = "override", skip_serializing_if = "Option::is_none")]
+    override_name: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    starts_at: Option<Option<Timestamp>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    expires_at: Option<Option<Timestamp>>,
+    #[serde(flatten)]
+    values: Option<&'a AuditValues>,
     outcome: &'static str,
     status: u16,
     correlation_id: &'a str,
@@ -181,32 +221,27 @@ struct AuditLine<'a> {
     trace_id: Option<&'a str>,
 }
 
-/// The names of a write's attributes, as many as fit in one line.
-#[derive(Default)]
-pub struct AttributeNames {
-    names: Option<Vec<String>>,
-    omitted: Option<usize>,
+/// Returns as many names as fit in `bytes_left`, and the number of the others if there are any.
+fn names_that_fit(
+    names: Option<&[String]>,
+    mut bytes_left: usize,
+) -> (Option<Vec<&str>>, Option<usize>) {
+    let Some(names) = names else {
+        return (None, None);
+    };
+    let mut shown: Vec<_> = names.iter().map(String::as_str).collect();
+    // Escaping makes a name at most six times as long, so most lists need no measuring.
+    if names.iter().map(|name| name.len() * 6 + 3).sum::<usize>() > bytes_left {
+        shown.retain(|name| {
+            let rest = bytes_left.checked_sub(bytes_in_line(name));
+            bytes_left = rest.unwrap_or(bytes_left);
+            rest.is_some()
+        });
+    }
+    let omitted = Some(names.len() - shown.len()).filter(|&omitted| omitted > 0);
+    (Some(shown), omitted)
 }
 
-impl From<Vec<String>> for AttributeNames {
-    fn from(mut names: Vec<String>) -> Self {
-        let count = names.len();
-        // Escaping makes a name at most six times as long, so most lists need no measuring.
-        if names.iter().map(|name| name.len() * 6 + 3).sum::<usize>() > MAX_NAMES_BYTES {
-            let mut bytes_left = MAX_NAMES_BYTES;
-            names.retain(|name| {
-                let bytes = escaped(&Value::from(name.as_str()).to_string()).len() + ",".len();
-                let fits = bytes <= bytes_left;
-                if fits {
-                    bytes_left -= bytes;
-                }
-                fits
-            });
-            names.shrink_to_fit();
-        }
-        Self {
-            omitted: Some(count - names.len()).filter(|&omitted| omitted > 0),
-            names: Some(names),
-        }
-    }
+fn bytes_in_line(text: &str) -> usize {
+    escaped(&Value::from(text).to_string()).len() + ",".len()
 }

@@ -1,6 +1,7 @@
 //! What an operator sees: logs, audit lines, metrics, traces and the health of each dependency.
 
 mod audit;
+mod audit_values;
 mod auth_state;
 mod dependency;
 mod heartbeat;
@@ -14,6 +15,7 @@ mod span;
 pub mod stderr;
 
 pub use audit::{AuditDetails, AuditGuard};
+pub use audit_values::{AuditValues, AuditedAttributes};
 pub use auth_state::AuthState;
 pub use dependency::{Dependency, with_causes};
 pub use heartbeat::Heartbeat;

@@ -12,6 +12,10 @@ use super::json;
 pub struct Attributes(pub(super) Arc<str>);
 
 impl Attributes {
+    pub fn empty() -> Self {
+        Self("{}".into())
+    }
+
     pub fn as_json(&self) -> &str {
         &self.0
     }

@@ -5,7 +5,9 @@ use std::collections::HashSet;
 use serde_json::value::RawValue;
 
 use super::{
-    body::{self, Update},
+    attributes::Attributes,
+    body::{self, Patch, Update},
+    expiry::Expiry,
     json,
     key::UserId,
     problem::Problem,
@@ -16,10 +18,14 @@ pub const MAX_BATCH_USERS: usize = 1000;
 pub const MAX_BATCH_BYTES: usize = 4 << 20;
 /// This allows for an entry's other fields and for white space, beside the largest record.
 const MAX_ENTRY_BYTES: usize = 2 * MAX_BODY_BYTES;
-const SHAPE: &str = r#"{"users": […], "delete": […]}, with either field or both"#;
+const SHAPE: &str =
+    r#"{"users": […], "patch": […], "delete": […]}, with at least one of the fields"#;
+const LISTS: [&str; 3] = ["users", "patch", "delete"];
 
+#[derive(Default)]
 pub struct Batch {
     pub writes: Vec<BatchEntry>,
+    pub patches: Vec<BatchPatch>,
     pub deletes: Vec<UserId>,
 }
 
@@ -29,36 +35,36 @@ pub struct BatchEntry {
     pub update: Update,
 }
 
+/// One item of `patch`.
+pub struct BatchPatch {
+    pub user: UserId,
+    pub patch: Patch,
+    index: usize,
+}
+
+impl BatchPatch {
+    /// Merges the patch into the record, or into an empty one if there is none.
+    pub fn apply(&self, old: Option<&Attributes>, rules: &Rules) -> Result<Attributes, Problem> {
+        let merged = self.patch.apply(old.unwrap_or(&Attributes::empty()), rules);
+        merged.map_err(|problem| problem.within(self.index).within("patch"))
+    }
+}
+
 impl Batch {
     pub fn parse(body: &str, rules: &Rules) -> Result<Self, Vec<Problem>> {
-        let [users, delete] = lists(body).map_err(|problem| vec![problem])?;
-        let mut problems = Vec::new();
-        let mut seen = HashSet::new();
-        let mut check_unique = |user: &UserId| {
-            if seen.insert(user.clone()) {
-                return Ok(());
-            }
-            let msg = "this user is named twice; ids are lowercased";
-            Err(Problem::new("duplicate_user", msg))
-        };
-        let mut batch = Self {
-            writes: Vec::with_capacity(users.len()),
-            deletes: Vec::new(),
-        };
-        for (index, item) in users.into_iter().enumerate() {
-            let entry = BatchEntry::parse(item, rules).and_then(|entry| {
-                check_unique(&entry.user).map_err(|problem| problem.within("user_id"))?;
-                Ok(entry)
-            });
-            match entry {
-                Ok(entry) => batch.writes.push(entry),
-                Err(problem) => problems.push(problem.within(index).within("users")),
-            }
-        }
-        for (index, item) in delete.into_iter().enumerate() {
-            match user_id(item).and_then(|user| check_unique(&user).map(|()| user)) {
-                Ok(user) => batch.deletes.push(user),
-                Err(problem) => problems.push(problem.within(index).within("delete")),
+        let lists = lists(body).map_err(|problem| vec![problem])?;
+        let (mut batch, mut seen, mut problems) = (Self::default(), HashSet::new(), Vec::new());
+        for (list, items) in LISTS.into_iter().zip(lists) {
+            for (index, item) in items.into_iter().enumerate() {
+                let added = batch.add(list, index, item, rules).and_then(|user| {
+                    let msg = "this user is named twice; ids are lowercased";
+                    match (seen.insert(user), list) {
+                        (true, _) => Ok(()),
+                        (false, "delete") => Err(Problem::new("duplicate_user", msg)),
+                        (false, _) => Err(Problem::new("duplicate_user", msg).within("user_id")),
+                    }
+                });
+                problems.extend(added.err().map(|it| it.within(index).within(list)));
             }
         }
         if problems.is_empty() {
@@ -67,66 +73,86 @@ impl Batch {
             Err(problems)
         }
     }
+
+    /// Adds an item of the list with this name, and returns its user.
+    fn add(
+        &mut self,
+        list: &str,
+        index: usize,
+        item: &RawValue,
+        rules: &Rules,
+    ) -> Result<UserId, Problem> {
+        if list == "delete" {
+            return user_id(item).inspect(|user| self.deletes.push(user.clone()));
+        }
+        let (id, detail, expiry) = entry(item)?;
+        let user = id.clone();
+        if list == "patch" {
+            body::check_future(expiry)?;
+            let patch = Patch::new(detail, expiry)?;
+            self.patches.push(BatchPatch { user, patch, index });
+        } else {
+            let update = Update::new(detail, expiry, rules)?;
+            self.writes.push(BatchEntry { user, update });
+        }
+        Ok(id)
+    }
+
+    pub fn user_count(&self) -> usize {
+        self.writes.len() + self.patches.len() + self.deletes.len()
+    }
 }
 
-/// Returns the items of `users` and of `delete`.
-fn lists(body: &str) -> Result<[Vec<&RawValue>; 2], Problem> {
-    let (mut users, mut delete) = (None, None);
-    for member in json::body(body, SHAPE)? {
-        let list = match &*member.name {
-            "users" => &mut users,
-            "delete" => &mut delete,
-            // This is ignored, so that a list response can be sent back as a batch.
-            "count" => continue,
-            // Other keys are refused, because a misspelt `delete` would silently delete nobody.
-            name => {
-                let msg = format_args!("expected {SHAPE}");
-                return Err(Problem::new("extra_forbidden", msg).within(name));
-            }
+/// Returns the items of each of [`LISTS`].
+fn lists(body: &str) -> Result<[Vec<&RawValue>; 3], Problem> {
+    let mut lists = [None, None, None];
+    // `count` is ignored, so that a list response can be sent back as a batch.
+    for member in json::body(body, SHAPE)?
+        .iter()
+        .filter(|it| it.name != "count")
+    {
+        // Other keys are refused, because a misspelt `delete` would silently delete nobody.
+        let Some(position) = LISTS.iter().position(|&name| name == member.name) else {
+            let msg = format_args!("expected {SHAPE}");
+            return Err(Problem::new("extra_forbidden", msg).within(&*member.name));
         };
         let not_a_list = |_| Problem::new("list_type", "expected a list").within(&*member.name);
-        *list = serde_json::from_str::<Option<Vec<&RawValue>>>(member.value.get())
+        lists[position] = serde_json::from_str::<Option<Vec<&RawValue>>>(member.value.get())
             .map_err(not_a_list)?;
     }
-    if users.is_none() && delete.is_none() {
+    if lists.iter().all(Option::is_none) {
         return Err(Problem::new("missing", format_args!("expected {SHAPE}")));
     }
-    let (users, delete) = (users.unwrap_or_default(), delete.unwrap_or_default());
-    let too_many = || {
-        let msg = format_args!("a batch names at most {MAX_BATCH_USERS} users");
-        Problem::new("too_long", msg)
-    };
-    match MAX_BATCH_USERS.checked_sub(users.len()) {
-        None => Err(too_many().within(MAX_BATCH_USERS).within("users")),
-        Some(remaining) if delete.len() > remaining => {
-            Err(too_many().within(remaining).within("delete"))
+    let lists = lists.map(Option::unwrap_or_default);
+    let mut remaining = MAX_BATCH_USERS;
+    for (name, items) in LISTS.into_iter().zip(&lists) {
+        if items.len() > remaining {
+            let msg = format_args!("a batch names at most {MAX_BATCH_USERS} users");
+            return Err(Problem::new("too_long", msg).within(remaining).within(name));
         }
-        Some(_) => Ok([users, delete]),
+        remaining -= items.len();
     }
+    Ok(lists)
 }
 
-impl BatchEntry {
-    fn parse(item: &RawValue, rules: &Rules) -> Result<Self, Problem> {
-        if item.get().len() > MAX_ENTRY_BYTES {
-            let msg = format_args!("a record is at most {MAX_BODY_BYTES} bytes");
-            return Err(Problem::new("too_long", msg));
-        }
-        let mut user = None;
-        let mut others = Vec::new();
-        for member in json::members(item)? {
-            if member.is_named("user_id")? {
-                user = Some(writable_user_id(member.value).map_err(|it| it.within("user_id"))?);
-            } else {
-                others.push(member);
-            }
-        }
-        let user = user.ok_or_else(|| Problem::missing("user_id"))?;
-        let (detail, expiry) = body::detail_and_expiry(&others)?;
-        Ok(Self {
-            user,
-            update: Update::new(detail, expiry, rules)?,
-        })
+/// Returns the user, the `user_detail` and the expiry of an item of `users` or of `patch`.
+fn entry(item: &RawValue) -> Result<(UserId, &RawValue, Option<Expiry>), Problem> {
+    if item.get().len() > MAX_ENTRY_BYTES {
+        let msg = format_args!("a record is at most {MAX_BODY_BYTES} bytes");
+        return Err(Problem::new("too_long", msg));
     }
+    let mut user = None;
+    let mut others = Vec::new();
+    for member in json::members(item)? {
+        if member.is_named("user_id")? {
+            user = Some(writable_user_id(member.value).map_err(|it| it.within("user_id"))?);
+        } else {
+            others.push(member);
+        }
+    }
+    let user = user.ok_or_else(|| Problem::missing("user_id"))?;
+    let (detail, expiry) = body::detail_and_expiry(&others)?;
+    Ok((user, detail, expiry))
 }
 
 fn user_id(value: &RawValue) -> Result<UserId, Problem> {

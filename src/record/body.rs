@@ -68,12 +68,22 @@ pub(super) fn detail_and_expiry<'a>(
 /// A batch skips an entry that has expired, so that an old backup can be restored. A single write
 /// refuses it instead.
 fn detail_and_future_expiry(body: &str) -> Result<(&RawValue, Option<Expiry>), Problem> {
-    let (detail, expiry) = detail_and_expiry(&json::body(body, SHAPE)?)?;
+    let mut members = json::body(body, SHAPE)?;
+    // An admin's GET adds these two, and its reply can be sent back.
+    if members.iter().any(|member| member.name == "overrides") {
+        members.retain(|member| member.name != "effective");
+    }
+    let (detail, expiry) = detail_and_expiry(&members)?;
+    check_future(expiry)?;
+    Ok((detail, expiry))
+}
+
+pub(super) fn check_future(expiry: Option<Expiry>) -> Result<(), Problem> {
     if expiry.is_some_and(|expiry| expiry.remaining().is_zero()) {
         let msg = "this time has passed; to end a record now, delete it";
         return Err(Problem::new("datetime_future", msg).within("expires_at"));
     }
-    Ok((detail, expiry))
+    Ok(())
 }
 
 /// The body of a PATCH: a JSON merge patch, as in RFC 7396.
@@ -87,6 +97,10 @@ pub struct Patch {
 impl Patch {
     pub fn parse(body: &str) -> Result<Self, Problem> {
         let (detail, expiry) = detail_and_future_expiry(body)?;
+        Self::new(detail, expiry)
+    }
+
+    pub(super) fn new(detail: &RawValue, expiry: Option<Expiry>) -> Result<Self, Problem> {
         let checked = |member: JsonMember| {
             // Removing a misspelt `countryCode` leaves nothing in the result for `apply` to refuse.
             member.is_named("country_code")?;

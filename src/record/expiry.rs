@@ -3,9 +3,8 @@
 use std::time::{Duration, SystemTime};
 
 use serde_json::value::RawValue;
-use time::{OffsetDateTime, format_description::well_known::Rfc3339};
 
-use super::{json, problem::Problem};
+use super::{json, problem::Problem, timestamp::Timestamp};
 
 const ONE_YEAR: u32 = 365 * 24 * 60 * 60;
 
@@ -56,18 +55,20 @@ impl Ttl {
 pub enum Expiry {
     After(Ttl),
     At(SystemTime),
+    /// This is only for the keys that hold overrides.
+    Never,
 }
 
 impl Expiry {
+    /// Stands for "never", and is short enough to add to an `Instant`.
+    pub const LONGEST: Duration = Duration::from_secs(100 * ONE_YEAR as u64);
+
     /// Parses an `expires_at`. `null` gives `None`, as if there were no such field.
     pub fn from_json(value: &RawValue) -> Result<Option<Self>, Problem> {
-        const EXPECTED: &str =
-            "expected an RFC 3339 time with its zone, such as 2030-01-31T12:00:00Z";
-        let invalid = || Problem::new("datetime_parsing", EXPECTED);
-        let text: Option<String> = serde_json::from_str(value.get()).map_err(|_| invalid())?;
-        let Some(text) = text else { return Ok(None) };
-        let time = OffsetDateTime::parse(text.trim(), &Rfc3339).map_err(|_| invalid())?;
-        let expiry = Self::At(time.into());
+        let Some(time) = Timestamp::from_json(value)? else {
+            return Ok(None);
+        };
+        let expiry = Self::At(time.time());
         if expiry.remaining() > Ttl::MAX.duration() {
             let msg = "expected a time within a year";
             return Err(Problem::new("less_than_equal", msg));
@@ -79,6 +80,7 @@ impl Expiry {
         match self {
             Self::After(ttl) => ttl.duration(),
             Self::At(time) => time.duration_since(SystemTime::now()).unwrap_or_default(),
+            Self::Never => Self::LONGEST,
         }
     }
 
@@ -89,8 +91,8 @@ impl Expiry {
 
     pub fn time(self) -> SystemTime {
         match self {
-            Self::After(ttl) => SystemTime::now() + ttl.duration(),
             Self::At(time) => time,
+            _ => SystemTime::now() + self.remaining(),
         }
     }
 }

@@ -96,6 +96,17 @@ fn first_duplicate<'a, 'b>(members: &'a [JsonMember<'b>]) -> Option<&'a JsonMemb
     members.iter().find(|member| !seen.insert(&member.name))
 }
 
+/// Writes members, which have already been validated, as an object.
+pub(super) fn object(members: &[JsonMember]) -> String {
+    let mut text = String::from("{");
+    for member in members {
+        push_comma(&mut text);
+        member.write_name(&mut text);
+        text.push_str(member.value.get());
+    }
+    text + "}"
+}
+
 /// Returns the keys of an object that has already been validated.
 pub(super) fn names(object: &str) -> Vec<String> {
     let pairs = parse(object).map_or(Vec::new(), |Pairs(pairs)| pairs);

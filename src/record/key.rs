@@ -1,6 +1,12 @@
 //! Validated partition ids and user ids, and the store key that is built from them.
 
-use std::{borrow::Borrow, fmt, str::FromStr, sync::Arc};
+use std::{
+    borrow::Borrow,
+    fmt,
+    hash::{Hash, Hasher},
+    str::FromStr,
+    sync::Arc,
+};
 
 use icu_properties::{
     CodePointMapData, CodePointSetData,
@@ -113,35 +119,70 @@ impl KeyPrefix {
     }
 
     pub fn key(&self, partition: &Partition, user: &UserId) -> Key {
-        Key([&*self.0, partition.as_str(), ":", user.as_str()]
-            .concat()
-            .into())
+        self.join(true, ["", partition.as_str(), ":", user.as_str()])
     }
 
-    /// Returns the start that all keys of one partition share.
-    pub fn partition_prefix(&self, partition: &Partition) -> String {
-        [&*self.0, partition.as_str(), ":"].concat()
+    /// Returns the start that the keys of one partition's records share.
+    pub fn partition_prefix(&self, partition: &Partition) -> Key {
+        self.join(true, ["", partition.as_str(), ":", ""])
     }
 
     /// Returns a key for testing the store. Its partition is empty, so it is no user's key.
     pub fn probe_key(&self) -> Key {
-        Key([&*self.0, ":probe"].concat().into())
+        self.join(true, [":probe", "", "", ""])
+    }
+
+    /// Like the probe's, these keys are in no partition, so no release lists them as records.
+    pub fn overrides_key(&self, partition: &Partition, user: &UserId) -> Key {
+        self.join(
+            false,
+            [":overrides:", partition.as_str(), ":", user.as_str()],
+        )
+    }
+
+    pub fn overrides_prefix(&self, partition: &Partition) -> Key {
+        self.join(false, [":overrides:", partition.as_str(), ":", ""])
+    }
+
+    /// Returns the key that exists if the partition has ever had an override.
+    pub fn marker_key(&self, partition: &Partition) -> Key {
+        self.join(false, [":has-overrides:", partition.as_str(), "", ""])
+    }
+
+    fn join(&self, is_record: bool, [a, b, c, d]: [&str; 4]) -> Key {
+        let text = [&*self.0, a, b, c, d].concat().into();
+        Key { text, is_record }
     }
 }
 
-/// A record's key in the store: `<prefix>:<partition>:<user id>`.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Key(Box<str>);
+/// A key in the store. A record's is `<prefix>:<partition>:<user id>`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Key {
+    text: Box<str>,
+    is_record: bool,
+}
 
 impl Key {
     pub fn as_str(&self) -> &str {
-        &self.0
+        &self.text
+    }
+
+    /// A record must have an expiry. Overrides and their marker need none.
+    pub fn is_record(&self) -> bool {
+        self.is_record
+    }
+}
+
+/// `Borrow` requires the same hash as that of the text.
+impl Hash for Key {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.text.hash(state);
     }
 }
 
 impl Borrow<str> for Key {
     fn borrow(&self) -> &str {
-        &self.0
+        &self.text
     }
 }
 

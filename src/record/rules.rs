@@ -5,7 +5,12 @@ use std::collections::BTreeSet;
 
 use serde_json::value::RawValue;
 
-use super::{attributes::Attributes, json, problem::Problem, schema::Schema};
+use super::{
+    attributes::Attributes,
+    json,
+    problem::Problem,
+    schema::{Completeness, Schema},
+};
 
 /// The size limit of a PUT's body. A record from a PATCH or a batch must fit in such a body too.
 pub const MAX_BODY_BYTES: usize = 256 * 1024;
@@ -19,10 +24,31 @@ pub struct Rules {
 impl Rules {
     /// Validates a `user_detail` object, and returns it in the compact form that is stored.
     pub(super) fn validate(&self, object: &RawValue) -> Result<Attributes, Problem> {
+        self.validate_as(object, Completeness::Whole)
+    }
+
+    /// An override has only some of a record's attributes, and `null` for one that it removes.
+    pub(super) fn validate_override(&self, object: &RawValue) -> Result<Attributes, Problem> {
+        let attributes = self.validate_as(object, Completeness::Partial)?;
+        if attributes == Attributes::empty() {
+            return Err(Problem::new(
+                "too_short",
+                "an override needs at least one attribute",
+            ));
+        }
+        Ok(attributes)
+    }
+
+    fn validate_as(
+        &self,
+        object: &RawValue,
+        completeness: Completeness,
+    ) -> Result<Attributes, Problem> {
         let mut text = String::with_capacity(object.get().len());
         text.push('{');
         for member in json::members(object)? {
-            if member.is_named("country_code")? {
+            let is_removal = completeness == Completeness::Partial && member.value.get() == "null";
+            if member.is_named("country_code")? && !is_removal {
                 let code = self.countries.normalise(member.value);
                 let Some(code) = code.map_err(|problem| problem.within("country_code"))? else {
                     continue;
@@ -41,7 +67,7 @@ impl Rules {
         }
         let attributes = Attributes(text.into());
         if let Some(schema) = &self.schema {
-            schema.check(&attributes)?;
+            schema.check(&attributes, completeness)?;
         }
         Ok(attributes)
     }

@@ -12,7 +12,17 @@ const KEYWORDS: &str = "properties patternProperties additionalProperties uneval
     propertyNames dependentSchemas dependentRequired definitions if then else not const default";
 
 #[derive(Clone)]
-pub struct Schema(Arc<Validator>);
+pub struct Schema {
+    validator: Arc<Validator>,
+    json: Arc<str>,
+}
+
+/// Whether attributes are a whole record, or only part of one.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Completeness {
+    Whole,
+    Partial,
+}
 
 impl Schema {
     /// jsonschema is built without its fetchers, so a `$ref` to another document is an error.
@@ -21,7 +31,7 @@ impl Schema {
             serde_json::from_str(text).map_err(|error| format!("it is not JSON: {error}"))?;
         check_root(&schema)?;
         match jsonschema::validator_for(&schema) {
-            Ok(validator) => Ok(Self(validator.into())),
+            Ok(validator) => Ok(Self { validator: validator.into(), json: schema.to_string().into() }),
             Err(error) if matches!(error.kind(), Referencing(_)) => {
                 Err("it has a $ref or $schema that leads outside it, or nowhere; nothing is fetched, so copy the target into $defs".into())
             }
@@ -29,7 +39,15 @@ impl Schema {
         }
     }
 
-    pub(super) fn check(&self, attributes: &Attributes) -> Result<(), Problem> {
+    pub fn as_json(&self) -> &str {
+        &self.json
+    }
+
+    pub(super) fn check(
+        &self,
+        attributes: &Attributes,
+        completeness: Completeness,
+    ) -> Result<(), Problem> {
         let too_large = |_| {
             Problem::new(
                 "schema",
@@ -37,9 +55,24 @@ impl Schema {
             )
         };
         let detail: Value = serde_json::from_str(attributes.as_json()).map_err(too_large)?;
-        self.0
-            .validate(&detail)
-            .map_err(|error| to_problem(&error, &detail))
+        let error = match completeness {
+            Completeness::Whole => self.validator.validate(&detail).err(),
+            Completeness::Partial => self.validator.iter_errors(&detail).find(applies_to_part),
+        };
+        error.map_or(Ok(()), |error| Err(to_problem(&error, &detail)))
+    }
+}
+
+/// An error does not count if it is about a missing attribute, or about the `null` that removes one.
+fn applies_to_part(error: &ValidationError) -> bool {
+    let depth = error.instance_path().as_str().matches('/').count();
+    match (depth, error.kind()) {
+        (0, Required { .. } | MinProperties { .. }) => false,
+        (0, AnyOf { context } | OneOfNotValid { context }) => context
+            .iter()
+            .all(|branch| branch.iter().any(applies_to_part)),
+        (1, _) => !error.instance().is_null(),
+        _ => true,
     }
 }
 

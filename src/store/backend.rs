@@ -38,7 +38,7 @@ pub(super) trait Backend: Send + Sync {
     async fn try_change(&self, key: &Key, decide: Decide<'_>) -> Result<Attempt, Error>;
 
     /// Lists the keys with this prefix. A record that exists throughout is returned exactly once.
-    async fn scan(&self, prefix: &str) -> Result<Box<dyn Scan>, Outage>;
+    async fn scan(&self, prefix: &Key) -> Result<Box<dyn Scan>, Outage>;
 
     /// Checks that every part of the store responds. `key` belongs to no user.
     async fn probe(&self, key: &Key) -> Result<(), Error> {
@@ -139,8 +139,7 @@ pub struct Listed {
 
 /// Caps a stored TTL, because one that was set by hand could overflow an `Instant`.
 pub(super) fn ttl_from_millis(millis: u64) -> Duration {
-    const A_CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
-    Duration::from_millis(millis).min(A_CENTURY)
+    Duration::from_millis(millis).min(Expiry::LONGEST)
 }
 
 /// The wall clock is read before the monotonic one, so the result is never late.

@@ -2,7 +2,10 @@
 
 use std::fmt::Display;
 
-use crate::{outbound::is_certificate_error, record::stored::Unreadable};
+use crate::{
+    outbound::is_certificate_error,
+    record::{Key, stored::Unreadable},
+};
 
 /// The text of this error is sent to API clients.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -11,6 +14,10 @@ pub enum Error {
         "the stored record cannot be used, because {0}; overwrite or remove it with a PUT or DELETE that has no If-Match or If-None-Match"
     )]
     Unreadable(#[from] Unreadable),
+    #[error(
+        "the user's overrides cannot be used, because {0}; correct or remove their key in the store"
+    )]
+    UnreadableOverrides(Unreadable),
     #[error("{}", .0.public_message())]
     Unavailable(#[from] Outage),
     #[error("too many concurrent writes to this record; nothing was changed, so try again")]
@@ -22,6 +29,16 @@ pub enum Error {
     OutOfTime,
     #[error("this sidecar has too many reads in progress; try again")]
     Overloaded,
+}
+
+impl Error {
+    /// Corrects the advice in the error, for a key that holds overrides.
+    pub(super) fn for_key(self, key: &Key) -> Self {
+        match self {
+            Self::Unreadable(cause) if !key.is_record() => Self::UnreadableOverrides(cause),
+            other => other,
+        }
+    }
 }
 
 /// A failure of the store itself. The text is for operators, and holds no secret.

@@ -66,7 +66,7 @@ impl Health {
         match &result {
             Ok(_) | Err(Error::Unreadable(_) | Error::Contended) => self.reads.call_succeeded(),
             Err(Error::Unavailable(outage)) => self.record_outage(kind, outage),
-            Err(Error::OutOfTime | Error::Overloaded) => {}
+            Err(Error::OutOfTime | Error::Overloaded | Error::UnreadableOverrides(_)) => {}
         }
         result
     }

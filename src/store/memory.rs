@@ -121,7 +121,7 @@ impl Backend for Memory {
         })
     }
 
-    async fn scan(&self, prefix: &str) -> Result<Box<dyn Scan>, Outage> {
+    async fn scan(&self, prefix: &Key) -> Result<Box<dyn Scan>, Outage> {
         let table = self.0.lock();
         let now = Instant::now();
         let unexpired = table
@@ -130,7 +130,7 @@ impl Backend for Memory {
             .filter(|(_, record)| record.is_live(now));
         let listed = unexpired.filter_map(|(key, record)| {
             Some(Listed {
-                user: key.as_str().strip_prefix(prefix)?.into(),
+                user: key.as_str().strip_prefix(prefix.as_str())?.into(),
                 record: Ok((record.attributes.clone(), to_system_time(record.expires))),
             })
         });

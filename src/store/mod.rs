@@ -2,7 +2,7 @@
 //!
 //! The rest of the crate reads through [`Records`] and writes through [`Writes`]. They add
 //! deadlines, `health` reporting and the `near` cache to the trait in `backend`, which `redis`,
-//! `dynamodb` and `memory` implement.
+//! `dynamodb` and `memory` implement. [`OverrideStore`] is built on those two.
 
 mod backend;
 pub mod dynamodb;
@@ -10,6 +10,7 @@ mod error;
 mod health;
 mod memory;
 mod near;
+pub mod overrides;
 mod records;
 pub mod redis;
 mod safeguard;
@@ -17,4 +18,5 @@ mod writes;
 
 pub use backend::{Change, Listed, Write};
 pub use error::{Cause, Error, Outage};
+pub use overrides::OverrideStore;
 pub use records::{Listing, Records};

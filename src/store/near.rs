@@ -79,10 +79,15 @@ impl NearCache {
             let is_live = record.as_ref().is_none_or(|record| record.is_live(now));
             (is_live && validity.is_valid(now)).then_some(Hit { record, validity })
         });
-        match hit {
-            Some(_) => self.hits.inc(),
-            None => self.misses.inc(),
-        };
+        // Each lookup counts once, however many keys it reads.
+        if key.is_record() {
+            if hit.is_some() {
+                &self.hits
+            } else {
+                &self.misses
+            }
+            .inc();
+        }
         hit
     }
 

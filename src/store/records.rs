@@ -26,6 +26,12 @@ use crate::{
     timeouts,
 };
 
+pub(super) enum Cached {
+    /// `None` means that the key is known not to exist.
+    Hit(Option<Record>),
+    Miss,
+}
+
 pub struct Records {
     backend: Arc<dyn Backend>,
     cache: Option<Arc<NearCache>>,
@@ -83,27 +89,52 @@ impl Records {
         })
     }
 
-    /// Returns the record unless it is absent or expired, and the time at which that was checked.
-    pub async fn get(
+    /// Returns the record unless it is absent or expired.
+    pub async fn get(&self, key: &Key, deadline: Instant) -> Result<Option<Record>, Error> {
+        self.or_fetch(self.cached(key, Instant::now(), true), key, deadline)
+            .await
+    }
+
+    /// Like [`Self::get`], but it bypasses the cache, so that a bulk read evicts nothing.
+    pub async fn get_uncached(
         &self,
         key: &Key,
         deadline: Instant,
-    ) -> Result<(Option<Record>, Instant), Error> {
-        let now = Instant::now();
-        let cache = self
-            .cache
-            .as_ref()
-            .filter(|_| self.backend.is_primary_confirmed(now));
+    ) -> Result<Option<Record>, Error> {
+        self.read_unexpired(key, None, deadline).await
+    }
+
+    /// With `refresh`, an entry that will soon be too old is read again in the background.
+    pub(super) fn cached(&self, key: &Key, now: Instant, refresh: bool) -> Cached {
+        let cache = self.usable_cache(now);
         let Some((cache, hit)) = cache.and_then(|cache| Some((cache, cache.get(key, now)?))) else {
-            // The slow path is boxed, so that the future of a cache hit stays small.
-            return Box::pin(self.read_unexpired(key, cache.map(Arc::as_ref), deadline)).await;
+            return Cached::Miss;
         };
-        if hit.validity.is_due_for_refresh(now) {
+        if refresh && hit.validity.is_due_for_refresh(now) {
             cache.schedule_refresh(key, hit.validity, &self.health.reads, || {
                 self.shared_read(key)
             });
         }
-        Ok((hit.record, now))
+        Cached::Hit(hit.record)
+    }
+
+    pub(super) async fn or_fetch(
+        &self,
+        cached: Cached,
+        key: &Key,
+        deadline: Instant,
+    ) -> Result<Option<Record>, Error> {
+        let cache = self.usable_cache(Instant::now()).map(Arc::as_ref);
+        match cached {
+            Cached::Hit(record) => Ok(record),
+            Cached::Miss => Box::pin(self.read_unexpired(key, cache, deadline)).await,
+        }
+    }
+
+    fn usable_cache(&self, now: Instant) -> Option<&Arc<NearCache>> {
+        self.cache
+            .as_ref()
+            .filter(|_| self.backend.is_primary_confirmed(now))
     }
 
     /// A TTL is counted from when the read was sent, so the expiry is early by the network delay.
@@ -113,12 +144,12 @@ impl Records {
         key: &Key,
         cache: Option<&NearCache>,
         deadline: Instant,
-    ) -> Result<(Option<Record>, Instant), Error> {
+    ) -> Result<Option<Record>, Error> {
         loop {
             let record = self.read(key, cache, deadline).await?.record;
             let now = Instant::now();
             if record.as_ref().is_none_or(|record| record.is_live(now)) {
-                return Ok((record, now));
+                return Ok(record);
             }
             if now >= deadline {
                 return Err(Error::OutOfTime);
@@ -164,7 +195,7 @@ impl Records {
     }
 
     /// Lists the records whose keys start with `prefix`, bypassing the cache.
-    pub async fn list(&self, prefix: &str, deadline: Instant) -> Result<Listing, Error> {
+    pub async fn list(&self, prefix: &Key, deadline: Instant) -> Result<Listing, Error> {
         let scan = self.backend.scan(prefix);
         Ok(Listing {
             scan: self.health.observe(CallKind::List, deadline, scan).await?,

@@ -22,6 +22,10 @@ pub(super) enum Safeguard {
     CompareAndSet,
     /// Scheduling a background refresh does not extend the old cache entry's expiry.
     FixedExpiry,
+    /// A record is merged with its overrides again when one of them starts or ends.
+    OverrideDates,
+    /// A partition is marked as having overrides before one is stored.
+    OverrideMarker,
 }
 
 impl Safeguard {
@@ -41,6 +45,8 @@ impl Safeguard {
             Self::InFlightInvalidation => "overtaking-guard",
             Self::CompareAndSet => "condition",
             Self::FixedExpiry => "fixed-life",
+            Self::OverrideDates => "override-dates",
+            Self::OverrideMarker => "override-marker",
         }
     }
 }

@@ -87,7 +87,8 @@ impl Writes {
             let mut decide_once =
                 |record: Option<&Record>| decide(record).map_err(|e| rejection = Some(e)).ok();
             let call = self.backend.try_change(key, &mut decide_once);
-            let attempt = self.health.observe(CallKind::Write, deadline, call).await?;
+            let attempt = self.health.observe(CallKind::Write, deadline, call).await;
+            let attempt = attempt.map_err(|error| error.for_key(key))?;
             if let Some(error) = rejection {
                 return Err(error);
             }

@@ -15,6 +15,7 @@ use crate::{
     auth::{
         error::{BadToken, Error},
         json,
+        roles::Roles,
         token::{Caller, PARTITION_HEADER, is_ordinary, is_token_byte},
     },
     config,
@@ -32,7 +33,7 @@ const BEARER: &[u8] = b"Bearer ";
 pub struct Member {
     /// This is `None` if the response has no `memberEmail` that is a valid user id.
     pub user: Option<UserId>,
-    pub is_admin: bool,
+    pub roles: Roles,
     pub may_read: bool,
 }
 
@@ -259,16 +260,20 @@ struct EntitlementsGroup {
 
 fn parse_member(body: &[u8], config: &config::Entitlements) -> Option<Member> {
     let response: GroupsResponse = serde_json::from_slice(body).ok()?;
-    let is_in_any = |wanted: &[String]| {
-        let mut names = response.groups.iter().filter_map(|it| it.name.as_ref());
-        names.any(|name| wanted.contains(name))
+    let is_in = |wanted: &String| {
+        response
+            .groups
+            .iter()
+            .any(|it| it.name.as_ref() == Some(wanted))
     };
-    let is_admin = is_in_any(&config.admin_groups);
+    let roles = Roles::new(config, is_in);
     let email = response.email.and_then(json::read::<String>);
     let email = email.filter(|email| !email.trim().is_empty());
     Some(Member {
         user: email.and_then(|email| UserId::new(&email).ok()),
-        is_admin,
-        may_read: is_admin || config.reader_groups.is_empty() || is_in_any(&config.reader_groups),
+        may_read: roles.is_admin
+            || config.reader_groups.is_empty()
+            || config.reader_groups.iter().any(is_in),
+        roles,
     })
 }

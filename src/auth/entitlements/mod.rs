@@ -59,7 +59,9 @@ impl Entitlements {
         signature_check: Option<Arc<SignatureCheck>>,
     ) -> Self {
         let heap_bytes = |(_, partition): &LookupKey, (member, _): &(Member, Validity)| {
-            partition.as_str().len() + member.user.as_ref().map_or(0, |user| user.as_str().len())
+            partition.as_str().len()
+                + member.roles.heap_bytes()
+                + member.user.as_ref().map_or(0, |user| user.as_str().len())
         };
         Self {
             checks_signatures: signature_check.is_some(),

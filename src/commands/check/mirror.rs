@@ -86,7 +86,7 @@ pub async fn check(
     let records = Records::open(&api.store, outbound, &metrics).await?;
     let key = api.store.prefix.key(input.partition, user);
     match records.get(&key, deadline()).await {
-        Ok((ours, _)) => {
+        Ok(ours) => {
             let ours = ours.map(|record| {
                 serde_json::from_str(record.attributes.as_json()).unwrap_or_default()
             });

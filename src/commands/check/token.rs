@@ -233,7 +233,7 @@ fn report_entitlements_id(member: &Member, api: &UserApi, report: &mut Report) {
 }
 
 fn report_rights(member: &Member, partition: &Partition, report: &mut Report) {
-    let not = if member.is_admin { "" } else { "not " };
+    let not = if member.roles.is_admin { "" } else { "not " };
     report.ok(
         "token",
         format_args!("the user is {not}an admin of {partition}"),

@@ -9,7 +9,7 @@ use aws_sdk_dynamodb::types::AttributeValue::{self, N, S};
 
 use crate::{
     record::{
-        Attributes, Key, Record,
+        Attributes, Expiry, Key, Record,
         stored::{self, Unreadable},
     },
     store::{backend::ttl_from_millis, safeguard::Safeguard},
@@ -38,11 +38,14 @@ pub(super) fn has_key(item: &DynamoItem, key: &Key) -> bool {
     matches!(item.get(HASH_KEY), Some(S(id)) if id == key.as_str())
 }
 
-pub(super) fn encode(id: &Key, attributes: &Attributes, expiry: SystemTime) -> DynamoItem {
-    let expires_at_ms = unix_millis(expiry);
+pub(super) fn encode(id: &Key, attributes: &Attributes, expiry: Expiry) -> DynamoItem {
     let mut item = key(id);
     item.insert("v".into(), N(stored::VERSION.to_string()));
     item.insert(DETAIL_ATTRIBUTE.into(), S(attributes.as_json().into()));
+    if expiry == Expiry::Never {
+        return item;
+    }
+    let expires_at_ms = unix_millis(expiry.time());
     item.insert(EXPIRY_ATTRIBUTE.into(), N(expires_at_ms.to_string()));
     item.insert(
         TTL_ATTRIBUTE.into(),
@@ -58,7 +61,10 @@ pub(super) struct UnexpiredItem {
 }
 
 /// Returns `None` for an expired item, which DynamoDB may keep for days.
-pub(super) fn decode(item: &DynamoItem) -> Result<Option<UnexpiredItem>, Unreadable> {
+pub(super) fn decode(
+    item: &DynamoItem,
+    is_record: bool,
+) -> Result<Option<UnexpiredItem>, Unreadable> {
     let number = |name| item.get(name)?.as_n().ok()?.parse::<f64>().ok();
     let version = number("v")
         .filter(|v| v.fract() == 0.0)
@@ -70,7 +76,10 @@ pub(super) fn decode(item: &DynamoItem) -> Result<Option<UnexpiredItem>, Unreada
     if let Err(newer @ Unreadable::Newer(_)) = attributes {
         return Err(newer);
     }
-    let mut expires_at_ms = number(EXPIRY_ATTRIBUTE).ok_or(Unreadable::NoExpiry)?;
+    let mut expires_at_ms = match number(EXPIRY_ATTRIBUTE) {
+        None if is_record => return Err(Unreadable::NoExpiry),
+        millis => millis.unwrap_or(f64::INFINITY),
+    };
     // The earlier expiry counts, because someone who edits the item by hand may change only one.
     if let Some(seconds) = number(TTL_ATTRIBUTE) {
         expires_at_ms = expires_at_ms.min(seconds * 1000.0);
@@ -121,7 +130,7 @@ impl ItemCondition {
                 terms.push(format!("attribute_not_exists({name})"));
             }
         }
-        if was_unexpired {
+        if was_unexpired && read.contains_key(EXPIRY_ATTRIBUTE) {
             let now = unix_millis(SystemTime::now());
             values.insert(":now".into(), N(now.to_string()));
             terms.push(format!("{EXPIRY_ATTRIBUTE} > :now"));

@@ -33,7 +33,7 @@ pub use self::{
 use crate::{
     ops::Metrics,
     outbound::Outbound,
-    record::{Key, Record},
+    record::{Expiry, Key, Record},
     store::{
         backend::{Attempt, Backend, Change, Decide, LOGIN_TIMEOUT, Read, Scan, Write},
         error::{Cause, Error, Outage},
@@ -175,7 +175,11 @@ fn unexpected_condition() -> Outage {
 impl Backend for DynamoDb {
     async fn get(&self, key: &Key) -> Result<Read, Error> {
         let found = self.get_item(key).await?;
-        let unexpired = found.as_ref().map(item::decode).transpose()?.flatten();
+        let unexpired = found
+            .as_ref()
+            .map(|it| item::decode(it, key.is_record()))
+            .transpose()?
+            .flatten();
         Ok(Read {
             record: unexpired.map(|unexpired| unexpired.record),
             lease: None,
@@ -191,7 +195,7 @@ impl Backend for DynamoDb {
     async fn put_all(&self, writes: &[Write]) -> Result<(), Outage> {
         let timeout = self.throttle_timeout_for(writes.len());
         let puts = writes.iter().map(|write| async {
-            let item = item::encode(&write.key, &write.attributes, write.expiry.time());
+            let item = item::encode(&write.key, &write.attributes, write.expiry);
             let put = || self.put_item(item.clone(), ItemCondition::default());
             retry_throttled(timeout, put)
                 .await?
@@ -206,14 +210,18 @@ impl Backend for DynamoDb {
             let delete = || self.delete_item(key, ItemCondition::default());
             let old = retry_throttled(timeout, delete).await?;
             let old = old.ok_or_else(unexpected_condition)?;
-            Ok(!old.is_empty() && !matches!(item::decode(&old), Ok(None)))
+            Ok(!old.is_empty() && !matches!(item::decode(&old, key.is_record()), Ok(None)))
         });
         finish_all(deletes).await
     }
 
     async fn try_change(&self, key: &Key, decide: Decide<'_>) -> Result<Attempt, Error> {
         let stored = self.get_item(key).await?;
-        let old = stored.as_ref().map(item::decode).transpose()?.flatten();
+        let old = stored
+            .as_ref()
+            .map(|it| item::decode(it, key.is_record()))
+            .transpose()?
+            .flatten();
         let Some(change) = decide(old.as_ref().map(|old| &old.record)) else {
             return Ok(Attempt::Declined);
         };
@@ -222,8 +230,8 @@ impl Backend for DynamoDb {
             Change::Delete => self.delete_item(key, condition).await?.map(|_| None),
             Change::Write(attributes, expiry) => {
                 let (expires, expiry) = match (expiry, old) {
-                    (Some(expiry), _) => (Instant::now() + expiry.remaining(), expiry.time()),
-                    (None, Some(old)) => (old.record.expires, old.expiry),
+                    (Some(expiry), _) => (Instant::now() + expiry.remaining(), expiry),
+                    (None, Some(old)) => (old.record.expires, Expiry::At(old.expiry)),
                     (None, None) => return Ok(Attempt::Declined),
                 };
                 let put = self.put_item(item::encode(key, &attributes, expiry), condition);
@@ -238,7 +246,7 @@ impl Backend for DynamoDb {
         Ok(applied.map_or(Attempt::Conflict, Attempt::Applied))
     }
 
-    async fn scan(&self, prefix: &str) -> Result<Box<dyn Scan>, Outage> {
+    async fn scan(&self, prefix: &Key) -> Result<Box<dyn Scan>, Outage> {
         let request = self.client.scan().table_name(&self.table);
         let scan = TableScan::new(request, prefix, self.throttle_timeout);
         Ok(Box::new(scan))

@@ -9,9 +9,12 @@ use super::{
     failure::{retry_throttled, to_outage},
     item::{self, DynamoItem, HASH_KEY},
 };
-use crate::store::{
-    backend::{Listed, Scan},
-    error::Outage,
+use crate::{
+    record::Key,
+    store::{
+        backend::{Listed, Scan},
+        error::Outage,
+    },
 };
 
 const PAGE_ITEMS: i32 = 1000;
@@ -19,20 +22,20 @@ const PAGE_ITEMS: i32 = 1000;
 pub(super) struct TableScan {
     /// The request for the next page, or `None` after the last one.
     next: Option<ScanFluentBuilder>,
-    prefix: String,
+    prefix: Key,
     throttle_timeout: Duration,
 }
 
 impl TableScan {
-    pub fn new(request: ScanFluentBuilder, prefix: &str, throttle_timeout: Duration) -> Self {
+    pub fn new(request: ScanFluentBuilder, prefix: &Key, throttle_timeout: Duration) -> Self {
         let scan = request
             .consistent_read(true)
             .limit(PAGE_ITEMS)
             .filter_expression(format!("begins_with({HASH_KEY}, :prefix)"))
-            .expression_attribute_values(":prefix", S(prefix.into()));
+            .expression_attribute_values(":prefix", S(prefix.as_str().into()));
         Self {
             next: Some(scan),
-            prefix: prefix.into(),
+            prefix: prefix.clone(),
             throttle_timeout,
         }
     }
@@ -42,8 +45,8 @@ impl TableScan {
             .get(HASH_KEY)?
             .as_s()
             .ok()?
-            .strip_prefix(&self.prefix)?;
-        let decoded = item::decode(item).transpose()?;
+            .strip_prefix(self.prefix.as_str())?;
+        let decoded = item::decode(item, self.prefix.is_record()).transpose()?;
         Some(Listed {
             user: user.into(),
             record: decoded.map(|it| (it.record.attributes, it.expiry)),

@@ -29,7 +29,7 @@ pub(super) type CommandResult = Result<Value, CommandError>;
 pub enum Cmd {
     Get(Key),
     Pttl(Key),
-    Set(Key, Value, Expiration),
+    Set(Key, Value, Option<Expiration>),
     Del(Key),
     Custom(&'static str, Vec<Value>),
 }
@@ -44,9 +44,9 @@ impl Cmd {
         let added: Option<FredResult<Value>> = match self.clone() {
             Self::Get(key) => pipeline.get(key).now_or_never(),
             Self::Pttl(key) => pipeline.pttl(key).now_or_never(),
-            Self::Set(key, value, expiry) => pipeline
-                .set(key, value, Some(expiry), None, false)
-                .now_or_never(),
+            Self::Set(key, value, expiry) => {
+                pipeline.set(key, value, expiry, None, false).now_or_never()
+            }
             Self::Del(key) => pipeline.del(key).now_or_never(),
             Self::Custom(name, arguments) => {
                 let command = CustomCommand::new_static(name, ClusterHash::Random, false);

@@ -21,17 +21,18 @@ pub(super) const MAX_READ_ATTEMPTS: usize = 8;
 /// This is subtracted from an absolute expiry, in case the server's clock is behind ours.
 const CLOCK_SKEW_MARGIN: Duration = Duration::from_millis(250);
 
-/// Runs the command in `ARGV[2..]` if the key still has the value `ARGV[1]`, and replies with the
-/// key's TTL. Otherwise it replies with nil. Redis freezes its clock during a script, so the key
+/// Runs the command in `ARGV[2..]` if the key still has the value `ARGV[1]`, which is empty for a
+/// missing key, and replies with the key's TTL.
+/// Otherwise it replies with nil. Redis freezes its clock during a script, so the key
 /// cannot expire midway and be written back with no expiry.
 ///
-/// After a `DEL` it replies with 1 and leaves the key alone. In a Cluster slot that is migrating, a
+/// After a `DEL` it replies as `DEL` did, and leaves the key alone. In a Cluster slot that is migrating, a
 /// missing key belongs to the other node, so touching it would fail the script.
 const COMPARE_AND_SET: &str = "\
-if ARGV[1] ~= '' and redis.call('GET', KEYS[1]) ~= ARGV[1] then return nil end
+if ARGV[1] ~= '*' and (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return nil end
 local done = redis.pcall(ARGV[2], KEYS[1], unpack(ARGV, 3))
 if type(done) == 'table' and done.err then return done end
-if ARGV[2] == 'DEL' then return 1 end
+if ARGV[2] == 'DEL' then return done end
 return math.max(redis.call('PTTL', KEYS[1]), 1)";
 
 /// Reads the value between two reads of its TTL, which reveal a write in between. `MULTI` or a
@@ -51,19 +52,23 @@ pub(super) enum ReadOutcome {
 }
 
 impl ReadOutcome {
-    pub fn parse(replies: &[Value], sent: Instant) -> Result<Self, Unreadable> {
+    pub fn parse(replies: &[Value], sent: Instant, is_record: bool) -> Result<Self, Unreadable> {
         const MAX_DRIFT_MILLIS: i64 = 20;
+        let present = |value: &Value, ttl: Duration| {
+            let record = Record {
+                attributes: stored::from_envelope(value.as_bytes().unwrap_or_default())?,
+                expires: sent + ttl,
+            };
+            Ok(Self::Present(record, value.clone()))
+        };
         match replies {
             [_, Value::Null, _] => Ok(Self::Absent),
-            [Value::Integer(-1), _, Value::Integer(-1)] => Err(Unreadable::NoExpiry),
+            [Value::Integer(-1), _, Value::Integer(-1)] if is_record => Err(Unreadable::NoExpiry),
+            [Value::Integer(-1), value, Value::Integer(-1)] => present(value, Expiry::LONGEST),
             [Value::Integer(before), value, Value::Integer(after @ 0..)]
                 if (0..=MAX_DRIFT_MILLIS).contains(&before.saturating_sub(*after)) =>
             {
-                let record = Record {
-                    attributes: stored::from_envelope(value.as_bytes().unwrap_or_default())?,
-                    expires: sent + ttl_from_millis(after.unsigned_abs()),
-                };
-                Ok(Self::Present(record, value.clone()))
+                present(value, ttl_from_millis(after.unsigned_abs()))
             }
             _ => Ok(Self::Torn),
         }
@@ -79,24 +84,25 @@ pub(super) fn probe_pxat(probe: &Key) -> Cmd {
 ///
 /// `max_delay` is given for a server without `PXAT`. An absolute expiry is then sent as a TTL, which
 /// starts when the write arrives, so it is shortened by the longest time that this may take.
-fn expiry_option(expiry: Expiry, max_delay: Option<Duration>) -> (&'static str, i64) {
+fn expiry_option(expiry: Expiry, max_delay: Option<Duration>) -> Option<(&'static str, i64)> {
     let millis = |time: Duration, margin| time.saturating_sub(margin).as_millis().max(1) as i64;
-    match (expiry, max_delay) {
+    Some(match (expiry, max_delay) {
+        (Expiry::Never, _) => return None,
         (Expiry::After(ttl), _) => ("EX", ttl.seconds().into()),
         (expiry, Some(max_delay)) => ("PX", millis(expiry.remaining(), max_delay)),
         (Expiry::At(end), None) => {
             let end = end.duration_since(UNIX_EPOCH).unwrap_or_default();
             ("PXAT", millis(end, CLOCK_SKEW_MARGIN))
         }
-    }
+    })
 }
 
 pub(super) fn set(write: &Write, max_delay: Option<Duration>) -> Cmd {
-    let expiry = match expiry_option(write.expiry, max_delay) {
+    let expiry = expiry_option(write.expiry, max_delay).map(|option| match option {
         ("EX", seconds) => Expiration::EX(seconds),
         ("PX", millis) => Expiration::PX(millis),
         (_, end) => Expiration::PXAT(end),
-    };
+    });
     let value = stored::to_envelope(&write.attributes);
     Cmd::Set(write.key.as_str().into(), value.into(), expiry)
 }
@@ -110,7 +116,11 @@ pub(super) fn compare_and_set(
 ) -> Cmd {
     let is_conditional = Safeguard::CompareAndSet.is_on();
     let is_new = expected.is_none();
-    let expected = expected.filter(|_| is_conditional).unwrap_or("".into());
+    let expected = if is_conditional {
+        expected.unwrap_or("".into())
+    } else {
+        "*".into()
+    };
     let script = |then: &[&str]| {
         let start = [
             COMPARE_AND_SET.into(),
@@ -125,13 +135,21 @@ pub(super) fn compare_and_set(
         return script(&["DEL"]);
     };
     let value = stored::to_envelope(attributes);
-    match expiry.map(|expiry| expiry_option(expiry, max_delay)) {
-        // Creating a record needs no script, so it works without the permission for EVAL.
-        Some((unit, number)) if is_new && is_conditional => Cmd::new(
-            "SET",
-            [key.as_str(), &value, "NX", unit, &number.to_string()],
-        ),
-        Some((unit, number)) => script(&["SET", &value, unit, &number.to_string()]),
-        None => script(&["SET", &value, "KEEPTTL"]),
+    let options = match expiry.map(|expiry| expiry_option(expiry, max_delay)) {
+        Some(Some((unit, number))) => vec![unit.into(), number.to_string()],
+        Some(None) => Vec::new(),
+        None => vec!["KEEPTTL".into()],
+    };
+    let options = options.iter().map(String::as_str);
+    // Creating a record needs no script, so it works without the permission for EVAL.
+    if is_new && is_conditional && expiry.is_some() {
+        let arguments = [key.as_str(), &value, "NX"].into_iter().chain(options);
+        return Cmd::Custom("SET", arguments.map(Value::from).collect());
     }
+    script(
+        &["SET", &value]
+            .into_iter()
+            .chain(options)
+            .collect::<Vec<_>>(),
+    )
 }

@@ -123,7 +123,7 @@ impl Redis {
             let sent = Instant::now();
             match self.router.read(key, &commands).await {
                 Ok((replies, lease)) => {
-                    let (record, raw) = match ReadOutcome::parse(&replies, sent)? {
+                    let (record, raw) = match ReadOutcome::parse(&replies, sent, key.is_record())? {
                         ReadOutcome::Absent => (None, None),
                         ReadOutcome::Present(record, raw) => (Some(record), Some(raw)),
                         ReadOutcome::Torn => continue,
@@ -230,7 +230,7 @@ impl Backend for Redis {
         })))
     }
 
-    async fn scan(&self, prefix: &str) -> Result<Box<dyn Scan>, Outage> {
+    async fn scan(&self, prefix: &Key) -> Result<Box<dyn Scan>, Outage> {
         Ok(Box::new(KeyScan::begin(prefix, &self.router).await?))
     }
 

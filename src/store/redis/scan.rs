@@ -24,7 +24,7 @@ use super::{
     server_info::{ClusterNodeState, SLOT_COUNT},
 };
 use crate::{
-    record::stored::Unreadable,
+    record::{Key, stored::Unreadable},
     store::{
         backend::{Listed, Scan, to_system_time},
         error::{Cause, Outage},
@@ -39,7 +39,7 @@ const PAGE_BYTES: usize = 1 << 20;
 const MAX_RECORDS_PER_PRIMARY: usize = 3_000_000;
 
 pub(super) struct KeyScan {
-    prefix: String,
+    prefix: Key,
     sentinel_lease: Option<Arc<SentinelLease>>,
     /// Each primary, with its state at the start of the list if it is in a Cluster.
     primaries: Vec<(NodeSession, Option<ClusterNodeState>)>,
@@ -75,7 +75,7 @@ fn slots_are_moving() -> Outage {
 }
 
 impl KeyScan {
-    pub async fn begin(prefix: &str, router: &KeyRouter) -> Result<Self, Outage> {
+    pub async fn begin(prefix: &Key, router: &KeyRouter) -> Result<Self, Outage> {
         router.wait_for_sentinel_lease().await?;
         // This call waits until the primaries have been discovered.
         router.primaries.addresses().await?;
@@ -85,7 +85,7 @@ impl KeyScan {
             let state = if is_cluster {
                 Some(cluster_state(&session).await?)
             } else {
-                confirm_owns_every_key(&session.reads, prefix).await?;
+                confirm_owns_every_key(&session.reads, prefix.as_str()).await?;
                 None
             };
             Ok::<_, Outage>((session, state))
@@ -98,7 +98,7 @@ impl KeyScan {
             return Err(slots_are_moving());
         }
         Ok(Self {
-            prefix: prefix.into(),
+            prefix: prefix.clone(),
             sentinel_lease: router.sentinel_lease.clone(),
             primaries,
             finished: 0,
@@ -184,9 +184,9 @@ impl NodeScan {
         })
     }
 
-    async fn next_page(&mut self, prefix: &str) -> Result<Vec<Listed>, CommandError> {
+    async fn next_page(&mut self, prefix: &Key) -> Result<Vec<Listed>, CommandError> {
         if self.unread_keys.is_empty() {
-            self.fetch_keys(prefix).await?;
+            self.fetch_keys(prefix.as_str()).await?;
         }
         let count = match self.largest_record_bytes {
             0 => 4,
@@ -234,7 +234,7 @@ impl NodeScan {
     async fn read_records(
         &mut self,
         keys: Vec<Value>,
-        prefix: &str,
+        prefix: &Key,
         page: &mut Vec<Listed>,
     ) -> Result<Vec<Value>, CommandError> {
         let names = keys.iter().map(|key| key.as_bytes().unwrap_or_default());
@@ -247,7 +247,7 @@ impl NodeScan {
             // All three replies are taken before any error is looked at, to stay in step with `keys`.
             let own: Vec<_> = replies.by_ref().take(3).collect();
             let outcome = match own.into_iter().collect::<Result<Vec<_>, _>>() {
-                Ok(own) => ReadOutcome::parse(&own, sent),
+                Ok(own) => ReadOutcome::parse(&own, sent, prefix.is_record()),
                 Err(CommandError::WrongType) => Err(Unreadable::Malformed),
                 Err(error) => return Err(error),
             };
@@ -264,7 +264,7 @@ impl NodeScan {
                 }
                 Err(unreadable) => Err(unreadable),
             };
-            let user = &key.as_bytes().unwrap_or_default()[prefix.len()..];
+            let user = &key.as_bytes().unwrap_or_default()[prefix.as_str().len()..];
             let user = String::from_utf8_lossy(user).into();
             page.push(Listed { user, record });
         }

@@ -37,7 +37,8 @@ pub async fn check(
             "store",
             format_args!("{} accepts writes, reads and deletes", config.url),
         ),
-        Ok(false) | Err(Error::Unreadable(_) | Error::Contended) => {
+        Ok(false)
+        | Err(Error::Unreadable(_) | Error::UnreadableOverrides(_) | Error::Contended) => {
             report.fault(
                 "store",
                 format_args!("{} does not return what was written to it", config.url),

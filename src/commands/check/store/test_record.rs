@@ -56,10 +56,7 @@ impl TestRecord {
     }
 
     pub async fn list(&self) -> Result<(), Error> {
-        let mut listing = self
-            .records
-            .list(self.key.as_str(), self.deadline())
-            .await?;
+        let mut listing = self.records.list(&self.key, self.deadline()).await?;
         listing.next_page(self.deadline()).await.map(drop)
     }
 
@@ -86,7 +83,7 @@ impl TestRecord {
     }
 
     async fn get(&self) -> Result<Option<Record>, Error> {
-        Ok(self.records.get(&self.key, self.deadline()).await?.0)
+        self.records.get(&self.key, self.deadline()).await
     }
 
     async fn delete(&self) -> Result<bool, Error> {

@@ -1,0 +1,136 @@
+//! The handlers that set, remove and show one user's overrides.
+
+use std::time::SystemTime;
+
+use http::StatusCode;
+use serde::Serialize;
+
+use super::{
+    admin_request::AdminRequest,
+    error::ApiError,
+    paths::{self, ONE_OVERRIDE_PATH},
+    reply::{self, Reply},
+    user_api::UserApi,
+};
+use crate::{
+    auth,
+    ops::AuditGuard,
+    record::{BadOverrideName, Override, Overrides},
+};
+
+#[derive(Serialize)]
+struct Stored<'a> {
+    detail: &'static str,
+    #[serde(rename = "override")]
+    stored: &'a Override,
+}
+
+impl UserApi {
+    pub(super) async fn get_overrides(&self, request: AdminRequest) -> Result<Reply, ApiError> {
+        let overrides = self.overrides_of(&request).await?;
+        Ok(reply::serialized(StatusCode::OK, &overrides))
+    }
+
+    pub(super) async fn overrides_of(&self, request: &AdminRequest) -> Result<Overrides, ApiError> {
+        let (partition, user) = (&request.partition, request.user());
+        Ok(self
+            .overrides
+            .get(partition, user, request.deadline)
+            .await?)
+    }
+
+    pub(super) async fn set_override(
+        &self,
+        mut request: AdminRequest,
+        audit: &mut AuditGuard,
+    ) -> Result<Reply, ApiError> {
+        let name = name_in_path(&request, audit)?;
+        let body = request.read_text().await?;
+        let new = Override::parse(&name, &body, &request.caller.user, &self.rules)?;
+        audit.describe_override(&new);
+        check_right(&request, &new)?;
+        let mut replaced = (None, SystemTime::now());
+        let mut edit = |overrides: &mut Overrides| {
+            replaced = (take(&request, overrides, &name)?, SystemTime::now());
+            Ok::<_, ApiError>(overrides.insert(new.clone())?)
+        };
+        if request.is_dry_run {
+            audit.details.note = Some("dry_run");
+            edit(&mut self.overrides_of(&request).await?)?;
+            return Ok(reply::detail(StatusCode::OK, "The override is valid"));
+        }
+
+        let (partition, deadline) = (&request.partition, request.deadline);
+        self.overrides.mark_in_use(partition, deadline).await?;
+        self.overrides
+            .change(partition, request.user(), deadline, edit)
+            .await?;
+        let (old, time) = replaced;
+        audit.details.values = self.audited.of_override(old.as_ref(), Some(&new), time);
+        let stored = Stored {
+            detail: "Override stored",
+            stored: &new,
+        };
+        Ok(reply::serialized(StatusCode::CREATED, &stored))
+    }
+
+    /// The write is made even if there is no such override, so that the 404 waits for replicas. One
+    /// of them may still have the override, if an earlier removal was not acknowledged.
+    pub(super) async fn remove_override(
+        &self,
+        request: AdminRequest,
+        audit: &mut AuditGuard,
+    ) -> Result<Reply, ApiError> {
+        let name = name_in_path(&request, audit)?;
+        let mut removed = (None, SystemTime::now());
+        let edit = |overrides: &mut Overrides| {
+            removed = (take(&request, overrides, &name)?, SystemTime::now());
+            Ok::<_, ApiError>(())
+        };
+        let (partition, deadline) = (&request.partition, request.deadline);
+        self.overrides
+            .change(partition, request.user(), deadline, edit)
+            .await?;
+        let (Some(old), time) = removed else {
+            return Err(ApiError::NoOverride);
+        };
+        audit.details.attributes = old.attribute_names().into();
+        audit.details.values = self.audited.of_override(Some(&old), None, time);
+        Ok(reply::detail(StatusCode::OK, "Override removed"))
+    }
+}
+
+/// Also refuses a caller who may not change this user's overrides at all.
+fn name_in_path(request: &AdminRequest, audit: &mut AuditGuard) -> Result<String, ApiError> {
+    let name = paths::parameter(ONE_OVERRIDE_PATH, request.head.uri.path(), "{name}");
+    let name = name.and_then(Result::ok).ok_or(BadOverrideName)?;
+    Override::check_name(&name)?;
+    audit.details.override_name = Some(name.to_string());
+    if !request.caller.roles.is_admin && request.caller.user == *request.user() {
+        return Err(auth::Error::OwnOverride.into());
+    }
+    Ok(name.into())
+}
+
+/// Removes the override with this name, if the caller may.
+fn take(
+    request: &AdminRequest,
+    from: &mut Overrides,
+    name: &str,
+) -> Result<Option<Override>, ApiError> {
+    let old = from.remove(name);
+    old.iter().try_for_each(|old| check_right(request, old))?;
+    Ok(old)
+}
+
+fn check_right(request: &AdminRequest, it: &Override) -> Result<(), auth::Error> {
+    let roles = &request.caller.roles;
+    if it
+        .attribute_names()
+        .iter()
+        .all(|name| roles.may_override(name))
+    {
+        return Ok(());
+    }
+    Err(auth::Error::OtherAttribute)
+}
