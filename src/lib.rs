@@ -14,7 +14,7 @@
 //! - `ops` has the logs, metrics and traces.
 //! - `config` parses and validates the settings.
 //! - `record` defines and validates user records.
-//! - `cache`, `task`, `text` and `timeouts` are small shared utilities.
+//! - `cache`, `task`, `text`, `time_text` and `timeouts` are small shared utilities.
 
 pub mod api;
 mod app;
@@ -35,4 +35,5 @@ mod server;
 mod store;
 mod task;
 mod text;
+mod time_text;
 mod timeouts;

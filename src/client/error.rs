@@ -15,6 +15,8 @@ pub enum ClientError {
     /// The user has no record. Any other 404 means a wrong address.
     #[error("{0}")]
     NoRecord(String),
+    #[error("{0}")]
+    NotFound(String),
     /// A retry may succeed.
     #[error("{0}")]
     Transient(String),
@@ -71,6 +73,7 @@ impl ClientError {
         let fields: Value = serde_json::from_str(body).unwrap_or_default();
         match status.as_u16() {
             404 if fields["code"] == "no_record" => Self::NoRecord(text),
+            404 => Self::NotFound(text),
             408 | 429 | 502..=504 => Self::Transient(text),
             413 => Self::TooLarge(text),
             // Web application firewalls also refuse a large body with these statuses.

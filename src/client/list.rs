@@ -28,6 +28,7 @@ pub struct ListedUser<'a> {
 /// Calls `on_entry` for each entry, and returns their number. An incomplete list is an error.
 pub(super) fn read(
     body: impl Read,
+    field: &'static str,
     progress: ProgressBar,
     on_entry: EntryCallback,
 ) -> anyhow::Result<usize> {
@@ -37,6 +38,7 @@ pub(super) fn read(
     })?;
     drop(progress);
     let mut users = UsersVisitor {
+        field,
         on_entry,
         count: 0,
         callback_error: None,
@@ -76,7 +78,7 @@ impl<'de> Visitor<'de> for ListVisitor<'_, '_> {
         let mut count = None;
         while let Some(name) = map.next_key::<String>()? {
             match name.as_str() {
-                "users" => users = Some(map.next_value_seed(&mut *self.0)?),
+                name if name == self.0.field => users = Some(map.next_value_seed(&mut *self.0)?),
                 "count" => count = map.next_value()?,
                 _ => drop(map.next_value::<IgnoredAny>()?),
             }
@@ -87,6 +89,8 @@ impl<'de> Visitor<'de> for ListVisitor<'_, '_> {
 
 /// Visits the `users` array.
 struct UsersVisitor<'a> {
+    /// The array's name, which is `overrides` in the list of overrides.
+    field: &'static str,
     on_entry: EntryCallback<'a>,
     count: usize,
     /// The error is kept here because a serde error would lose its type.

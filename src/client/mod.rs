@@ -6,6 +6,7 @@ pub mod import;
 pub mod input;
 mod list;
 pub mod output;
+mod overrides;
 mod sidecar;
 mod spool;
 pub mod token_file;

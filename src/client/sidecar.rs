@@ -137,7 +137,7 @@ impl SidecarClient {
         mut on_entry: impl FnMut(&RawValue) -> anyhow::Result<()>,
     ) -> anyhow::Result<usize> {
         let response = self.send(Method::GET, "users", None, "")?;
-        list::read(self.body_reader(response), progress, &mut on_entry)
+        list::read(self.body_reader(response), "users", progress, &mut on_entry)
     }
 
     /// Lists the modules that OPA has loaded. The Policy Service passes on OPA's own list.
@@ -172,8 +172,16 @@ impl SidecarClient {
         Ok(())
     }
 
+    /// Returns the sidecar's JSON Schema for attributes, if it has one.
+    pub fn schema(&self) -> anyhow::Result<Option<serde_json::Value>> {
+        match self.send(Method::GET, "users/schema", None, "") {
+            Err(ClientError::NotFound(_)) => Ok(None),
+            response => Ok(self.read_json(response?)?),
+        }
+    }
+
     /// Sends a request. Any status but 200, 201 and 202 is an error.
-    fn send(
+    pub(super) fn send(
         &self,
         method: Method,
         path: &str,
@@ -216,7 +224,7 @@ impl SidecarClient {
         })
     }
 
-    fn read_json<T: DeserializeOwned>(
+    pub(super) fn read_json<T: DeserializeOwned>(
         &self,
         response: Response<Incoming>,
     ) -> Result<T, ClientError> {
@@ -235,7 +243,7 @@ impl SidecarClient {
         Ok(bytes)
     }
 
-    fn body_reader(&self, response: Response<Incoming>) -> BlockingBody<'_> {
+    pub(super) fn body_reader(&self, response: Response<Incoming>) -> impl Read {
         BlockingBody {
             body: response.into_body(),
             unread: Bytes::new(),
@@ -244,7 +252,7 @@ impl SidecarClient {
     }
 }
 
-fn user_path(user: &str) -> String {
+pub(super) fn user_path(user: &str) -> String {
     format!("user/{}", utf8_percent_encode(user, ESCAPED_IN_PATH))
 }
 

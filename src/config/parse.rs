@@ -19,49 +19,14 @@ use crate::record::Ttl;
 
 const HOUR: Duration = Duration::from_secs(3600);
 
+pub use crate::time_text::duration;
+
 pub fn boolean(text: &str) -> Result<bool, String> {
     match text.to_ascii_lowercase().as_str() {
         "true" | "1" | "yes" | "on" => Ok(true),
         "false" | "0" | "no" | "off" => Ok(false),
         _ => Err("expected true or false".into()),
     }
-}
-
-/// A bare number is seconds. That includes `1e+06`, which is how Helm prints a large one.
-pub fn duration(text: &str) -> Result<Duration, String> {
-    const EXPECTED: &str = "expected seconds, or a time such as 500ms, 30s, 2m, 1h or 7d";
-    if let Ok(seconds) = text.parse() {
-        return Duration::try_from_secs_f64(seconds).map_err(|_| EXPECTED.into());
-    }
-    let mut total = None;
-    for term in terms(text) {
-        let time = humantime::parse_duration(term).map_err(|_| EXPECTED)?;
-        let number = term.trim_end_matches(char::is_alphabetic);
-        if &term[number.len()..] == "M" {
-            return Err(
-                "the unit M may mean minutes or months; write m for minutes, or d for days".into(),
-            );
-        }
-        // humantime would read `1 5m` as `15m`. A space may only separate thousands.
-        let mut later_groups = number.split_whitespace().skip(1);
-        if later_groups.any(|digits| digits.len() != 3) {
-            return Err("expected a unit after each number, as in 1h 5m".into());
-        }
-        let sum = time.checked_add(total.unwrap_or_default());
-        total = Some(sum.ok_or(EXPECTED)?);
-    }
-    total.ok_or_else(|| EXPECTED.into())
-}
-
-/// Splits a time such as `1h30m` into its numbers, each with its unit.
-fn terms(mut text: &str) -> impl Iterator<Item = &str> {
-    std::iter::from_fn(move || {
-        let unit = text.trim_start_matches(|c: char| !c.is_alphabetic());
-        let rest = unit.trim_start_matches(char::is_alphabetic);
-        let term = text[..text.len() - rest.len()].trim();
-        text = rest;
-        Some(term).filter(|term| !term.is_empty())
-    })
 }
 
 pub fn duration_in(range: RangeInclusive<Duration>) -> impl Fn(&str) -> Result<Duration, String> {

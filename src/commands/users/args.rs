@@ -1,27 +1,20 @@
-//! The subcommands and arguments of `users`, and the input that they name.
+//! The subcommands and arguments of `users`.
 
-use std::{
-    fs::File,
-    io,
-    path::{Path, PathBuf},
-};
-
-use anyhow::{Context, ensure};
-use encoding_rs::Encoding;
+use anyhow::ensure;
 use serde_json::json;
 
+use super::{
+    files::{is_standard_input, read_input},
+    history,
+    import::ImportArgs,
+    sync,
+};
 use crate::{
-    client::{
-        WriteCondition,
-        input::{self, MAX_IMPORT_MIB},
-    },
+    client::{WriteCondition, input},
     config::parse,
     record::Ttl,
     text,
 };
-
-/// A longer file name may be a token that was given in the wrong place.
-const MAX_SHOWN_NAME_BYTES: usize = 200;
 
 #[derive(clap::Subcommand)]
 pub enum UsersCommand {
@@ -48,24 +41,10 @@ pub enum UsersCommand {
     Export,
     /// Replace the record of each user in a file. All of it is checked before the first write
     Import(ImportArgs),
-}
-
-#[derive(clap::Args)]
-pub struct ImportArgs {
-    /// JSON Lines, or CSV with a user_id column, of up to 512 MiB; - reads standard input
-    pub file: PathBuf,
-    /// Check the file, and write nothing
-    #[arg(long)]
-    pub dry_run: bool,
-    /// How long until a record expires, if its row has no ttl or expires_at, such as 3d
-    #[arg(long, value_name = "TIME", value_parser = parse::ttl)]
-    pub ttl: Option<Ttl>,
-    /// Read CSV cells with this text, such as NULL, as empty. May be repeated
-    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
-    pub null: Vec<String>,
-    /// For a file that is not in Unicode, such as windows-1250
-    #[arg(long, value_name = "NAME", value_parser = input::parse_encoding)]
-    pub encoding: Option<&'static Encoding>,
+    /// Make the store agree with a file, for one source such as HR. It prints its plan first
+    Sync(sync::Args),
+    /// Show a user's changes, or their attributes at a past time, from audit lines
+    History(history::Args),
 }
 
 #[derive(clap::Args)]
@@ -93,6 +72,7 @@ impl UsersCommand {
     pub fn reads_standard_input(&self) -> bool {
         match self {
             Self::Import(import) => is_standard_input(&import.file),
+            Self::Sync(sync) => sync.reads_standard_input(),
             Self::Put { change, .. } | Self::Patch(change) => change.attributes == ["-"],
             _ => false,
         }
@@ -127,26 +107,4 @@ impl ChangeArgs {
         let ttl = json!(self.ttl.map(Ttl::seconds));
         Ok(format!(r#"{{"user_detail":{detail},"ttl":{ttl}}}"#))
     }
-}
-
-pub fn is_standard_input(path: &Path) -> bool {
-    ["-", "/dev/stdin"]
-        .iter()
-        .any(|name| path == Path::new(name))
-}
-
-pub fn read_input(file: &Path) -> anyhow::Result<Vec<u8>> {
-    if is_standard_input(file) {
-        return text::read_at_most(io::stdin(), MAX_IMPORT_MIB)
-            .context("cannot read standard input");
-    }
-    let name = file.to_string_lossy();
-    let shown = if name.len() > MAX_SHOWN_NAME_BYTES {
-        "the file"
-    } else {
-        &name
-    };
-    File::open(file)
-        .and_then(|file| text::read_at_most(file, MAX_IMPORT_MIB))
-        .with_context(|| format!("cannot read {shown}"))
 }

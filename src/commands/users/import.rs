@@ -1,9 +1,12 @@
 //! Runs `users import`: reads the file, has it checked, says what it will do, and writes it.
 
+use std::path::PathBuf;
+
 use anyhow::{anyhow, ensure};
+use encoding_rs::Encoding;
 use serde::Serialize;
 
-use super::args::{ImportArgs, read_input};
+use super::files::read_input;
 use crate::{
     client::{
         SidecarClient,
@@ -12,20 +15,50 @@ use crate::{
         input::{self, FileContents},
         output::user_count,
     },
-    commands::console::print_note,
+    commands::console::{Console, print_note},
+    config::parse,
+    record::Ttl,
 };
 
 /// A file can have a note for each of thousands of columns.
 const MAX_NOTES: usize = 40;
 
+#[derive(clap::Args)]
+pub struct ImportArgs {
+    /// JSON Lines, or CSV with a user_id column, of up to 512 MiB; - reads standard input
+    pub file: PathBuf,
+    /// Check the file, and write nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// How long until a record expires, if its row has no ttl or expires_at, such as 3d
+    #[arg(long, value_name = "TIME", value_parser = parse::ttl)]
+    pub ttl: Option<Ttl>,
+    /// Read CSV cells with this text, such as NULL, as empty. May be repeated
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    pub null: Vec<String>,
+    /// For a file that is not in Unicode, such as windows-1250
+    #[arg(long, value_name = "NAME", value_parser = input::parse_encoding)]
+    pub encoding: Option<&'static Encoding>,
+}
+
 #[derive(Serialize)]
-pub struct ImportCounts {
+struct ImportCounts {
     checked: usize,
-    pub written: usize,
+    written: usize,
     skipped: usize,
 }
 
-pub fn run(client: &SidecarClient, args: &ImportArgs) -> anyhow::Result<ImportCounts> {
+pub fn run(client: &SidecarClient, args: &ImportArgs, console: &mut Console) -> anyhow::Result<()> {
+    let counts = import(client, args)?;
+    let text = if args.dry_run {
+        "The file is valid. Nothing was written.".into()
+    } else {
+        format!("Wrote {}.", user_count(counts.written))
+    };
+    console.print(&serde_json::to_string(&counts)?, &text)
+}
+
+fn import(client: &SidecarClient, args: &ImportArgs) -> anyhow::Result<ImportCounts> {
     let mut file = input::read(&read_input(&args.file)?, args.encoding, &args.null)?;
     let with_own_expiry = match args.ttl {
         Some(ttl) => expiry::set_default_ttl(&mut file.entries, ttl)?,

@@ -1,15 +1,15 @@
 //! The `users` command, with which an admin reads and changes user records through a sidecar.
 
 mod args;
+mod files;
+mod history;
 mod import;
 mod session;
+mod sync;
 
 use anyhow::ensure;
 
-use self::{
-    args::{UsersCommand, is_standard_input},
-    session::UsersSession,
-};
+use self::{args::UsersCommand, files::is_standard_input, session::UsersSession};
 use super::console::Console;
 use crate::{
     client::SidecarClient,
@@ -41,6 +41,10 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
+    if let UsersCommand::History(history) = &args.command {
+        let values = &args.settings.values;
+        return Console::run(args.json, |console| history::run(history, values, console));
+    }
     let config = config::Client::read(&args.settings.values)?;
     ensure!(
         !(is_standard_input(&config.token_file) && args.command.reads_standard_input()),

@@ -5,8 +5,8 @@ use std::io::{self, IsTerminal, Write};
 use indicatif::ProgressBar;
 
 use super::{
-    args::{ChangeArgs, ImportArgs, UsersCommand},
-    import,
+    args::{ChangeArgs, UsersCommand},
+    import, sync,
 };
 use crate::{
     client::{
@@ -58,7 +58,9 @@ impl UsersSession<'_> {
                 let user = valid_user_id(&target.user)?;
                 self.print_confirmation(self.client.delete(user, &target.condition())?)
             }
-            UsersCommand::Import(args) => self.import(&args),
+            UsersCommand::Import(args) => import::run(&self.client, &args, self.console),
+            UsersCommand::Sync(args) => sync::run(&self.client, &args, self.console),
+            UsersCommand::History(_) => unreachable!("history needs no session"),
         }
     }
 
@@ -104,16 +106,6 @@ impl UsersSession<'_> {
             Ok(writeln!(self.console.out, "{}", entry_line(entry))?)
         })?;
         Ok(())
-    }
-
-    fn import(&mut self, args: &ImportArgs) -> anyhow::Result<()> {
-        let counts = import::run(&self.client, args)?;
-        let text = if args.dry_run {
-            "The file is valid. Nothing was written.".into()
-        } else {
-            format!("Wrote {}.", user_count(counts.written))
-        };
-        self.console.print(&serde_json::to_string(&counts)?, &text)
     }
 }
 
