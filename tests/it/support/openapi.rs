@@ -55,7 +55,12 @@ pub(super) fn assert_documented(method: &Method, path: &str, reply: &TestRespons
         );
     }
     let schema = resolved(&response["content"][reply.header("content-type")]["schema"]);
-    let compile = || Arc::new(jsonschema::validator_for(schema).unwrap());
+    let compile = || {
+        // A schema may refer to other schemas of the document.
+        let mut root = schema.clone();
+        root["components"] = DOCUMENT["components"].clone();
+        Arc::new(jsonschema::validator_for(&root).unwrap())
+    };
     let validator = VALIDATORS
         .lock()
         .entry(schema.to_string())
