@@ -11,7 +11,7 @@ PEERS = ("sidecar", "uncached", "baseline", "nginx", "envoy", "lua", "fastapi")
 
 EXAMPLES = """
 examples:
-  benches/run --write
+  benches/run --write --baseline ./build-without-overrides
   benches/run --scenarios reads --peers nginx,sidecar --rounds 9
   benches/run --scenarios reads,proxy --peers sidecar,baseline --baseline ./previous-build
 
@@ -50,13 +50,15 @@ def parse(scenarios: Mapping[str, str]) -> Options:
     add("--write", action="store_true", help="update docs/performance.md and its chart")
     given = parser.parse_args()
 
-    if given.write and (given.peers or given.baseline or given.set):
-        parser.error("--write needs all peers on defaults: remove --peers, --baseline and --set")
+    if given.write and (given.peers or given.set):
+        parser.error("--write needs all peers on defaults: remove --peers and --set")
     if "baseline" in (given.peers or []) and not given.baseline:
         parser.error("the peer baseline needs --baseline PATH")
+    # The page shows a baseline only in the overrides scenario, which adds that row itself.
+    with_baseline = given.baseline and not given.write
     return Options(
         scenarios=[name for name in scenarios if name in (given.scenarios or scenarios)],
-        peers=given.peers or [peer for peer in PEERS if peer != "baseline" or given.baseline],
+        peers=given.peers or [peer for peer in PEERS if peer != "baseline" or with_baseline],
         rounds=given.rounds,
         duration=given.duration,
         binary=given.binary,

@@ -48,6 +48,12 @@ def write(user: User, detail: object) -> Exchange:
     return Exchange(request(f"PUT /api/policy/v1/user/{user.id}", admin, document), 201)
 
 
+def override(user: User, name: str, detail: object) -> Exchange:
+    line = f"PUT /api/policy/v1/user/{user.id}/overrides/{name}"
+    document = {"user_detail": detail, "ttl": RECORD_SECONDS, "reason": "Approved in ticket 4711"}
+    return Exchange(request(line, credentials(users.first()[0]), document), 201)
+
+
 def entry(user: User) -> dict[str, object]:
     return {"user_id": user.id, "user_detail": user.detail, "ttl": RECORD_SECONDS}
 

@@ -10,10 +10,12 @@ from harness.scenarios import (
     decisions,
     distance,
     fleet,
+    overrides,
     preview,
     rates,
     refresh,
     storage,
+    sync,
 )
 
 SCENARIOS: dict[str, tuple[str, Callable[[Lab], Result]]] = {
@@ -24,8 +26,10 @@ SCENARIOS: dict[str, tuple[str, Callable[[Lab], Result]]] = {
     "storage": ("Storage's calls to OPA, with 1 to 5,000 OSDU records", storage.measure),
     "proxy": ("small requests passed to the Policy Service", rates.proxy),
     "users": ("self-reads by 5,000 and by 50,000 users", rates.more_users),
+    "overrides": ("self-reads and store reads, with and without overrides", overrides.measure),
     "writes": ("PUTs and batches to Redis", rates.writes),
     "bulk": ("imports and lists of 50,000 and 500,000, beside self-reads", bulk.measure),
+    "sync": ("users sync of 40,000 and 400,000 rows, beside self-reads", sync.measure),
     "preview": ("policy preview of 40,000 and 400,000 users", preview.measure),
     "dynamodb": ("self-reads from the DynamoDB emulator", rates.dynamodb),
     "cold": ("start-up, and a token's first request", cold.measure),
