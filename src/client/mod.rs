@@ -2,6 +2,7 @@
 
 mod error;
 pub mod expiry;
+pub mod history;
 pub mod import;
 pub mod input;
 mod list;

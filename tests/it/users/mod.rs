@@ -2,6 +2,7 @@
 
 mod commands;
 mod exporters;
+mod history;
 mod imports;
 mod limits;
 mod round_trip;
