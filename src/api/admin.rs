@@ -167,7 +167,7 @@ async fn admit(
 }
 
 fn change_reason(headers: &HeaderMap) -> Result<Option<String>, ApiError> {
-    let Some(value) = headers.get("x-change-reason") else {
+    let Some(value) = headers.get("x-change-reason").filter(|it| !it.is_empty()) else {
         return Ok(None);
     };
     match str::from_utf8(value.as_bytes()) {

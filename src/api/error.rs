@@ -46,7 +46,7 @@ pub enum ApiError {
     #[error("x-change-reason must be UTF-8 text of at most {MAX_REASON_BYTES} bytes")]
     BadReason,
     #[error(
-        "the path is an irregular spelling of /api/policy/v1/user or /api/policy/v1/user/{{user_id}}; a user id is one percent-encoded segment, and not empty"
+        "the path is an irregular spelling of /api/policy/v1/user, or of a path under it: /{{user_id}}, /{{user_id}}/overrides or /{{user_id}}/overrides/{{name}}; a user id is one percent-encoded segment, and not empty"
     )]
     IrregularUserPath,
     #[error("the path is an irregular spelling of /api/policy/v1/translate")]

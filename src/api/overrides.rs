@@ -48,7 +48,10 @@ impl UserApi {
         let body = request.read_text().await?;
         let new = Override::parse(&name, &body, &request.caller.user, &self.rules)?;
         audit.describe_override(&new);
+        audit.reason = audit.reason.take().or(new.reason.clone());
         check_right(&request, &new)?;
+        // One that is too large by itself is refused before the partition's marker is written.
+        Overrides::default().insert(new.clone())?;
         let mut replaced = (None, SystemTime::now());
         let mut edit = |overrides: &mut Overrides| {
             replaced = (take(&request, overrides, &name)?, SystemTime::now());
@@ -94,7 +97,7 @@ impl UserApi {
         let (Some(old), time) = removed else {
             return Err(ApiError::NoOverride);
         };
-        audit.details.attributes = old.attribute_names().into();
+        audit.describe_override(&old);
         audit.details.values = self.audited.of_override(Some(&old), None, time);
         Ok(reply::detail(StatusCode::OK, "Override removed"))
     }

@@ -10,12 +10,14 @@ use super::{
 };
 
 /// Nearly any text is valid for these settings, and a wrong value changes who has access.
-const FREE_TEXT: [&Setting; 6] = [
+const FREE_TEXT: [&Setting; 8] = [
     SIDECAR_KEY_PREFIX,
     SIDECAR_SEARCH_RULE,
     SIDECAR_OIDC_AUDIENCES,
     SIDECAR_USER_ID_CLAIMS,
     SIDECAR_ADMIN_GROUPS,
+    SIDECAR_AUDITOR_GROUPS,
+    SIDECAR_OVERRIDE_GROUPS,
     SIDECAR_READER_GROUPS,
 ];
 

@@ -50,7 +50,7 @@ pub struct AuditDetails {
     /// A marker such as `batch` or `dry_run`.
     pub note: Option<&'static str>,
     pub override_name: Option<String>,
-    /// The start and the end of the override that the request sets.
+    /// The start and the end of the override that the request sets or removes.
     pub dates: Option<[Option<Timestamp>; 2]>,
     /// This is set only once the store has applied the change.
     pub values: Option<AuditValues>,
@@ -71,10 +71,9 @@ impl AuditGuard {
         }
     }
 
-    pub fn describe_override(&mut self, new: &Override) {
-        self.details.attributes = new.attribute_names().into();
-        self.details.dates = Some([new.starts_at, new.expires_at]);
-        self.reason = self.reason.take().or(new.reason.clone());
+    pub fn describe_override(&mut self, it: &Override) {
+        self.details.attributes = it.attribute_names().into();
+        self.details.dates = Some([it.starts_at, it.expires_at]);
     }
 
     /// This has no effect after [`Self::take`] or [`Self::dismiss`].

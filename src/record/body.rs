@@ -71,7 +71,7 @@ fn detail_and_future_expiry(body: &str) -> Result<(&RawValue, Option<Expiry>), P
     let mut members = json::body(body, SHAPE)?;
     // An admin's GET adds these two, and its reply can be sent back.
     if members.iter().any(|member| member.name == "overrides") {
-        members.retain(|member| member.name != "effective");
+        members.retain(|member| !matches!(&*member.name, "overrides" | "effective"));
     }
     let (detail, expiry) = detail_and_expiry(&members)?;
     check_future(expiry)?;

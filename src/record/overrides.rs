@@ -67,6 +67,9 @@ impl Overrides {
     pub fn from_stored(stored: &Attributes, now: SystemTime) -> Result<Self, Unreadable> {
         let mut all: Self =
             serde_json::from_str(stored.as_json()).map_err(|_| Unreadable::Malformed)?;
+        for it in &all.overrides {
+            json::members(&it.user_detail).map_err(|_| Unreadable::Malformed)?;
+        }
         all.overrides.retain(|it| !it.has_ended(now));
         Ok(all)
     }
