@@ -25,6 +25,21 @@ tests:
             exp_annotations:
               summary: Users are denied because their attributes cannot be looked up.
 
+  - name: fires when overrides cannot be set, but not when they cannot be listed
+    interval: 1m
+    input_series:
+      - series: policy_sidecar_requests_total{namespace="bad", listener="service", caller="verified", route="override_write", outcome="unavailable"}
+        values: 0+1x30
+      - series: policy_sidecar_requests_total{namespace="good", listener="service", caller="verified", route="override_list", outcome="unavailable"}
+        values: 0+1x30
+    alert_rule_test:
+      - alertname: PolicySidecarWritesFailing
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: bad}
+            exp_annotations:
+              summary: Grants and revocations are not reaching the store.
+
   - name: fires when deletes keep failing, but not for one failed write
     interval: 1m
     input_series:

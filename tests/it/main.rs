@@ -19,6 +19,7 @@ mod managing;
 mod migration;
 mod ops;
 mod outbound;
+mod overrides;
 mod policies;
 mod proxy;
 mod released;

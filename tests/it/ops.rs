@@ -98,9 +98,10 @@ fn metrics_count_what_happened_and_pass_promtool() {
         (r#"cache_lookups_total{result="miss"}"#, 1.0),
         (r#"cache_mode{mode="tracking"}"#, 1.0),
         ("cache_entries", 1.0),
+        // These are the write, and one read each of the record and the partition's marker.
         (
             r#"dependency_calls_total{dependency="store",outcome="ok"}"#,
-            2.0,
+            3.0,
         ),
         (r#"dependency_up{dependency="entitlements"}"#, 1.0),
     ] {

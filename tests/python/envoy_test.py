@@ -146,3 +146,15 @@ class ThroughEnvoy(unittest.TestCase):
                     tag = call(self.sidecar, "PUT", step=1).headers["etag"]
                     self.assertEqual(call(port, "PATCH", tag=tag, step=2).status_code, status)
                     self.assertEqual(call(self.sidecar, "GET").json()["user_detail"], {"step": 2})
+
+    def test_both_gateways_carry_overrides(self):
+        trip = f"{RECORD}/overrides/trip"
+        # The last rule of Istio's leads to the Policy Service, so it is left out.
+        *istio, _ = from_virtual_service("istio/virtual-service.yaml")
+        for routes in [istio, list(from_http_route("gateway-api/route.yaml"))]:
+            with envoy(self.sidecar, routes) as port:
+                self.assertEqual(call(port, "PUT", trip, site="Oslo").status_code, 201)
+                for path in [f"{RECORD}/overrides", "/api/policy/v1/users/overrides"]:
+                    self.assertIn("Oslo", call(port, "GET", path).text)
+                self.assertIn("no schema", call(port, "GET", "/api/policy/v1/users/schema").text)
+                self.assertEqual(call(port, "DELETE", trip).status_code, 200)

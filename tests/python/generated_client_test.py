@@ -8,13 +8,18 @@ from datetime import UTC, datetime, timedelta
 from generated import AuthenticatedClient, models
 from generated.api import default
 from generated.api.default import (
+    delete_override,
     delete_record,
+    list_overrides,
     list_records,
     patch_record,
+    read_overrides,
     read_own_record,
     read_record,
+    read_schema,
     translate,
     write_batch,
+    write_override,
     write_record,
 )
 
@@ -64,7 +69,18 @@ class GeneratedClient(unittest.TestCase):
         self.assertEqual(self.call(write_batch, 200, body=batch).parsed.written, 1)
         listed = {it.user_id: it for it in self.call(list_records, 200).parsed.users}
         self.assertAlmostEqual(listed["a/b"].expires_at, expiry, delta=timedelta(minutes=1))
-        self.call(delete_record, 200, "a/b")
+        patches = models.Batch(patch=[entry])
+        self.assertEqual(self.call(write_batch, 200, body=patches).parsed.written, 1)
+
+        trip = models.NewOverride.from_dict({"user_detail": {"country_code": "FR"}, "ttl": 600})
+        stored = self.call(write_override, 201, "a/b", "trip", body=trip, x_change_reason="Visit")
+        overrides = self.call(read_overrides, 200, "a/b").parsed.overrides
+        self.assertEqual(overrides, [stored.parsed.override])
+        self.assertIn("a/b", [it.user_id for it in self.call(list_overrides, 200).parsed.overrides])
+        self.assertEqual(self.call(read_record, 200, "a/b").parsed.effective["country_code"], "FR")
+        self.assertEqual(self.call(delete_record, 200, "a/b").parsed.overrides_remaining, 1)
+        self.call(delete_override, 200, "a/b", "trip")
+        self.call(read_schema, 404)
 
         self.assertEqual(self.called, {it.name for it in pkgutil.iter_modules(default.__path__)})
 

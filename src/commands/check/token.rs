@@ -238,6 +238,14 @@ fn report_rights(member: &Member, partition: &Partition, report: &mut Report) {
         "token",
         format_args!("the user is {not}an admin of {partition}"),
     );
+    if member.roles.is_auditor {
+        let finding = format_args!("the user is an auditor of {partition}");
+        report.ok("token", finding);
+    }
+    if let Some(attributes) = &member.roles.override_attributes {
+        let finding = format_args!("the user may change other users' overrides of {attributes:?}");
+        report.ok("token", finding);
+    }
     if !member.may_read {
         let advice = "Add the user to a group in SIDECAR_READER_GROUPS.";
         report.fault("token", auth::Error::NotReader, advice);

@@ -21,7 +21,7 @@ use crate::{
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  policy-sidecar dev\n  policy-sidecar dev --local-addr 127.0.0.1:0 --ops-addr 127.0.0.1:0"
+    after_help = "Examples:\n  policy-sidecar dev\n  policy-sidecar dev --local-addr 127.0.0.1:0 --ops-addr 127.0.0.1:0\n  policy-sidecar dev --override-groups users=country_code   # USER_TOKEN is in the group users"
 )]
 pub struct Args {
     #[command(flatten)]
@@ -39,6 +39,9 @@ impl Selection for DevSettings {
         CACHE_EXPIRE_TIME,
         SIDECAR_EXTRA_COUNTRY_CODES,
         SIDECAR_SCHEMA_FILE,
+        SIDECAR_AUDIT_VALUES,
+        SIDECAR_AUDITOR_GROUPS,
+        SIDECAR_OVERRIDE_GROUPS,
         SIDECAR_LOG_LEVEL,
         SIDECAR_LOG_FORMAT,
     ];

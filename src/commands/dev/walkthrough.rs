@@ -26,6 +26,7 @@ pub fn commands(app: &App, tokens: &DevTokens, opa_address: SocketAddr, mocks: &
         env::current_exe().map_or_else(|_| "policy-sidecar".into(), |path| shell_quote(&path));
     let modules = policies().map(|(name, _)| name).join(",");
     let record = format!("'http://{sidecar}/api/policy/v1/user/{USER}'");
+    let trip = format!("'http://{sidecar}/api/policy/v1/user/{USER}/overrides/trip'");
     let rules = format!("http://{opa_address}/v1/data/osdu/partition/osdu");
     let caller = r#""datapartitionid": "osdu", "token": "'"$USER_TOKEN"'""#;
     let decision = format!(r#"{rules}/locationrestriction/allow -d '{{"input": {{{caller}}}}}'"#);
@@ -58,6 +59,10 @@ as_storage() {{ curl -sS -w '\n' {rules}/dataauthz/records -d '{{"input": {{{cal
 as_search() {{ curl -sS -w '\n' 'http://{sidecar}/api/policy/v1/translate' {as_user} -d '{search}'; }}
 as_storage
 as_search
+
+# An override puts the user in France for ten seconds, and leaves the stored record as it is.
+curl -sS -w '\n' -X PUT {trip} {as_admin} -d '{{"user_detail": {{"country_code": "FR"}}, "ttl": 10}}'
+curl -sS -w '\n' 'http://{sidecar}/api/policy/v1/user' {as_user}
 
 # Delete the record, and repeat the requests. The result is false, each record has an error, and the filter is match_none.
 curl -sS -w '\n' -X DELETE {record} {as_admin}

@@ -1,6 +1,7 @@
 //! The user routes, as admin apps and policies call them.
 
 mod audit;
+mod audit_values;
 mod bodies;
 mod disconnects;
 mod expiry;

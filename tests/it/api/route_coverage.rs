@@ -12,12 +12,9 @@ use crate::{
 
 /// Returns each admin route's method and path.
 fn admin_operations() -> Vec<(String, String)> {
-    let mut operations = Vec::new();
-    for (path, item) in openapi::DOCUMENT["paths"].as_object().unwrap() {
-        let methods = item.as_object().unwrap().keys();
-        for method in methods.filter(|key| *key != "parameters") {
-            operations.push((method.to_uppercase(), path.replace("{user_id}", "ana")));
-        }
+    let mut operations = openapi::operations();
+    for (_, path) in &mut operations {
+        *path = path.replace(['{', '}'], "");
     }
     operations.retain(|(_, path)| ![USER_PATH, TRANSLATE_PATH].contains(&&**path));
     assert!(operations.len() >= 6);

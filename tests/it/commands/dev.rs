@@ -54,6 +54,7 @@ fn pasting_what_dev_prints_leads_to_real_opa_decisions() {
         output.contains(r#"{"user_id":"user@example.com","user_detail":{"country_code":"US"}"#),
         "{output}"
     );
+    assert!(output.contains("Override stored"), "{output}");
     let responses: Vec<Value> = output
         .lines()
         .skip(2)
@@ -132,4 +133,20 @@ fn dev_proxies_to_its_mock_and_stays_on_loopback() {
         let (code, output) = Settings::new("").set(variable, "0.0.0.0:0").run("dev", &[]);
         assert!(code == 1 && output.contains("loopback"), "{output}");
     }
+}
+
+#[test]
+fn dev_obeys_the_settings_for_roles_and_audit_values() {
+    let mut dev = binary();
+    dev.arg("dev").args(FREE_PORTS);
+    dev.args(["--auditor-groups", "users", "--audit-values", "site"]);
+    let sidecar = Sidecar::spawn(dev.args(["--override-groups", "users=site"]), "");
+    let output = sidecar.process.output();
+    let token = output.lines().find_map(|it| it.strip_prefix("USER_TOKEN="));
+    let as_user = |request: TestRequest| request.bearer(token.unwrap()).partition(PARTITION).send();
+    as_user(sidecar.call("GET", USERS_PATH)).expect(200);
+    let put = sidecar.call_on("PUT", "ana/overrides/trip");
+    as_user(put.body(r#"{"user_detail": {"site": 1}}"#)).expect(201);
+    let lines = sidecar.process.logged("action", "override_write");
+    assert_eq!(lines[0]["after"], json!({"site": 1}));
 }

@@ -1,12 +1,13 @@
 //! The list, batches, PATCH, conditions and the schema. `stores::conformance` runs them on every store.
 
+mod batch_patches;
 mod batches;
 mod lists;
 mod patches;
 mod permissions;
 mod pressure;
 mod races;
-mod schema;
+pub mod schema;
 
 use serde_json::Value;
 
@@ -14,7 +15,7 @@ use crate::support::*;
 
 /// Returns the `loc` of each error in a 422.
 #[track_caller]
-fn error_locations(reply: TestResponse) -> Value {
+pub fn error_locations(reply: TestResponse) -> Value {
     let reply = reply.expect(422).json();
     reply["detail"]
         .as_array()

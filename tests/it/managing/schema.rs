@@ -12,7 +12,7 @@ fn file_of(text: &str) -> NamedTempFile {
     file
 }
 
-fn documented() -> NamedTempFile {
+pub fn documented() -> NamedTempFile {
     file_of(&code_block_containing(
         "docs/managing.md",
         "additionalProperties",
@@ -139,4 +139,17 @@ fn an_error_is_located_by_the_exact_name_of_its_attribute() {
             json!([["body", "user_detail", name, 0]])
         );
     }
+}
+
+#[test]
+fn the_schema_is_served_if_there_is_one() {
+    let (platform, schema) = (Platform::start(), documented());
+    let get = |settings: Settings| settings.start().call_on_users("GET", "/schema").send();
+    let text = get(platform.settings()).expect(404).text();
+    assert!(text.contains("SIDECAR_SCHEMA_FILE"), "{text}");
+    let served = get(platform
+        .settings()
+        .set("SIDECAR_SCHEMA_FILE", schema.path()));
+    let in_file: Value = serde_json::from_reader(schema.reopen().unwrap()).unwrap();
+    assert_eq!(served.expect(200).json(), in_file);
 }

@@ -17,6 +17,17 @@ pub static DOCUMENT: LazyLock<Value> =
     LazyLock::new(|| serde_json::from_str(policy_sidecar::api::OPENAPI).unwrap());
 static VALIDATORS: LazyLock<Mutex<HashMap<String, Arc<Validator>>>> = LazyLock::new(Mutex::default);
 
+/// Returns each operation's method and path.
+pub fn operations() -> Vec<(String, String)> {
+    let mut operations = Vec::new();
+    for (path, item) in DOCUMENT["paths"].as_object().unwrap() {
+        let keys = item.as_object().unwrap().keys();
+        let methods = keys.filter(|key| *key != "parameters");
+        operations.extend(methods.map(|method| (method.to_uppercase(), path.clone())));
+    }
+    operations
+}
+
 fn resolved(node: &Value) -> &Value {
     node["$ref"]
         .as_str()
