@@ -11,7 +11,8 @@ use fastrand::Rng;
 use super::*;
 
 const SEED: u64 = 7;
-const KINDS: [&str; 6] = [
+const KINDS: [&str; 7] = [
+    "just started or ended",
     "plain",
     "overridden",
     "not started",
@@ -19,7 +20,7 @@ const KINDS: [&str; 6] = [
     "deleted",
     "expired",
 ];
-const SAMPLES_OF_EACH_KIND: usize = 15;
+const SAMPLES_OF_EACH_KIND: usize = 12;
 const MIN_STEPS: usize = 250;
 /// This covers Redis's rounding of an expiry to milliseconds.
 const MARGIN: Duration = Duration::from_millis(10);
@@ -29,6 +30,8 @@ struct User {
     id: String,
     token: String,
     is_deleted: bool,
+    /// The number of active overrides at the last read, if there has been no write since.
+    active_at_last_read: Option<usize>,
     overrides: BTreeMap<&'static str, Range<SystemTime>>,
     /// Each holds a start, an end or an expiry. A read that overlaps one has two right answers.
     unclear: Vec<Range<SystemTime>>,
@@ -47,6 +50,7 @@ fn rfc3339(time: SystemTime) -> String {
 impl User {
     fn change(&mut self, pod: &Sidecar, rng: &mut Rng, step: usize) {
         let (id, began) = (&self.id, SystemTime::now());
+        self.active_at_last_read = None;
         let ttl = rng.choice([1, 1, 600]).unwrap();
         let (name, attribute) = (
             rng.choice(["x", "y"]).unwrap(),
@@ -108,7 +112,7 @@ impl User {
     }
 
     /// No write overlaps the read, because one thread makes both.
-    fn sample(&self, pod: &Sidecar) -> Option<(&'static str, Sample)> {
+    fn sample(&mut self, pod: &Sidecar) -> Option<(&'static str, Sample)> {
         let at = SystemTime::now();
         let response = pod.read_own(&self.token);
         let ended = SystemTime::now();
@@ -120,10 +124,13 @@ impl User {
             return None;
         }
         let mut dates = self.overrides.values();
+        let active = dates.clone().filter(|it| it.contains(&at)).count();
+        let earlier = self.active_at_last_read.replace(active);
         let kind = match response.status {
             404 if self.is_deleted => "deleted",
             404 => "expired",
-            200 if dates.clone().any(|it| it.contains(&at)) => "overridden",
+            200 if earlier.is_some_and(|it| it != active) => "just started or ended",
+            200 if active > 0 => "overridden",
             200 if dates.clone().any(|it| at < it.start) => "not started",
             200 if dates.next().is_some() => "ended",
             200 => "plain",
@@ -161,7 +168,8 @@ fn the_merged_logs_agree_with_what_self_reads_returned() {
         let busy = rng.usize(..users.len()).min(rng.usize(..users.len()));
         users[busy].change(&pods[rng.usize(..3)], &mut rng, step);
         for index in [busy, rng.usize(..users.len())] {
-            if let Some((kind, sample)) = users[index].sample(&pods[rng.usize(..3)]) {
+            // A user reads from one pod, so that what the pod remembers is put to the test.
+            if let Some((kind, sample)) = users[index].sample(&pods[index % 3]) {
                 samples.get_mut(kind).unwrap().push(sample);
             }
         }
