@@ -1,4 +1,4 @@
-//! Fuzzes the import parser: each entry must be one JSON object with a unique user id.
+//! Fuzzes the parser of import and sync: each entry must be one JSON object with a unique user id.
 
 #![no_main]
 
@@ -11,7 +11,25 @@ struct EntryId {
 }
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let Ok(contents) = input::read(bytes, None, &[]) else {
+    let mapping = |attributes: &[(&str, &str)]| input::Mapping {
+        id: "user_id".into(),
+        attributes: Vec::from_iter(attributes.iter().map(|&(a, b)| (a.into(), b.into()))),
+        filters: Vec::new(),
+    };
+    check(bytes, None);
+    check(bytes, Some(&mapping(&[])));
+    check(bytes, Some(&mapping(&[("a", "n"), ("b", "b:json")])));
+});
+
+fn check(bytes: &[u8], mapping: Option<&input::Mapping>) {
+    let schema = serde_json::json!({"properties": {"n": {"type": "integer"}}});
+    let options = input::Options {
+        encoding: None,
+        nulls: &[],
+        mapping,
+        fetch_schema: &|| Ok(Some(schema.clone())),
+    };
+    let Ok(contents) = input::read(bytes.into(), &options) else {
         return;
     };
     let mut users = std::collections::HashSet::new();
@@ -20,4 +38,4 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         assert!(entry.json.starts_with('{') && users.insert(user_id));
     }
     assert!(contents.entries.is_sorted_by_key(|entry| entry.line));
-});
+}

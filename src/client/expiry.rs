@@ -1,19 +1,27 @@
-//! Works out when the entries of an import expire, and gives a TTL to those that have none.
+//! Reads the times in a file and in `--ttl`, and works out when the file's entries expire.
 
 use std::{
     collections::BTreeMap,
     time::{Duration, SystemTime},
 };
 
+use anyhow::Context;
 use serde::Deserialize;
 use serde_json::value::{RawValue, to_raw_value};
 
 use super::{
-    input::ImportEntry,
+    input::{FileContents, ImportEntry},
     output::{time_left, user_count},
     sidecar::SidecarClient,
 };
-use crate::record::{Expiry, Ttl};
+use crate::{
+    record::{Expiry, Timestamp, Ttl},
+    time_text::Time,
+};
+
+const EXPECTED_TTL: &str = "expected whole seconds or a time such as 36h, of up to a year; or a date such as 2030-01-31, or an RFC 3339 time with its zone";
+const EXPECTED_END: &str =
+    "expected an RFC 3339 time with its zone, a date such as 2030-01-31, or a time such as 36h";
 
 #[derive(Deserialize)]
 struct EntryFields<'a> {
@@ -38,21 +46,75 @@ impl<'a> EntryFields<'a> {
     }
 }
 
-/// Gives `ttl` to each entry that has no expiry of its own. Returns how many have one.
-pub fn set_default_ttl(entries: &mut [ImportEntry], ttl: Ttl) -> serde_json::Result<usize> {
-    let seconds = to_raw_value(&ttl.seconds())?;
-    let mut unchanged = 0;
-    for entry in entries {
-        if EntryFields::parse(entry).is_none_or(|it| it.ttl.or(it.expires_at).is_some()) {
-            unchanged += 1;
-            continue;
-        }
-        // Appending the key would repeat it in an entry that has `"ttl": null`.
-        let mut members: BTreeMap<String, &RawValue> = serde_json::from_str(&entry.json)?;
-        members.insert("ttl".into(), &seconds);
-        entry.json = serde_json::to_string(&members)?;
+/// Parses the value of `--ttl`.
+pub fn parse_ttl(text: &str) -> Result<Expiry, &'static str> {
+    let expiry = seconds_or_time(text).ok_or(EXPECTED_TTL)?;
+    match expiry.remaining() {
+        Duration::ZERO => Err("this time has passed"),
+        left if left > Ttl::MAX.duration() => Err("expected a time within a year"),
+        _ => Ok(expiry),
     }
-    Ok(unchanged)
+}
+
+fn seconds_or_time(text: &str) -> Option<Expiry> {
+    match text.trim().parse() {
+        Ok(seconds) => Ttl::from_seconds(seconds).map(Expiry::After),
+        Err(_) => time(text),
+    }
+}
+
+fn time(text: &str) -> Option<Expiry> {
+    match text.parse().ok()? {
+        Time::Relative(left) => Ttl::from_seconds(left.as_secs_f64()).map(Expiry::After),
+        time => Some(Expiry::At(time.end(SystemTime::now()).time())),
+    }
+}
+
+/// Reads the two keys of a file that give an expiry. As in the API, `expires_at` wins.
+pub(super) fn from_keys(
+    ttl: Option<&RawValue>,
+    expires_at: Option<&RawValue>,
+) -> anyhow::Result<Option<Expiry>> {
+    let text = |json: &RawValue| {
+        serde_json::from_str(json.get()).unwrap_or_else(|_| json.get().to_owned())
+    };
+    let ttl = ttl.map(|it| {
+        seconds_or_time(&text(it))
+            .context(EXPECTED_TTL)
+            .context("ttl")
+    });
+    let end = expires_at.map(|it| time(&text(it)).context(EXPECTED_END).context("expires_at"));
+    Ok(end.transpose()?.or(ttl.transpose()?))
+}
+
+/// Gives each entry the expiry that `choose` returns for its own, in a form that the API takes. An
+/// entry with an invalid time becomes an error.
+pub fn set_expiries(
+    file: &mut FileContents,
+    mut choose: impl FnMut(Option<Expiry>) -> Option<Expiry>,
+) {
+    let mut set = |entry: &mut ImportEntry| {
+        let Some(fields) = EntryFields::parse(entry) else {
+            return anyhow::Ok(());
+        };
+        let (key, value) = match choose(from_keys(fields.ttl, fields.expires_at)?) {
+            None => return Ok(()),
+            Some(Expiry::After(ttl)) => ("ttl", to_raw_value(&ttl.seconds())?),
+            Some(end) => ("expires_at", to_raw_value(&Timestamp::from(end.time()))?),
+        };
+        let mut members: BTreeMap<String, &RawValue> = serde_json::from_str(&entry.json)?;
+        members.retain(|name, _| name != "ttl" && name != "expires_at");
+        members.insert(key.into(), &value);
+        entry.json = serde_json::to_string(&members)?;
+        entry.json.shrink_to_fit();
+        Ok(())
+    };
+    file.entries.retain_mut(|entry| {
+        let result = set(entry);
+        result
+            .map_err(|error| file.errors.add(entry.line, format!("{error:#}")))
+            .is_ok()
+    });
 }
 
 /// When the entries of a valid file expire.
@@ -133,7 +195,7 @@ impl ExpirySummary {
     }
 }
 
-fn time_after(left: Duration) -> String {
+pub(super) fn time_after(left: Duration) -> String {
     let time = humantime::format_rfc3339_seconds(SystemTime::now() + left);
     format!("{time} (in {})", time_left(left.as_secs()))
 }

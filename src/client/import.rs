@@ -1,4 +1,4 @@
-//! Sends an import in batches: first as a dry run, so that the sidecar validates every entry, and
+//! Sends an import or a sync in batches: first as a dry run, so that the sidecar validates every entry, and
 //! then as writes.
 
 use std::time::Duration;
@@ -23,14 +23,26 @@ const RETRY_DELAYS: [Duration; 3] = [
 
 pub struct Importer<'a> {
     client: &'a SidecarClient,
+    /// The batch's list that the entries go in: `users`, `patch` or `delete`.
+    list: &'static str,
     /// This shrinks until the gateway accepts the batches.
     batch_bytes: usize,
 }
 
+/// How far a write got before it failed.
+pub struct Stopped {
+    pub error: anyhow::Error,
+    /// The number of entries in the batches that succeeded.
+    pub done: usize,
+    /// The first and the last line of the batch that failed, which may have been applied.
+    pub lines: (usize, usize),
+}
+
 impl<'a> Importer<'a> {
-    pub fn new(client: &'a SidecarClient) -> Self {
+    pub fn new(client: &'a SidecarClient, list: &'static str) -> Self {
         Self {
             client,
+            list,
             batch_bytes: BATCH_BYTES,
         }
     }
@@ -48,7 +60,7 @@ impl<'a> Importer<'a> {
                 Ok(_) => {}
                 Err(ClientError::Invalid(field_errors)) if !field_errors.is_empty() => {
                     for error in field_errors {
-                        // The path of an entry's error starts with "body", "users" and its index.
+                        // The path of an entry's error starts with "body", the list and its index.
                         let index = error.loc.get(2).and_then(|index| index.as_u64());
                         let Some(entry) = index.and_then(|index| batch.get(index as usize)) else {
                             bail!(ClientError::Invalid(vec![error]));
@@ -69,19 +81,17 @@ impl<'a> Importer<'a> {
     }
 
     /// Returns the number of records written, which excludes the expired entries.
-    pub fn write(&mut self, mut entries: &[ImportEntry]) -> anyhow::Result<usize> {
+    pub fn write(&mut self, mut entries: &[ImportEntry]) -> Result<usize, Stopped> {
         let total = entries.len();
         let progress = progress_bar("Writing", total);
         let mut written = 0;
         while !entries.is_empty() {
-            let sent = total - entries.len();
+            let done = total - entries.len();
             let (batch, result) = self.send_next(&mut entries, false);
-            let (first, last) = (batch[0].line, batch[batch.len() - 1].line);
-            written += result.map_err(|error| {
-                anyhow!(
-                    "{error}\nThe import stopped after {sent} of {total} users. Those before line {first} are done, \
-                     those up to line {last} may be, and the rest are not. It is safe to run it again."
-                )
+            written += result.map_err(|error| Stopped {
+                error: error.into(),
+                done,
+                lines: (batch[0].line, batch[batch.len() - 1].line),
             })?;
             progress.inc(batch.len() as u64);
         }
@@ -103,7 +113,7 @@ impl<'a> Importer<'a> {
             });
             let (batch, rest) = entries.split_at(fitting.count().max(1));
             let users = Vec::from_iter(batch.iter().map(|entry| entry.json.as_str())).join(",");
-            match self.send(&format!(r#"{{"users":[{users}]}}"#), is_dry_run) {
+            match self.send(&format!(r#"{{"{}":[{users}]}}"#, self.list), is_dry_run) {
                 Err(ClientError::TooLarge(_) | ClientError::MaybeTooLarge(_))
                     if batch.len() > 1 =>
                 {
@@ -129,14 +139,30 @@ impl<'a> Importer<'a> {
         }
     }
 
-    /// A batch replaces whole records, so it is safe to retry.
+    /// Applying a batch twice gives the same records, so it is safe to retry.
     fn send_with_retries(&self, body: &str, is_dry_run: bool) -> Result<usize, ClientError> {
-        for delay in RETRY_DELAYS {
-            match self.client.batch(body, is_dry_run) {
-                Err(ClientError::Transient(_)) => std::thread::sleep(delay),
-                result => return result,
-            }
-        }
-        self.client.batch(body, is_dry_run)
+        retry(
+            || self.client.batch(body, is_dry_run),
+            |error| matches!(error, ClientError::Transient(_)),
+        )
     }
+}
+
+/// Makes a call, and repeats it during an outage.
+pub fn with_retries<T>(call: impl Fn() -> anyhow::Result<T>) -> anyhow::Result<T> {
+    retry(call, is_outage)
+}
+
+pub(super) fn is_outage(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(ClientError::Transient(_)))
+}
+
+fn retry<T, E>(call: impl Fn() -> Result<T, E>, may_pass: fn(&E) -> bool) -> Result<T, E> {
+    for delay in RETRY_DELAYS {
+        match call() {
+            Err(error) if may_pass(&error) => std::thread::sleep(delay),
+            result => return result,
+        }
+    }
+    call()
 }

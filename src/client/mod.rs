@@ -4,12 +4,14 @@ mod error;
 pub mod expiry;
 pub mod history;
 pub mod import;
+pub mod import_overrides;
 pub mod input;
 mod list;
 pub mod output;
 mod overrides;
 mod sidecar;
 mod spool;
+pub mod sync;
 pub mod token_file;
 
 pub use list::ListedUser;

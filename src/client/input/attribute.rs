@@ -12,7 +12,7 @@ use super::{
     values::{self, ValueKind},
 };
 
-/// The type that a `:json`, `:bool` or `:text` suffix gives an attribute.
+/// The type that a `:json`, `:bool` or `:text` suffix, or the sidecar's schema, gives an attribute.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum ValueType {
     /// The value is stored as text, but callers refuse one that looks like a number or a boolean.
@@ -20,6 +20,10 @@ pub(super) enum ValueType {
     Text,
     Json,
     Bool,
+    /// A string in the schema. Unlike `:text`, that does not say that `NULL` is a real value.
+    SchemaString,
+    Integer,
+    Number,
 }
 
 /// Splits the type suffix, if there is one, from a name.
@@ -36,7 +40,12 @@ pub(super) fn split_type(typed_name: &str) -> (&str, ValueType) {
 /// Returns `"name":value`. It works on text, so that numbers keep every digit.
 pub(super) fn json_member(name: &str, value_type: ValueType, text: &str) -> anyhow::Result<String> {
     let value = match value_type {
-        ValueType::Unspecified | ValueType::Text => Value::from(text).to_string(),
+        ValueType::Unspecified | ValueType::Text | ValueType::SchemaString => Value::from(text).to_string(),
+        ValueType::Integer => values::integer(text)
+            .with_context(|| format!("{name}: {text:.40} is not an integer, which the schema requires; write digits only, as in 1234"))?
+            .into(),
+        ValueType::Number if values::is_number(text) => text.into(),
+        ValueType::Number => bail!("{name}: {text:.40} is not a number, which the schema requires; write a number as 1234.5"),
         ValueType::Json if values::is_json(text) => text.into(),
         ValueType::Json => values::english_boolean(text).with_context(|| format!(
             "{name}: {text:.40} is not JSON; write a number as 1234.5, and text in double quotes"

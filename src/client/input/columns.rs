@@ -6,6 +6,7 @@ use anyhow::{bail, ensure};
 
 use super::{
     attribute::{ValueType, split_type},
+    declared::DeclaredTypes,
     forms::{self, Place},
 };
 use crate::record::is_invisible;
@@ -16,7 +17,7 @@ const MAX_NAMES_SHOWN: usize = 20;
 
 #[derive(PartialEq)]
 pub(super) enum Column {
-    UserId,
+    UserId(ValueType),
     Ttl,
     ExpiresAt,
     Attribute(String, ValueType),
@@ -28,8 +29,17 @@ pub(super) fn is_user_id(heading: &str) -> bool {
     heading.len() < 64 && canonical(split_type(heading).0) == "userid"
 }
 
+/// Whether a heading is `name`, whatever its type, its letter case and what separates its words.
+pub(super) fn is_named(heading: &str, name: &str) -> bool {
+    canonical(split_type(heading).0) == canonical(split_type(name).0)
+}
+
 /// Returns one column for each heading, and adds notes on names that a rule may not expect.
-pub(super) fn parse(header: &[String], notes: &mut Vec<String>) -> anyhow::Result<Vec<Column>> {
+pub(super) fn parse(
+    header: &[String],
+    types: &mut DeclaredTypes,
+    notes: &mut Vec<String>,
+) -> anyhow::Result<Vec<Column>> {
     // Beside `User ID`, `Site` is a title for `site`. Beside `user_id`, it is an exact name.
     let is_title_case = header
         .iter()
@@ -42,11 +52,13 @@ pub(super) fn parse(header: &[String], notes: &mut Vec<String>) -> anyhow::Resul
             heading.len() <= MAX_HEADING_BYTES,
             "the heading that begins \"{heading:.40}\" is over {MAX_HEADING_BYTES} bytes; shorten it"
         );
+        let exact_name = quoted_name(heading);
         let heading = clean(heading);
         let (written, value_type) = split_type(&heading);
-        let column = match canonical(written).as_str() {
+        let mut column = match canonical(written).as_str() {
+            _ if let Some(name) = exact_name => Column::Attribute(name, value_type),
             "" => Column::Unnamed,
-            "userid" => Column::UserId,
+            "userid" => Column::UserId(value_type),
             "ttl" => Column::Ttl,
             "expiresat" => Column::ExpiresAt,
             "countrycode" => Column::Attribute("country_code".into(), value_type),
@@ -62,6 +74,9 @@ pub(super) fn parse(header: &[String], notes: &mut Vec<String>) -> anyhow::Resul
             }
             _ => Column::Attribute(written.into(), value_type),
         };
+        if let Column::Attribute(name, value_type @ ValueType::Unspecified) = &mut column {
+            *value_type = types.of(name)?;
+        }
         if let Column::Attribute(_, ValueType::Unspecified) = column {
             forms::check(Place::AttributeName, written)?;
             notes.extend(
@@ -69,8 +84,8 @@ pub(super) fn parse(header: &[String], notes: &mut Vec<String>) -> anyhow::Resul
             );
         }
         let name = match &column {
-            Column::Attribute(name, _) => name.clone(),
-            _ => canonical(written),
+            Column::Attribute(name, _) => (true, name.clone()),
+            _ => (false, canonical(written)),
         };
         if let Some(other) = heading_by_name.insert(name, heading.clone()) {
             ensure!(
@@ -85,6 +100,14 @@ pub(super) fn parse(header: &[String], notes: &mut Vec<String>) -> anyhow::Resul
     }
     add_name_notes(&columns, notes);
     Ok(columns)
+}
+
+/// Reads a heading such as `"Cost Center":json`, whose JSON string is an attribute's exact name.
+fn quoted_name(heading: &str) -> Option<String> {
+    let (name, value_type) = split_type(heading);
+    serde_json::from_str(name)
+        .ok()
+        .filter(|_| value_type == ValueType::Json)
 }
 
 /// Points out names that a rule is unlikely to read.
@@ -111,7 +134,7 @@ fn add_name_notes(columns: &[Column], notes: &mut Vec<String>) {
     }
 }
 
-fn listed(items: &[String]) -> String {
+pub(super) fn listed(items: &[String]) -> String {
     match items.split_at_checked(MAX_NAMES_SHOWN) {
         Some((shown, rest @ [_, ..])) => format!("{} and {} more", shown.join(", "), rest.len()),
         _ => items.join(", "),

@@ -1,6 +1,6 @@
 //! The result of parsing a file to import, in either format.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use super::messages::LineMessages;
 use crate::record::MAX_BATCH_BYTES;
@@ -12,6 +12,11 @@ pub(super) const MAX_IMPORT_USERS: usize = 2_000_000;
 #[derive(Default)]
 pub struct FileContents {
     pub entries: Vec<ImportEntry>,
+    pub overrides: Vec<OverrideEntry>,
+    /// The attributes that the file has a column for. A sync removes those that a row lacks.
+    pub attribute_names: HashSet<String>,
+    /// The number of rows that `--where` left out.
+    pub filtered: usize,
     /// If there is any error, nothing may be written.
     pub errors: LineMessages,
     /// Lines that are accepted or skipped, but may not do what their author meant.
@@ -30,9 +35,17 @@ pub struct ImportEntry {
     pub json: String,
 }
 
+/// A line of an export that has an `override` in place of a record.
+pub struct OverrideEntry {
+    pub line: usize,
+    pub user: String,
+    /// The value of `override`.
+    pub json: String,
+}
+
 impl FileContents {
     /// Adds an entry, or an error if the user is a duplicate or the entry fits in no batch.
-    pub(super) fn add(&mut self, line: usize, user: &str, json: String) {
+    pub(super) fn add(&mut self, line: usize, user: &str, mut json: String) {
         if self.is_over_limit() {
             return;
         }
@@ -46,6 +59,7 @@ impl FileContents {
                 .add(line, "the entry is over 4 MiB; a record is at most 256 KiB");
         } else {
             self.entry_bytes += json.len() as u64;
+            json.shrink_to_fit();
             self.entries.push(ImportEntry { line, json });
         }
     }

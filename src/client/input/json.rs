@@ -7,9 +7,12 @@ use serde::{Deserialize, de::IgnoredAny};
 use serde_json::{Deserializer, value::RawValue};
 
 use super::{
-    contents::{FileContents, LineCounter},
+    contents::{FileContents, LineCounter, OverrideEntry},
+    declared::DeclaredTypes,
     forms,
     json_entry::JsonEntry,
+    json_row::JsonRows,
+    mapping::Mapping,
 };
 
 /// Concatenating files can leave a byte-order mark between two values.
@@ -32,6 +35,10 @@ const LIST_KEYS: KnownKeys = KnownKeys {
     names: &["users", "count", "delete"],
     time_limit_advice: "remove it from beside users, and use --ttl or give each entry a ttl or expires_at",
 };
+const OVERRIDE_KEYS: KnownKeys = KnownKeys {
+    names: &["user_id", "override", "escaped"],
+    time_limit_advice: "an override's starts_at and expires_at go inside it",
+};
 const MAX_UNKNOWN_KEYS_SHOWN: usize = 10;
 
 struct KnownKeys {
@@ -40,7 +47,7 @@ struct KnownKeys {
     time_limit_advice: &'static str,
 }
 
-/// The fields that tell an entry, an export's error line and a whole list apart.
+/// The fields that tell an entry, an override, an export's error line and a whole list apart.
 #[derive(Default, Deserialize)]
 struct ObjectFields<'a> {
     user_id: Option<String>,
@@ -49,6 +56,7 @@ struct ObjectFields<'a> {
     expires_at: Option<IgnoredAny>,
     escaped: Option<&'a RawValue>,
     user_detail: Option<&'a RawValue>,
+    r#override: Option<&'a RawValue>,
     users: Option<Vec<&'a RawValue>>,
     delete: Option<Vec<&'a RawValue>>,
 }
@@ -66,15 +74,26 @@ pub(super) fn is_json(text: &str) -> bool {
 struct JsonReader<'a> {
     text: &'a str,
     lines: LineCounter<'a>,
+    /// This is set for a sync.
+    rows: Option<JsonRows<'a>>,
     contents: FileContents,
     unknown_keys: BTreeSet<String>,
 }
 
-pub(super) fn read(text: &str) -> FileContents {
+pub(super) fn read(
+    text: &str,
+    mapping: Option<&Mapping>,
+    types: &mut DeclaredTypes,
+) -> anyhow::Result<FileContents> {
+    let mut contents = FileContents::default();
+    let rows = mapping
+        .map(|it| JsonRows::new(it, types, &mut contents))
+        .transpose()?;
     let mut reader = JsonReader {
         text,
         lines: LineCounter::new(text),
-        contents: FileContents::default(),
+        rows,
+        contents,
         unknown_keys: BTreeSet::new(),
     };
     // An unclosed bracket makes the parser read all that follows it. So after the first error each
@@ -91,7 +110,12 @@ pub(super) fn read(text: &str) -> FileContents {
             format!("These keys are ignored, as attributes go inside user_detail: {unknown}.");
         reader.contents.notes.push(note);
     }
-    reader.contents
+    if let Some(rows) = reader.rows
+        && reader.contents.errors.is_empty()
+    {
+        rows.check_keys_were_seen()?;
+    }
+    Ok(reader.contents)
 }
 
 /// Splits `text` before the next line that opens an object, where parsing can resume.
@@ -155,11 +179,30 @@ impl JsonReader<'_> {
     }
 
     fn add_entry(&mut self, entry: &RawValue) {
-        if !self.check_keys(entry, &ENTRY_KEYS) {
-            return;
-        }
         let line = self.line_of(entry.get());
         let fields = ObjectFields::parse(entry);
+        if let (Some(user), Some(json), None) =
+            (&fields.user_id, fields.r#override, fields.user_detail)
+            && json.get().starts_with('{')
+        {
+            self.check_keys(entry, &OVERRIDE_KEYS);
+            let (user, json) = (user.clone(), json.get().into());
+            return self
+                .contents
+                .overrides
+                .push(OverrideEntry { line, user, json });
+        }
+        // A sync's row may have keys of its own, unless it is read as a whole entry.
+        let is_whole = |rows: &JsonRows| rows.reads_every_key() && fields.user_detail.is_some();
+        if self.rows.as_ref().is_none_or(is_whole) && !self.check_keys(entry, &ENTRY_KEYS) {
+            return;
+        }
+        if let Some(rows) = &mut self.rows {
+            if let Err(error) = rows.add(line, entry, &mut self.contents) {
+                self.contents.errors.add(line, format!("{error:#}"));
+            }
+            return;
+        }
         if fields.delete.is_some() {
             let text = "an import cannot delete users; use `users delete`, or the batch API";
             return self.contents.errors.add(line, text);

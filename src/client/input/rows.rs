@@ -2,7 +2,7 @@
 
 use anyhow::{bail, ensure};
 
-use super::{columns::is_user_id, contents::LineCounter};
+use super::{columns::is_named, contents::LineCounter};
 
 const SEPARATORS: [u8; 4] = *b",;\t|";
 const MAX_HEADER_LINE: usize = 100;
@@ -26,12 +26,12 @@ pub(super) struct CsvTable<'a> {
 }
 
 impl<'a> CsvTable<'a> {
-    /// Takes the first line that has a `user_id` cell as the header.
-    pub fn find(text: &'a str) -> anyhow::Result<Self> {
+    /// Takes the first line that has a cell named `id` as the header.
+    pub fn find(text: &'a str, id: &str) -> anyhow::Result<Self> {
         let mut start = 0;
         for (preamble_lines, line) in text.split_inclusive('\n').take(MAX_HEADER_LINE).enumerate() {
             let (preamble, rest) = text.split_at(start);
-            if let Some(separator) = header_separator(rest) {
+            if let Some(separator) = header_separator(rest, id) {
                 return Ok(Self {
                     preamble,
                     separator,
@@ -44,7 +44,7 @@ impl<'a> CsvTable<'a> {
         // The error quotes only a few characters, because the file may be a token.
         let first = text.trim_start().lines().next().unwrap_or_default();
         bail!(
-            "the file is not JSON, and has no header with a user_id column, separated by commas, semicolons, tabs or |; it begins \"{first:.20}\""
+            "the file is not JSON, and has no header with a {id} column, separated by commas, semicolons, tabs or |; it begins \"{first:.20}\""
         )
     }
 
@@ -87,16 +87,18 @@ fn is_padding(c: char) -> bool {
     c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}')
 }
 
-/// Returns the separator that gives the first row a `user_id` cell. If several do, the one that
+/// Returns the separator that gives the first row a cell named `id`. If several do, the one that
 /// gives the most cells wins, and then the first in [`SEPARATORS`].
-fn header_separator(text: &str) -> Option<u8> {
+fn header_separator(text: &str, id: &str) -> Option<u8> {
     let start = &text[..text.floor_char_boundary(MAX_HEADER_BYTES)];
     let candidates = SEPARATORS.into_iter().rev().filter_map(|separator| {
         let (_, row) = records(start, separator).next()?;
         let mut names = row
             .iter()
             .map(|cell| cell.trim_matches(|c| c == '"' || is_padding(c)));
-        names.any(is_user_id).then_some((row.len(), separator))
+        names
+            .any(|name| is_named(name, id))
+            .then_some((row.len(), separator))
     });
     let (_, separator) = candidates.max_by_key(|(cells, _)| *cells)?;
     Some(separator)

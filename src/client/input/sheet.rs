@@ -9,15 +9,19 @@ use super::{
     attribute::{self, ValueType},
     columns::{self, Column},
     contents::FileContents,
+    declared::DeclaredTypes,
     forms::{self, Place},
+    mapping::{Mapping, Projection},
     rows::{CsvTable, Row},
     summary::{ColumnSummary, null_advice},
     values::{self, ValueKind},
 };
 
 struct SheetReader<'n> {
+    /// The columns that are read, which with `--map` are not all of the file's.
     columns: Vec<Column>,
-    /// The number of columns up to the last one that has a heading.
+    projection: Option<Projection<'n>>,
+    /// The number of the file's columns up to the last one that has a heading.
     named_width: usize,
     nulls: &'n [String],
     id_column: usize,
@@ -31,16 +35,28 @@ struct SheetReader<'n> {
     first_multiline_row: Option<usize>,
 }
 
-pub(super) fn read(text: &str, nulls: &[String]) -> anyhow::Result<FileContents> {
-    let table = CsvTable::find(text)?;
+pub(super) fn read(
+    text: &str,
+    nulls: &[String],
+    mapping: Option<&Mapping>,
+    types: &mut DeclaredTypes,
+) -> anyhow::Result<FileContents> {
+    let table = CsvTable::find(text, mapping.map_or("user_id", |it| &it.id))?;
     let mut rows = table.rows().peekable();
     let header = rows.next().context("the file has no header")?;
     let mut contents = FileContents::default();
-    let mut reader = SheetReader::new(&header, table.separator.into(), nulls, &mut contents.notes)
-        .with_context(|| format!("line {}", header.line))?;
+    let mut reader = SheetReader::new(
+        &header,
+        table.separator.into(),
+        nulls,
+        mapping,
+        types,
+        &mut contents.notes,
+    )
+    .with_context(|| format!("line {}", header.line))?;
 
     let mut preamble = table.preamble.lines();
-    if let Some(index) = preamble.position(|line| reader.looks_like_user_row(line)) {
+    if let Some(index) = preamble.position(|line| reader.address_in(line).is_some()) {
         bail!(
             "line {} looks like a user's row, and the header is line {}; move the header to the top",
             index + 1,
@@ -63,10 +79,11 @@ pub(super) fn read(text: &str, nulls: &[String]) -> anyhow::Result<FileContents>
             continue;
         }
         let may_be_truncated = rows.peek().is_none() && !text.ends_with('\n');
-        let shape = reader.check_shape(&row, may_be_truncated);
-        match shape.and_then(|()| reader.entry(&row)) {
-            Ok((user, json)) => contents.add(row.line, user, json),
-            Err(error) => contents.errors.add(row.line, format!("{error:#}")),
+        let line = row.line;
+        match reader.read_row(row, may_be_truncated) {
+            Ok(Some((user, json))) => contents.add(line, &user, json),
+            Ok(None) => contents.filtered += 1,
+            Err(error) => contents.errors.add(line, format!("{error:#}")),
         }
     }
     reader.report(header.line, &mut contents);
@@ -78,17 +95,30 @@ impl<'n> SheetReader<'n> {
         header: &Row,
         separator: char,
         nulls: &'n [String],
+        mapping: Option<&'n Mapping>,
+        types: &mut DeclaredTypes,
         notes: &mut Vec<String>,
     ) -> anyhow::Result<Self> {
-        let columns = columns::parse(&header.cells, notes)?;
-        let id_column = columns.iter().position(|column| *column == Column::UserId);
-        let last_named = columns
+        let projection = mapping
+            .map(|it| Projection::new(it, &header.cells))
+            .transpose()?;
+        let headings = projection.as_ref().map_or(&header.cells, |it| &it.headings);
+        let columns = columns::parse(headings, types, notes)?;
+        let id_column = columns
             .iter()
-            .rposition(|column| *column != Column::Unnamed);
+            .position(|column| matches!(column, Column::UserId(_)));
+        let id_column = id_column.context("cannot find the user_id column; check the quotes")?;
+        let last_named = header
+            .cells
+            .iter()
+            .rposition(|heading| !columns::is_named(heading, ""));
         Ok(Self {
             named_width: last_named.map_or(0, |index| index + 1),
             nulls,
-            id_column: id_column.context("cannot find the user_id column; check the quotes")?,
+            id_column: projection
+                .as_ref()
+                .map_or(id_column, |it| it.source(id_column)),
+            projection,
             summaries: vec![ColumnSummary::default(); columns.len()],
             columns,
             separator,
@@ -99,25 +129,50 @@ impl<'n> SheetReader<'n> {
         })
     }
 
-    /// Whether a line has an email address in the position of the user id.
-    fn looks_like_user_row(&self, line: &str) -> bool {
-        let id = line.split(self.separator).nth(self.id_column);
-        let is_address = |id: &str| id.contains('@') && !id.trim().contains(' ');
-        id.is_some_and(is_address) && (line.contains(self.separator) || self.columns.len() == 1)
+    /// Returns the email address that a line has in the position of the user id.
+    fn address_in<'a>(&self, line: &'a str) -> Option<&'a str> {
+        let id = line.split(self.separator).nth(self.id_column)?.trim();
+        let is_row = line.contains(self.separator) || self.named_width == 1;
+        (is_row && id.contains('@') && !id.contains(' ')).then_some(id)
     }
 
-    /// Refuses a row that starts a second table, contains another row, or may be truncated.
-    fn check_shape(&mut self, row: &Row, may_be_truncated: bool) -> anyhow::Result<()> {
+    /// Returns the row's user id and its batch entry as JSON text, unless `--where` leaves it out.
+    fn read_row(
+        &mut self,
+        mut row: Row,
+        may_be_truncated: bool,
+    ) -> anyhow::Result<Option<(String, String)>> {
+        // This comes first, because a damaged row would fail `--where` and its user be removed.
+        self.check_shape(&row, may_be_truncated)?;
+        if let Some(projection) = &self.projection {
+            ensure!(
+                row.cells
+                    .iter()
+                    .skip(self.named_width)
+                    .all(String::is_empty),
+                "the row has more cells than the header has names; quote the cell that contains the separator"
+            );
+            let Some(cells) = projection.apply(row.cells) else {
+                return Ok(None);
+            };
+            row.cells = cells;
+        }
         if let Some(heading) = row.cells.iter().find(|cell| columns::is_user_id(cell)) {
             bail!(
                 "{heading} begins another header; put each table in its own file, and remove any title that names the user id column"
             );
         }
+        self.entry(&row).map(Some)
+    }
+
+    /// Refuses a row that contains another row, or may be truncated.
+    fn check_shape(&mut self, row: &Row, may_be_truncated: bool) -> anyhow::Result<()> {
         for line in row.cells.iter().flat_map(|cell| cell.lines().skip(1)) {
-            ensure!(
-                !self.looks_like_user_row(line),
-                "a quoted cell here contains the row \"{line:.40}\"; remove the quote, or close it"
-            );
+            if let Some(user) = self.address_in(line) {
+                bail!(
+                    "a quoted cell here contains the row of {user:.100}; remove the quote, or close it"
+                );
+            }
             self.first_multiline_row.get_or_insert(row.line);
         }
         // Excel omits the trailing empty cells of some rows, but it ends every row with a newline.
@@ -131,15 +186,14 @@ impl<'n> SheetReader<'n> {
         Ok(())
     }
 
-    /// Returns the row's user id, and its batch entry as JSON text.
-    fn entry<'a>(&mut self, row: &'a Row) -> anyhow::Result<(&'a str, String)> {
+    fn entry(&mut self, row: &Row) -> anyhow::Result<(String, String)> {
         let mut user = None;
         let mut attributes = Vec::new();
         let mut expiry = String::new();
         for (index, cell) in row.cells.iter().enumerate() {
             match self.columns.get(index).unwrap_or(&Column::Unnamed) {
                 _ if cell.is_empty() => {}
-                Column::UserId => user = Some(cell.as_str()),
+                Column::UserId(value_type) => user = Some((cell, *value_type)),
                 Column::Attribute(name, _)
                     if name == "country_code" && self.nulls.contains(cell) =>
                 {
@@ -150,10 +204,15 @@ impl<'n> SheetReader<'n> {
                 _ if self.nulls.contains(cell) => {}
                 Column::Ttl
                 | Column::ExpiresAt
-                | Column::Attribute(_, ValueType::Json | ValueType::Bool)
-                    if ValueKind::of(cell) == ValueKind::Null && !values::is_json(cell) =>
-                {
+                | Column::Attribute(
+                    _,
+                    ValueType::Json | ValueType::Bool | ValueType::Integer | ValueType::Number,
+                ) if ValueKind::of(cell) == ValueKind::Null && !values::is_json(cell) => {
                     let (form, advice) = (ValueKind::Null.description(), null_advice(cell));
+                    let index = self
+                        .projection
+                        .as_ref()
+                        .map_or(index, |it| it.source(index));
                     bail!("in column {}, {cell:.60} {form}; {advice}", index + 1);
                 }
                 Column::Ttl => {
@@ -176,22 +235,33 @@ impl<'n> SheetReader<'n> {
                 ),
             }
         }
-        let user = user.context("user_id is empty")?;
+        let user = match user.context("user_id is empty")? {
+            // A JSON string is exact, as it is in JSON Lines.
+            (cell, ValueType::Json) if let Ok(user) = serde_json::from_str(cell) => user,
+            (cell, _) => {
+                self.check_user_id(cell, attributes.is_empty() && expiry.is_empty())?;
+                cell.clone()
+            }
+        };
+        let id = Value::from(user.as_str());
+        let attributes = attributes.join(",");
+        let json = format!(r#"{{"user_id":{id},"user_detail":{{{attributes}}}{expiry}}}"#);
+        Ok((user, json))
+    }
+
+    fn check_user_id(&mut self, user: &str, is_alone: bool) -> anyhow::Result<()> {
         forms::check(Place::UserId, user)?;
         if let Some(lookalike) = forms::describe_lookalike(user) {
             bail!("{lookalike}; retype it, or use JSON Lines if the id is right");
         }
-        if attributes.is_empty() && expiry.is_empty() {
+        if is_alone {
             forms::check(Place::LoneUserId, user)?;
             if self.has_seen_address {
                 forms::check(Place::LoneUserIdAfterAddress, user)?;
             }
         }
         self.has_seen_address |= user.contains('@');
-        let id = Value::from(user);
-        let attributes = attributes.join(",");
-        let json = format!(r#"{{"user_id":{id},"user_detail":{{{attributes}}}{expiry}}}"#);
-        Ok((user, json))
+        Ok(())
     }
 
     /// Adds the errors and notes that are known only after the last row.
@@ -199,6 +269,7 @@ impl<'n> SheetReader<'n> {
         let (mut has_namibia, mut has_other_na) = (false, false);
         for (column, summary) in self.columns.iter().zip(&self.summaries) {
             if let Column::Attribute(name, value_type) = column {
+                contents.attribute_names.insert(name.clone());
                 summary.report(name, *value_type, header_line, contents);
                 has_namibia |= summary.has_na() && name == "country_code";
                 has_other_na |= summary.has_na() && name != "country_code";
@@ -223,11 +294,10 @@ impl<'n> SheetReader<'n> {
     }
 }
 
-/// Removes number formatting, as in `3,600.00`. The sidecar validates the result.
+/// Removes number formatting, as in `3,600.00`. A time such as `1.25h` stays as it is.
 fn plain_seconds(cell: &str) -> String {
-    let whole = match cell.rsplit_once(['.', ',']) {
-        Some((whole, "0" | "00")) => whole,
-        _ => cell,
-    };
-    values::strip_thousands_separators(whole)
+    if cell.contains(char::is_alphabetic) {
+        return cell.into();
+    }
+    values::strip_thousands_separators(values::without_zero_fraction(cell))
 }

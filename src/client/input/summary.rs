@@ -71,12 +71,17 @@ impl ColumnSummary {
         file: &mut FileContents,
     ) {
         match value_type {
-            ValueType::Unspecified => self.report_untyped(name, header_line, file),
+            ValueType::Unspecified | ValueType::SchemaString => {
+                self.report_missing_values(name, header_line, file);
+                if value_type == ValueType::Unspecified && name != "country_code" {
+                    self.report_untyped(name, header_line, file);
+                }
+            }
             ValueType::Text | ValueType::Json => {
                 file.notes
                     .extend(self.first(&[Null]).map(|it| it.missing_value_note(name)));
             }
-            ValueType::Bool => {}
+            ValueType::Bool | ValueType::Integer | ValueType::Number => {}
         }
         if value_type == ValueType::Json
             && self.first(&[Bit]).is_some()
@@ -88,7 +93,7 @@ impl ColumnSummary {
         }
     }
 
-    fn report_untyped(&self, name: &str, header_line: usize, file: &mut FileContents) {
+    fn report_missing_values(&self, name: &str, header_line: usize, file: &mut FileContents) {
         if let Some(example) = self.first(&[Null]) {
             let advice = null_advice(&example.text);
             let error = format!(
@@ -104,6 +109,9 @@ impl ColumnSummary {
             self.first(&[Placeholder])
                 .map(|it| it.missing_value_note(name)),
         );
+    }
+
+    fn report_untyped(&self, name: &str, header_line: usize, file: &mut FileContents) {
         file.notes.extend(
             self.first(&[List])
                 .map(|it| it.text_note(name, &list_advice(name))),

@@ -115,6 +115,24 @@ pub(super) fn is_non_string_json(text: &str) -> bool {
     is_json(text) && !text.starts_with('"')
 }
 
+pub(super) fn is_number(text: &str) -> bool {
+    text.starts_with(|c: char| c == '-' || c.is_ascii_digit()) && is_json(text)
+}
+
+/// Accepts `3.0`, which is how pandas writes the integers of a column that has an empty cell.
+pub(super) fn integer(text: &str) -> Option<&str> {
+    let whole = without_zero_fraction(text);
+    (is_number(whole) && !whole.contains(['.', 'e', 'E'])).then_some(whole)
+}
+
+/// Three zeros stay, because `1.000` may be a thousand.
+pub(super) fn without_zero_fraction(text: &str) -> &str {
+    match text.rsplit_once(['.', ',']) {
+        Some((whole, "0" | "00")) => whole,
+        _ => text,
+    }
+}
+
 /// Turns `1,200` or `1 200` into `1200`. Text that is not grouped in threes is returned unchanged.
 pub(super) fn strip_thousands_separators(digits: &str) -> String {
     const SEPARATORS: [char; 7] = [',', '.', ' ', '\u{a0}', '\u{202f}', '\'', '’'];

@@ -2,26 +2,21 @@
 
 use std::path::PathBuf;
 
-use anyhow::{anyhow, ensure};
-use encoding_rs::Encoding;
+use anyhow::anyhow;
 use serde::Serialize;
 
-use super::files::read_input;
+use super::files::{FormatArgs, ensure_valid, print_notes};
 use crate::{
     client::{
         SidecarClient,
         expiry::{self, ExpirySummary},
-        import::Importer,
-        input::{self, FileContents},
+        import::{Importer, Stopped},
+        import_overrides::OverrideImport,
         output::user_count,
     },
     commands::console::{Console, print_note},
-    config::parse,
-    record::Ttl,
+    record::Expiry,
 };
-
-/// A file can have a note for each of thousands of columns.
-const MAX_NOTES: usize = 40;
 
 #[derive(clap::Args)]
 pub struct ImportArgs {
@@ -30,19 +25,23 @@ pub struct ImportArgs {
     /// Check the file, and write nothing
     #[arg(long)]
     pub dry_run: bool,
-    /// How long until a record expires, if its row has no ttl or expires_at, such as 3d
-    #[arg(long, value_name = "TIME", value_parser = parse::ttl)]
-    pub ttl: Option<Ttl>,
-    /// Read CSV cells with this text, such as NULL, as empty. May be repeated
-    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
-    pub null: Vec<String>,
-    /// For a file that is not in Unicode, such as windows-1250
-    #[arg(long, value_name = "NAME", value_parser = input::parse_encoding)]
-    pub encoding: Option<&'static Encoding>,
+    /// When a record expires, if its row has no ttl or expires_at: a time such as 3d, a date, or RFC 3339
+    #[arg(long, value_name = "TIME", value_parser = expiry::parse_ttl)]
+    pub ttl: Option<Expiry>,
+    #[command(flatten)]
+    format: FormatArgs,
 }
 
 #[derive(Serialize)]
 struct ImportCounts {
+    #[serde(flatten)]
+    records: Counts,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    overrides: Option<Counts>,
+}
+
+#[derive(Serialize)]
+struct Counts {
     checked: usize,
     written: usize,
     skipped: usize,
@@ -50,22 +49,29 @@ struct ImportCounts {
 
 pub fn run(client: &SidecarClient, args: &ImportArgs, console: &mut Console) -> anyhow::Result<()> {
     let counts = import(client, args)?;
-    let text = if args.dry_run {
-        "The file is valid. Nothing was written.".into()
-    } else {
-        format!("Wrote {}.", user_count(counts.written))
+    let users = user_count(counts.records.written);
+    let text = match &counts.overrides {
+        _ if args.dry_run => "The file is valid. Nothing was written.".into(),
+        Some(Counts {
+            written, checked, ..
+        }) => format!("Wrote {users}, and {written} of {checked} overrides."),
+        None => format!("Wrote {users}."),
     };
     console.print(&serde_json::to_string(&counts)?, &text)
 }
 
 fn import(client: &SidecarClient, args: &ImportArgs) -> anyhow::Result<ImportCounts> {
-    let mut file = input::read(&read_input(&args.file)?, args.encoding, &args.null)?;
-    let with_own_expiry = match args.ttl {
-        Some(ttl) => expiry::set_default_ttl(&mut file.entries, ttl)?,
-        None => 0,
-    };
-    let mut importer = Importer::new(client);
-    validate(&mut importer, &mut file)?;
+    let mut file = args.format.read(&args.file, None, client)?;
+    let mut with_own_expiry = 0;
+    expiry::set_expiries(&mut file, |own| {
+        with_own_expiry += usize::from(own.and(args.ttl).is_some());
+        own.or(args.ttl)
+    });
+    let overrides = OverrideImport::parse(&file.overrides, &mut file.errors);
+    let mut importer = Importer::new(client, "users");
+    let check = importer.validate(&file.entries, &mut file.errors);
+    let check = check.and_then(|()| overrides.validate(client, &mut file.errors));
+    ensure_valid(&file, check)?;
 
     let checked = file.entries.len();
     let users = user_count(checked);
@@ -78,62 +84,46 @@ fn import(client: &SidecarClient, args: &ImportArgs) -> anyhow::Result<ImportCou
         "The file has {users}. Each one's row {verb} their whole record."
     ));
     let expiries = ExpirySummary::of(&file.entries);
-    expiries.notes().iter().for_each(|note| print_note(note));
+    print_notes(&expiries.notes());
     if with_own_expiry > 0 {
         let users = user_count(with_own_expiry);
         print_note(&format!(
             "--ttl does not apply to {users} with a ttl or expires_at in the file."
         ));
     }
-    if args.dry_run {
-        let skipped = file.skipped + expiries.expired;
-        return Ok(ImportCounts {
-            checked,
-            written: 0,
-            skipped,
-        });
-    }
-
-    let written = importer.write(&file.entries)?;
-    if written > 0
-        && let Some(note) = expiries.default_ttl_note(client)
-    {
-        print_note(&note);
-    }
-    let skipped = file.skipped + checked.saturating_sub(written);
-    Ok(ImportCounts {
+    let mut records = Counts {
         checked,
-        written,
-        skipped,
-    })
-}
-
-/// Prints the file's notes, and the errors that the parser or the sidecar finds in it. Fails if
-/// there is any error.
-fn validate(importer: &mut Importer, file: &mut FileContents) -> anyhow::Result<()> {
-    file.notes
-        .iter()
-        .take(MAX_NOTES)
-        .for_each(|note| print_note(note));
-    if file.notes.len() > MAX_NOTES {
+        written: 0,
+        skipped: file.skipped + expiries.expired,
+    };
+    let mut override_counts = Counts {
+        checked: file.overrides.len(),
+        written: 0,
+        skipped: overrides.ended,
+    };
+    if override_counts.checked > 0 {
         print_note(&format!(
-            "  and {} more notes",
-            file.notes.len() - MAX_NOTES
+            "Overrides in the file: {}, of which {} have ended and are skipped. Each other one {verb} its user's override of that name.",
+            override_counts.checked, overrides.ended
         ));
     }
-    file.warnings
-        .render()
-        .iter()
-        .for_each(|line| print_note(line));
-    let result = importer.validate(&file.entries, &mut file.errors);
-    file.errors
-        .render()
-        .iter()
-        .for_each(|line| print_note(line));
-    result.map_err(|error| anyhow!("{error:#}\nNothing was written."))?;
-    ensure!(
-        file.errors.is_empty(),
-        "nothing was written; fix the lines above"
-    );
-    Ok(())
+
+    if !args.dry_run {
+        // Overrides come first, so that a suspended user is never allowed in between.
+        override_counts.written = overrides.write(client)?;
+        override_counts.skipped = override_counts.checked - override_counts.written;
+        records.written = importer.write(&file.entries).map_err(|stopped| {
+            let Stopped { error, done, lines: (first, last) } = stopped;
+            anyhow!(
+                "{error}\nThe import stopped after {done} of {checked} users. Those before line {first} are done, \
+                 those up to line {last} may be, and the rest are not. It is safe to run it again."
+            )
+        })?;
+        records.skipped = file.skipped + checked.saturating_sub(records.written);
+    }
+    if records.written > 0 {
+        print_notes(&expiries.default_ttl_note(client));
+    }
+    let overrides = Some(override_counts).filter(|it| it.checked > 0);
+    Ok(ImportCounts { records, overrides })
 }

@@ -33,10 +33,8 @@ impl UsersCli {
                 &format!("{url}{}", request.uri()),
             );
             let forwarded = forwarded.bearer(&token).partition(PARTITION);
-            json_response(
-                200,
-                &forwarded.body(request.body()).send().expect(200).json(),
-            )
+            let reply = forwarded.body(request.body()).send();
+            json_response(reply.status, &reply.json())
         })
     }
 }

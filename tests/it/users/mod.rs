@@ -1,12 +1,15 @@
 //! Tests of the `users` command against a running sidecar, and their shared helpers.
 
 mod commands;
+mod declared;
 mod exporters;
 mod history;
+mod imported_overrides;
 mod imports;
 mod limits;
 mod round_trip;
 mod sheets;
+mod sync;
 mod terminal;
 mod time_limits;
 

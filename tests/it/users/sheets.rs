@@ -97,7 +97,7 @@ fn ambiguous_input_is_refused_with_its_line_and_cause_and_nothing_is_written() {
             "line 2: score: 1,5 is not JSON",
         ),
         ("user_id,ttl\na,1.000", "line 2: ttl: 1.000 may mean"),
-        ("user_id,ttl\na,15m", "line 2: ttl: expected whole seconds"),
+        ("user_id,ttl\na,15M", "line 2: ttl: expected whole seconds"),
         (
             "user_id,expires_at\na,01/02/2030",
             "line 2: expires_at: expected an RFC 3339",

@@ -1,0 +1,251 @@
+//! Compares a file's rows with the stored records, as the list streams past.
+
+use std::{
+    collections::{BTreeSet, HashMap, HashSet},
+    mem,
+    time::SystemTime,
+};
+
+use anyhow::ensure;
+use serde::{Deserialize, Serialize};
+use serde_json::value::{RawValue, to_raw_value};
+
+use super::merge::{Members, is_same, member, replacement};
+use crate::{
+    client::{
+        input::{FileContents, ImportEntry},
+        list::ListedUser,
+        output::progress_spinner,
+        sidecar::SidecarClient,
+    },
+    record::Timestamp,
+};
+
+const SOURCE_ATTRIBUTE: &str = "managed_by";
+const MAX_KEPT_ATTRIBUTES: usize = 20;
+
+pub struct Plan {
+    source: Box<RawValue>,
+    pub(super) counts: Counts,
+    /// Sorted by action, and then by user id.
+    pub(super) changes: Vec<Change>,
+    pub(super) left_alone: Vec<LeftAlone>,
+    /// Some of the attributes that the synced records have, and that the file has no column for.
+    pub(super) kept_attributes: BTreeSet<String>,
+    /// One for each row, because an unchanged record needs its new expiry too.
+    pub patches: Vec<ImportEntry>,
+    pub deletes: Vec<ImportEntry>,
+}
+
+#[derive(Default)]
+pub(super) struct Counts {
+    pub new: usize,
+    pub changed: usize,
+    pub removed: usize,
+    pub unchanged: usize,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Action {
+    New,
+    Changed,
+    /// Only the record's source changes. It counts as unchanged.
+    Adopted,
+    Removed,
+}
+
+/// `old` and `new` hold the attributes that differ, or are `null` where there is no record.
+#[derive(Serialize)]
+pub(super) struct Change {
+    pub action: Action,
+    pub user_id: String,
+    pub old: Option<Box<RawValue>>,
+    pub new: Option<Box<RawValue>>,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub(super) struct LeftAlone {
+    pub user_id: String,
+    pub reason: String,
+}
+
+/// An entry of the file, which becomes an item of a batch's `patch`.
+#[derive(Deserialize, Serialize)]
+struct Row<'a> {
+    user_id: String,
+    #[serde(borrow)]
+    user_detail: &'a RawValue,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ttl: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    expires_at: Option<Timestamp>,
+}
+
+impl Plan {
+    /// Takes the file's entries, which must have their expiries. Nothing is written.
+    pub fn make(
+        client: &SidecarClient,
+        source: &str,
+        file: &mut FileContents,
+    ) -> anyhow::Result<Self> {
+        let mut plan = Self {
+            source: to_raw_value(source)?,
+            counts: Counts::default(),
+            changes: Vec::new(),
+            left_alone: Vec::new(),
+            kept_attributes: BTreeSet::new(),
+            patches: Vec::new(),
+            deletes: Vec::new(),
+        };
+        let mut rows = plan.take_rows(file)?;
+        client.list(progress_spinner("Comparing"), |listed| {
+            let stored: ListedUser = serde_json::from_str(listed.get())?;
+            let row = rows.remove(&stored.user_id);
+            plan.add_stored(stored, row, &file.attribute_names)
+        })?;
+        for (user, row) in rows {
+            plan.add_row(user, row, None, &file.attribute_names)?;
+        }
+        plan.patches.sort_unstable_by_key(|entry| entry.line);
+        plan.changes
+            .sort_unstable_by(|a, b| (a.action, &a.user_id).cmp(&(b.action, &b.user_id)));
+        plan.left_alone.sort_unstable();
+        Ok(plan)
+    }
+
+    /// Returns the rows by the id that the list has. A row that has expired counts as missing.
+    fn take_rows(&self, file: &mut FileContents) -> anyhow::Result<HashMap<String, ImportEntry>> {
+        let (total, now) = (file.entries.len(), SystemTime::now());
+        let mut rows = HashMap::with_capacity(total);
+        for entry in mem::take(&mut file.entries) {
+            let row: Row = serde_json::from_str(&entry.json)?;
+            let detail: Members = serde_json::from_str(row.user_detail.get())?;
+            if detail
+                .get(SOURCE_ATTRIBUTE)
+                .is_some_and(|it| !is_same(&self.source, it))
+            {
+                let text = "managed_by is not the --source; the sync sets that attribute, so leave it out with --map";
+                file.errors.add(entry.line, text);
+            } else if row.expires_at.is_none_or(|end| end.time() > now) {
+                rows.insert(row.user_id.to_ascii_lowercase(), entry);
+            }
+        }
+        ensure!(
+            !rows.is_empty() || !file.errors.is_empty(),
+            "the file has no rows to sync (--where left out {}, and {total} have expired)",
+            file.filtered
+        );
+        Ok(rows)
+    }
+
+    fn add_stored(
+        &mut self,
+        stored: ListedUser,
+        row: Option<ImportEntry>,
+        names: &HashSet<String>,
+    ) -> anyhow::Result<()> {
+        let user_id = stored.user_id;
+        let Some(Ok(old)) = stored
+            .user_detail
+            .map(|it| serde_json::from_str::<Members>(it.get()))
+        else {
+            let reason = format!(
+                "the record is unreadable: {}",
+                stored.error.unwrap_or_default()
+            );
+            self.left_alone.push(LeftAlone { user_id, reason });
+            return Ok(());
+        };
+        let owner = member(&old, SOURCE_ATTRIBUTE);
+        let is_ours = is_same(owner, &self.source);
+        match row {
+            Some(row) if is_ours || owner.get() == "null" => {
+                self.add_row(user_id, row, Some(old), names)?
+            }
+            Some(_) => {
+                let reason = format!("the record is managed by {:.100}", owner.get());
+                self.left_alone.push(LeftAlone { user_id, reason });
+            }
+            None if is_ours => {
+                let json = serde_json::to_string(&user_id)?;
+                self.deletes.push(ImportEntry { line: 0, json });
+                self.counts.removed += 1;
+                let old = stored.user_detail.map(ToOwned::to_owned);
+                self.changes.push(Change {
+                    action: Action::Removed,
+                    user_id,
+                    old,
+                    new: None,
+                });
+            }
+            None => {}
+        }
+        Ok(())
+    }
+
+    fn add_row(
+        &mut self,
+        user_id: String,
+        entry: ImportEntry,
+        old: Option<Members>,
+        names: &HashSet<String>,
+    ) -> anyhow::Result<()> {
+        let row: Row = serde_json::from_str(&entry.json)?;
+        let mut new: Members = serde_json::from_str(row.user_detail.get())?;
+        new.insert(SOURCE_ATTRIBUTE.into(), &self.source);
+        // The sidecar stores the code in capitals, so `no` would look like a change every night.
+        let country = serde_json::from_str::<String>(member(&new, "country_code").get()).ok();
+        let country = country
+            .map(|code| to_raw_value(&code.trim().to_ascii_uppercase()))
+            .transpose()?;
+        new.extend(country.as_deref().map(|code| ("country_code".into(), code)));
+
+        let is_new = old.is_none();
+        let mut old = old.unwrap_or_default();
+        old.retain(|name, _| {
+            let is_synced = names.contains(name) || name == SOURCE_ATTRIBUTE;
+            if !is_synced && self.kept_attributes.len() < MAX_KEPT_ATTRIBUTES {
+                self.kept_attributes.insert(name.clone());
+            }
+            is_synced
+        });
+        // Unchanged values are sent too, in case the record expires before its patch arrives.
+        let patch = replacement(&to_raw_value(&old)?, &to_raw_value(&new)?)?;
+        let mut json = serde_json::to_string(&Row {
+            user_detail: &patch,
+            ..row
+        })?;
+        json.shrink_to_fit();
+        self.patches.push(ImportEntry {
+            line: entry.line,
+            json,
+        });
+
+        let (mut before, mut after) = (Members::new(), Members::new());
+        for name in old.keys().chain(new.keys()) {
+            let (old, new) = (member(&old, name), member(&new, name));
+            if !is_same(old, new) {
+                before.insert(name.clone(), old);
+                after.insert(name.clone(), new);
+            }
+        }
+        let (count, action) = match after.keys().any(|name| name != SOURCE_ATTRIBUTE) {
+            _ if is_new => (&mut self.counts.new, Action::New),
+            true => (&mut self.counts.changed, Action::Changed),
+            false => (&mut self.counts.unchanged, Action::Adopted),
+        };
+        *count += 1;
+        if !after.is_empty() {
+            let old = (!is_new).then(|| to_raw_value(&before)).transpose()?;
+            let new = Some(to_raw_value(&after)?);
+            self.changes.push(Change {
+                action,
+                user_id,
+                old,
+                new,
+            });
+        }
+        Ok(())
+    }
+}
