@@ -12,9 +12,11 @@ use crate::ops::escaped;
 pub enum ClientError {
     #[error("422: {}", .0.iter().map(|error| error.describe(1)).collect::<Vec<_>>().join("; "))]
     Invalid(Vec<FieldError>),
-    /// The user has no record. Any other 404 means a wrong address.
+    /// The user has no record. A 404 with no such code means a wrong address.
     #[error("{0}")]
     NoRecord(String),
+    #[error("{0}")]
+    NoOverride(String),
     #[error("{0}")]
     NotFound(String),
     /// A retry may succeed.
@@ -54,6 +56,10 @@ impl ClientError {
             Ok("Not Found" | "Method Not Allowed") => format!(
                 "{status}: the server has no such route; check that --url, and any gateway's route, lead to a sidecar of 0.2 or later"
             ),
+            // The client spells each path correctly, so only an earlier release or a gateway causes this.
+            Ok(detail) if detail.starts_with("the path is an irregular spelling") => format!(
+                "{status}: the sidecar has no such route; upgrade it to a release with overrides, or check that no gateway rewrites the path"
+            ),
             Ok(detail) => format!("{}: {}", status.as_u16(), escaped(detail)),
             Err(_) if status.is_redirection() => format!(
                 "{status}: the response is a redirect, which is not followed; check --url, and that it does not lead to a login page"
@@ -73,6 +79,7 @@ impl ClientError {
         let fields: Value = serde_json::from_str(body).unwrap_or_default();
         match status.as_u16() {
             404 if fields["code"] == "no_record" => Self::NoRecord(text),
+            404 if fields["code"] == "no_override" => Self::NoOverride(text),
             404 => Self::NotFound(text),
             408 | 429 | 502..=504 => Self::Transient(text),
             413 => Self::TooLarge(text),

@@ -12,6 +12,7 @@ use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqA
 use serde_json::value::RawValue;
 
 use super::spool;
+use crate::record::Timestamp;
 
 type EntryCallback<'a> = &'a mut dyn FnMut(&RawValue) -> anyhow::Result<()>;
 
@@ -22,6 +23,7 @@ pub struct ListedUser<'a> {
     #[serde(borrow)]
     pub user_detail: Option<&'a RawValue>,
     pub ttl: Option<u64>,
+    pub expires_at: Option<Timestamp>,
     pub error: Option<String>,
 }
 
@@ -53,10 +55,10 @@ pub(super) fn read(
         Ok(Some(stated)) if stated == count => Ok(count),
         Err(error) if error.is_io() || error.is_eof() => match spooled.file_error {
             Some(cause) => bail!(
-                "the list was truncated after {count} users. A slow reader can cause that, because no temporary file could be written ({cause}); set TMPDIR to a directory with room, or send the output to a file"
+                "the list was truncated after {count} {field}. A slow reader can cause that, because no temporary file could be written ({cause}); set TMPDIR to a directory with room, or send the output to a file"
             ),
             None => bail!(
-                "the list was truncated after {count} users; see the sidecar's log for the cause, or the response timeout of any gateway, and try again"
+                "the list was truncated after {count} {field}; see the sidecar's log for the cause, or the response timeout of any gateway, and try again"
             ),
         },
         _ => bail!("the response is not a sidecar's list; check --url"),

@@ -1,7 +1,9 @@
 //! The client behind the `users` and `policy` commands: its requests to a sidecar, its input and its output.
 
+pub mod csv_output;
 mod error;
 pub mod expiry;
+pub mod filter;
 pub mod history;
 pub mod import;
 pub mod import_overrides;
@@ -12,6 +14,7 @@ mod overrides;
 mod sidecar;
 mod spool;
 pub mod sync;
+mod token;
 pub mod token_file;
 
 pub use list::ListedUser;

@@ -4,11 +4,14 @@
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use serde_json::value::RawValue;
+use serde_json::json;
 use unicode_width::UnicodeWidthStr;
 
 use super::{input::with_escape_flags, list::ListedUser, sidecar::FetchedRecord};
-use crate::ops::escaped;
+use crate::{
+    ops::escaped,
+    record::{Override, Overrides},
+};
 
 /// The table of `list` truncates longer attributes. `get` shows them in full.
 const MAX_ATTRIBUTES_CHARS: usize = 200;
@@ -22,16 +25,41 @@ pub fn json_line(json: &str) -> String {
 }
 
 /// Returns an entry of the list on one line, from which `import` restores the exact stored text.
-pub fn entry_line(entry: &RawValue) -> String {
-    json_line(&with_escape_flags(entry.get()))
+pub fn entry_line(entry: &str) -> String {
+    json_line(&with_escape_flags(entry))
+}
+
+/// Returns an override as a line of an export.
+pub fn override_line(user: &str, entry: &Override) -> serde_json::Result<String> {
+    let (user, entry) = (json!(user), serde_json::to_string(entry)?);
+    Ok(json_line(&format!(
+        r#"{{"user_id":{user},"override":{entry}}}"#
+    )))
+}
+
+/// Returns an override's name, attributes, exact instants and reason.
+pub fn describe_override(entry: &Override) -> String {
+    let mut text = format!("{}: {}", entry.name, json_line(entry.user_detail.get()));
+    text.extend(entry.starts_at.map(|start| format!(" from {start}")));
+    match entry.expires_at {
+        Some(end) => text += &format!(" until {end}"),
+        None => text += " until it is removed",
+    }
+    text.extend(entry.reason.as_ref().map(|reason| format!(" ({reason})")));
+    escaped(&text).into()
 }
 
 pub fn record_table(user: &str, record: &FetchedRecord) -> String {
     let mut rows = vec![
         ["USER".into(), escaped(user).into()],
         ["ATTRIBUTES".into(), json_line(record.user_detail.get())],
-        ["LEFT".into(), time_left(record.ttl)],
     ];
+    let overrides = record.overrides.iter();
+    rows.extend(overrides.map(|it| ["OVERRIDE".into(), describe_override(it)]));
+    if let Some(effective) = &record.effective {
+        rows.push(["EFFECTIVE".into(), json_line(effective.get())]);
+    }
+    rows.push(["LEFT".into(), time_left(record.ttl)]);
     if let Some(etag) = &record.etag {
         rows.push(["ETAG".into(), escaped(etag).into()]);
     }
@@ -40,36 +68,47 @@ pub fn record_table(user: &str, record: &FetchedRecord) -> String {
 
 /// Collects the rows that `list` prints on a terminal.
 #[derive(Default)]
-pub struct ListTable(Vec<[String; 3]>);
+pub struct ListTable(Vec<[String; 4]>);
 
 impl ListTable {
-    pub fn add(&mut self, entry: &RawValue) -> anyhow::Result<()> {
-        let user: ListedUser = serde_json::from_str(entry.get())?;
+    /// `overridden` has the user's overrides and effective attributes, if they have any override.
+    pub fn add(&mut self, user: ListedUser, overridden: Option<(&Overrides, &str)>) {
+        let (overrides, effective) = overridden.unzip();
+        let overrides = overrides.iter().flat_map(|it| &it.overrides);
+        let names = Vec::from_iter(overrides.map(|it| escaped(&it.name))).join(",");
         // Attributes are shown as JSON, so that "1" and 1 can be told apart.
-        let mut attributes = match user.user_detail {
-            Some(detail) => json_line(detail.get()),
+        let mut attributes = match effective.or(user.user_detail.map(|it| it.get())) {
+            Some(detail) => json_line(detail),
             None => format!("unreadable: {}", escaped(&user.error.unwrap_or_default())),
         };
         if let Some((end, _)) = attributes.char_indices().nth(MAX_ATTRIBUTES_CHARS) {
             attributes = format!("{}…", &attributes[..end]);
         }
         let left = user.ttl.map_or_else(|| "-".into(), time_left);
-        let row = [escaped(&user.user_id).into(), left, attributes];
+        let row = [escaped(&user.user_id).into(), left, names, attributes];
         self.0.push(row);
-        Ok(())
     }
 
-    /// Returns the table, sorted by user id.
+    /// Returns the table, sorted by user id. It has a column for overrides only if there are any.
     pub fn render(mut self) -> String {
         self.0.sort_unstable();
-        let header = ["USER", "LEFT", "ATTRIBUTES"].map(String::from);
-        self.0.insert(0, header);
-        align(&self.0)
+        if self.0.iter().any(|[_, _, names, _]| !names.is_empty()) {
+            let header = ["USER", "LEFT", "OVERRIDES", "EFFECTIVE ATTRIBUTES"];
+            self.0.insert(0, header.map(String::from));
+            return align(&self.0);
+        }
+        let mut rows = vec![["USER", "LEFT", "ATTRIBUTES"].map(String::from)];
+        rows.extend((self.0.into_iter()).map(|[user, left, _, detail]| [user, left, detail]));
+        align(&rows)
     }
 }
 
 pub fn user_count(count: usize) -> String {
     format!("{count} user{}", if count == 1 { "" } else { "s" })
+}
+
+pub fn override_count(count: usize) -> String {
+    format!("{count} override{}", if count == 1 { "" } else { "s" })
 }
 
 /// Formats a duration in its two largest units.

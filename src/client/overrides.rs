@@ -10,7 +10,7 @@ use serde::Deserialize;
 use super::{
     error::ClientError,
     list::{self, ListedUser},
-    sidecar::{Confirmation, SidecarClient, user_path},
+    sidecar::{Confirmation, SidecarClient, WriteCondition, user_path},
 };
 use crate::record::{Override, Overrides};
 
@@ -30,9 +30,8 @@ impl SidecarClient {
     /// Returns the overrides of each user who has any, or `None` if the server has no such route,
     /// as a sidecar of an earlier release does not.
     pub fn all_overrides(&self) -> anyhow::Result<Option<BTreeMap<String, Overrides>>> {
-        let response = match self.send(Method::GET, "users/overrides", None, "") {
-            Err(ClientError::NotFound(_)) => return Ok(None),
-            response => response?,
+        let Some(response) = self.get_if_served("users/overrides")? else {
+            return Ok(None);
         };
         let mut all = BTreeMap::<String, Overrides>::new();
         let body = self.body_reader(response);
@@ -64,6 +63,25 @@ impl SidecarClient {
     pub fn remove_override(&self, user: &str, name: &str) -> anyhow::Result<Confirmation> {
         let path = override_path(user, name)?;
         Ok(self.read_json(self.send(Method::DELETE, &path, None, "")?)?)
+    }
+
+    /// Deletes the record and then each override, so that no suspension is lifted while the record
+    /// exists. Returns whether there was a record, and how many overrides there were.
+    pub fn erase(&self, user: &str, condition: &WriteCondition) -> anyhow::Result<(bool, usize)> {
+        const UNFINISHED: &str = "the user has no record now, but may still have overrides";
+        let had_record = existed(self.delete(user, condition))?;
+        let mut removed = 0;
+        for Override { name, .. } in self.overrides(user).context(UNFINISHED)?.overrides {
+            removed += usize::from(existed(self.remove_override(user, &name)).context(UNFINISHED)?);
+        }
+        Ok((had_record, removed))
+    }
+}
+
+fn existed(deletion: anyhow::Result<Confirmation>) -> anyhow::Result<bool> {
+    match deletion.as_ref().map_err(anyhow::Error::downcast_ref) {
+        Err(Some(ClientError::NoRecord(_) | ClientError::NoOverride(_))) => Ok(false),
+        _ => deletion.map(|_| true),
     }
 }
 

@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Context, anyhow};
 use bytes::{Buf, Bytes};
-use http::{HeaderName, Method, Request, Response, header};
+use http::{HeaderName, Method, Request, Response, StatusCode, header};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use indicatif::ProgressBar;
@@ -16,11 +16,11 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::value::RawValue;
 use tokio::{runtime::Runtime, time::timeout};
 
-use super::{error::ClientError, list, token_file::TokenFile};
+use super::{error::ClientError, list, token::Token};
 use crate::{
     config,
     outbound::{Fetcher, Outbound},
-    record::Partition,
+    record::{Override, Partition},
     task::new_runtime,
 };
 
@@ -33,7 +33,8 @@ const ESCAPED_IN_PATH: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').r
 
 pub struct SidecarClient {
     config: config::Client,
-    token: TokenFile,
+    token: Token,
+    reason: Option<String>,
     fetcher: Fetcher,
     runtime: Runtime,
 }
@@ -50,6 +51,11 @@ pub enum WriteCondition {
 pub struct FetchedRecord {
     pub user_detail: Box<RawValue>,
     pub ttl: u64,
+    /// The current and future overrides. Only the response to a GET has them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub overrides: Vec<Override>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub effective: Option<Box<RawValue>>,
     /// The `ETag` header, which a sidecar before 0.2 does not send.
     #[serde(skip_deserializing)]
     pub etag: Option<String>,
@@ -59,6 +65,9 @@ pub struct FetchedRecord {
 #[derive(Deserialize, Serialize)]
 pub struct Confirmation {
     pub detail: String,
+    /// A DELETE adds `overrides_remaining` unless it is 0. It is `null` if they could not be counted.
+    #[serde(flatten)]
+    pub other_fields: serde_json::Map<String, serde_json::Value>,
 }
 
 #[derive(Deserialize)]
@@ -72,11 +81,21 @@ impl SidecarClient {
         let outbound = Outbound::new(&config.outgoing, CONNECT_TIMEOUT, None)?;
         let fetcher = runtime.block_on(async { Fetcher::new(&outbound) });
         Ok(Self {
-            token: TokenFile::open(&config.token_file)?,
+            token: Token::open(&config.token)?,
+            reason: None,
             config,
             fetcher,
             runtime,
         })
+    }
+
+    /// Every write then carries this reason, for its audit lines.
+    pub fn with_reason(self, reason: Option<String>) -> Self {
+        Self { reason, ..self }
+    }
+
+    pub fn reason(&self) -> Option<&str> {
+        self.reason.as_deref()
     }
 
     pub fn partition(&self) -> &Partition {
@@ -174,10 +193,25 @@ impl SidecarClient {
 
     /// Returns the sidecar's JSON Schema for attributes, if it has one.
     pub fn schema(&self) -> anyhow::Result<Option<serde_json::Value>> {
-        match self.send(Method::GET, "users/schema", None, "") {
-            Err(ClientError::NotFound(_)) => Ok(None),
-            response => Ok(self.read_json(response?)?),
+        match self.get_if_served("users/schema")? {
+            Some(response) => Ok(self.read_json(response)?),
+            None => Ok(None),
         }
+    }
+
+    /// Returns `None` for a 404, and for a route that the sidecar lacks. It passes such a request on
+    /// to the Policy Service, and names itself in the response's `Via`.
+    pub(super) fn get_if_served(
+        &self,
+        path: &str,
+    ) -> Result<Option<Response<Incoming>>, ClientError> {
+        let response = match self.send(Method::GET, path, None, "") {
+            Err(ClientError::NotFound(_)) => return Ok(None),
+            response => response?,
+        };
+        let mut hops = response.headers().get_all(header::VIA).iter();
+        let is_proxied = hops.any(|it| it.to_str().is_ok_and(|it| it.contains(" policy-sidecar-")));
+        Ok((!is_proxied).then_some(response))
     }
 
     /// Sends a request. Any status but 200, 201 and 202 is an error.
@@ -188,24 +222,36 @@ impl SidecarClient {
         extra_header: Option<(HeaderName, String)>,
         body: &str,
     ) -> Result<Response<Incoming>, ClientError> {
-        let config::Client { url, partition, .. } = &self.config;
-        let authorization = format!("Bearer {}", self.token.current());
-        let mut request = Request::builder()
-            .method(method)
-            .uri(format!("{url}api/policy/v1/{path}"))
-            .header(header::AUTHORIZATION, &authorization)
-            .header("data-partition-id", partition.as_str());
-        if let Some((name, value)) = extra_header {
-            request = request.header(name, value);
+        let attempt = |authorization: &str| {
+            let config::Client { url, partition, .. } = &self.config;
+            let mut request = Request::builder()
+                .method(&method)
+                .uri(format!("{url}api/policy/v1/{path}"))
+                .header(header::AUTHORIZATION, authorization)
+                .header("data-partition-id", partition.as_str());
+            if let Some((name, value)) = &extra_header {
+                request = request.header(name, value);
+            }
+            if let Some(reason) = self.reason().filter(|_| method != Method::GET) {
+                request = request.header("x-change-reason", reason.as_bytes());
+            }
+            let request = request
+                .body(Bytes::copy_from_slice(body.as_bytes()))
+                .context(
+                    "the token or --if-match has a character that is not allowed in a header",
+                )?;
+            self.runtime
+                .block_on(async { timeout(READ_TIMEOUT, self.fetcher.send(request)).await })
+                .map_err(|_| ClientError::no_response(url, "timed out after two minutes"))?
+                .map_err(|error| ClientError::no_response(url, error))
+        };
+        let mut authorization = format!("Bearer {}", self.token.current());
+        let mut response = attempt(&authorization)?;
+        // A 401 changed nothing, so a write may be sent again too.
+        if response.status() == StatusCode::UNAUTHORIZED && self.token.refresh()? {
+            authorization = format!("Bearer {}", self.token.current());
+            response = attempt(&authorization)?;
         }
-        let request = request
-            .body(Bytes::copy_from_slice(body.as_bytes()))
-            .context("the token or --if-match has a character that is not allowed in a header")?;
-        let response = self
-            .runtime
-            .block_on(async { timeout(READ_TIMEOUT, self.fetcher.send(request)).await })
-            .map_err(|_| ClientError::no_response(url, "timed out after two minutes"))?
-            .map_err(|error| ClientError::no_response(url, error))?;
         let status = response.status();
         if matches!(status.as_u16(), 200..=202) {
             return Ok(response);

@@ -1,42 +1,12 @@
 //! Reads `--token-file`. The file may hold a bare token, an `Authorization` header, or the JSON
 //! response of a token endpoint.
 
-use std::{
-    cell::RefCell,
-    path::{Path, PathBuf},
-};
+use std::path::Path;
 
 use anyhow::{Context, anyhow, ensure};
 use serde_json::Value;
 
 use crate::{config::describe_read_error, text};
-
-/// A token may expire during a long import, so the file is read again for each request.
-pub(super) struct TokenFile {
-    /// This is `None` for a pipe or a device, which can be read only once.
-    path: Option<PathBuf>,
-    latest: RefCell<String>,
-}
-
-impl TokenFile {
-    pub fn open(path: &Path) -> anyhow::Result<Self> {
-        let token = read(path)?;
-        ensure!(!token.is_empty(), "--token-file: the file is empty");
-        Ok(Self {
-            path: (path.is_file() && !path.starts_with("/dev")).then(|| path.into()),
-            latest: token.into(),
-        })
-    }
-
-    /// Falls back to the last token read, because the file is empty or missing while it is replaced.
-    pub fn current(&self) -> String {
-        let contents = self.path.as_deref().and_then(|path| read(path).ok());
-        if let Some(token) = contents.filter(|token| !token.is_empty()) {
-            self.latest.replace(token);
-        }
-        self.latest.borrow().clone()
-    }
-}
 
 /// Errors never quote the path, in case the token itself was given as the path.
 pub fn read(path: &Path) -> anyhow::Result<String> {
@@ -52,14 +22,12 @@ pub fn read(path: &Path) -> anyhow::Result<String> {
         .context("--token-file")
 }
 
-fn parse_token(contents: &str) -> anyhow::Result<String> {
+pub(super) fn parse_token(contents: &str) -> anyhow::Result<String> {
     if let Ok(Value::Object(response)) = serde_json::from_str(contents) {
         let token = ["access_token", "accessToken"]
             .iter()
             .find_map(|name| response.get(*name)?.as_str());
-        return Ok(token
-            .context("the file is JSON with no access_token")?
-            .into());
+        return Ok(token.context("it is JSON with no access_token")?.into());
     }
     let is_header_prefix =
         |word: &&str| ["authorization:", "bearer"].contains(&&*word.to_ascii_lowercase());

@@ -1,5 +1,6 @@
 //! Parses the command line, runs the chosen command and reports its error.
 
+mod all_overrides;
 mod check;
 mod console;
 mod dev;

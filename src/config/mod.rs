@@ -22,7 +22,6 @@ use std::{
 use http::Uri;
 use rustls::pki_types::CertificateDer;
 
-use self::settings::*;
 pub use self::{
     identity::{Audiences, Entitlements, Issuer, KeySource, Oidc},
     mangling::password_warning,
@@ -34,6 +33,7 @@ pub use self::{
     values::{BadSetting, Flags, Selection, Values},
     warnings::{log_warnings, warnings},
 };
+use self::{mangling::Mangling, settings::*};
 use crate::{
     record::{self, Countries, Partition, Rules, Schema, Ttl},
     text,
@@ -102,8 +102,15 @@ pub struct Outgoing {
 pub struct Client {
     pub url: Uri,
     pub partition: Partition,
-    pub token_file: PathBuf,
+    pub token: TokenSource,
     pub outgoing: Outgoing,
+}
+
+#[derive(Clone)]
+pub enum TokenSource {
+    File(PathBuf),
+    /// A shell command, which may itself hold a secret.
+    Command(String),
 }
 
 impl Config {
@@ -234,6 +241,7 @@ impl Selection for Client {
         SIDECAR_URL,
         SIDECAR_PARTITION,
         SIDECAR_TOKEN_FILE,
+        SIDECAR_TOKEN_COMMAND,
         SIDECAR_CA_FILE,
         SIDECAR_USE_HTTPS_PROXY,
     ];
@@ -249,10 +257,30 @@ impl Client {
         Ok(Self {
             url: values.required(SIDECAR_URL, origin)?,
             partition: values.required(SIDECAR_PARTITION, str::parse)?,
-            token_file: values
-                .path(SIDECAR_TOKEN_FILE)?
-                .ok_or_else(|| BadSetting::unset(SIDECAR_TOKEN_FILE))?,
+            token: TokenSource::read(values)?,
             outgoing: Outgoing::read(values)?,
         })
+    }
+}
+
+impl TokenSource {
+    /// A flag wins over the other setting's variable.
+    fn read(values: &Values) -> Result<Self, BadSetting> {
+        let bad = |problem| Err(BadSetting::new(SIDECAR_TOKEN_COMMAND, problem));
+        let file = values.path(SIDECAR_TOKEN_FILE)?;
+        let command = values.text(SIDECAR_TOKEN_COMMAND)?;
+        let flags = [SIDECAR_TOKEN_FILE, SIDECAR_TOKEN_COMMAND].map(|it| values.is_flag(it));
+        match (file, command, flags) {
+            (None, None, _) => Err(BadSetting::unset(SIDECAR_TOKEN_FILE)),
+            (Some(file), None, _) | (Some(file), _, [true, false]) => Ok(Self::File(file)),
+            (None, Some(command), _) | (_, Some(command), [false, true]) => {
+                // The shell would print the token, as a command that it cannot find.
+                if !command.contains(' ') && Mangling::detect(command) == Some(Mangling::Secret) {
+                    return bad("expected a command that prints a token, not the token itself");
+                }
+                Ok(Self::Command(command.into()))
+            }
+            _ => bad("give either this or SIDECAR_TOKEN_FILE (--token-file), not both"),
+        }
     }
 }

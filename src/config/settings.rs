@@ -131,5 +131,7 @@ settings! {
     SIDECAR_PARTITION <ID> = None,
         "The data partition. Required";
     SIDECAR_TOKEN_FILE <FILE> = None,
-        "A file with an admin's token, read again for each request, or - for standard input. Required";
+        "A file with an admin's token, read again for each request, or - for standard input. Required, unless --token-command is given";
+    SIDECAR_TOKEN_COMMAND <COMMAND> = None,
+        "A shell command that prints the token, in place of --token-file. It is run again when the token is refused";
 }

@@ -4,7 +4,7 @@
 
 use std::{collections::HashMap, ffi::OsString, fmt::Display, marker::PhantomData, path::PathBuf};
 
-use clap::{Arg, ArgMatches, Command, value_parser};
+use clap::{Arg, ArgMatches, Command, parser::ValueSource, value_parser};
 
 use super::{
     mangling::{Mangling, may_be_base64},
@@ -39,16 +39,24 @@ impl BadSetting {
 }
 
 #[derive(Default)]
-pub struct Values(HashMap<&'static str, OsString>);
+pub struct Values {
+    given: HashMap<&'static str, OsString>,
+    /// The settings that came from a flag, and not from a variable.
+    flags: Vec<&'static Setting>,
+}
 
 impl Values {
     pub fn set(&mut self, setting: &Setting, value: impl Into<OsString>) {
-        self.0.insert(setting.variable, value.into());
+        self.given.insert(setting.variable, value.into());
+    }
+
+    pub(super) fn is_flag(&self, setting: &Setting) -> bool {
+        self.flags.contains(&setting)
     }
 
     /// Returns the value without the whitespace that Secrets add, or the default if it is empty.
     pub(super) fn text(&self, setting: &Setting) -> Result<Option<&str>, BadSetting> {
-        let given = match self.0.get(setting.variable).map(|value| value.to_str()) {
+        let given = match self.given.get(setting.variable).map(|value| value.to_str()) {
             Some(None) => return Err(BadSetting::new(setting, "expected UTF-8 text")),
             Some(Some(text)) => text.trim_start_matches('\u{feff}').trim(),
             None => "",
@@ -153,6 +161,9 @@ impl<S: Selection> clap::FromArgMatches for Flags<S> {
         for setting in S::SETTINGS {
             if let Some(value) = matches.get_one::<OsString>(setting.variable) {
                 self.values.set(setting, value);
+            }
+            if matches.value_source(setting.variable) == Some(ValueSource::CommandLine) {
+                self.values.flags.push(setting);
             }
         }
         Ok(())

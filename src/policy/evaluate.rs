@@ -1,7 +1,7 @@
 //! Works out what Storage and Search would do for each of many users, by evaluating a folder's
 //! modules with the user's attributes in place of the helper's lookup.
 
-use std::{collections::HashMap, num::NonZero, sync::Arc, thread};
+use std::{collections::HashMap, fmt::Display, num::NonZero, sync::Arc, thread, time::UNIX_EPOCH};
 
 use anyhow::{Context, anyhow};
 use indicatif::ProgressBar;
@@ -43,7 +43,7 @@ pub struct Lookup {
 }
 
 impl Lookup {
-    pub fn found(user: String, user_detail: &RawValue, ttl: u64) -> Self {
+    pub fn found(user: String, user_detail: impl Display, ttl: u64) -> Self {
         let body = format!(r#"{{"user_detail":{user_detail},"ttl":{ttl}}}"#);
         Self {
             user,
@@ -178,9 +178,15 @@ fn evaluate_chunk<T: DeserializeOwned>(
         folder.partition,
         replies.join(",")
     );
+    let clock = folder
+        .time
+        .and_then(|it| it.time().duration_since(UNIX_EPOCH).ok());
+    let clock = clock.map_or_else(String::new, |it| {
+        format!(" with time.now_ns as {}", it.as_nanos())
+    });
     // The inner comprehension makes one `with` cover the whole term, so that its parts share results.
     let query = format!(
-        "[value | reply := input.replies[_]; [value] := [v | v := {term}] with $userattributes.attributes as reply]"
+        "[value | reply := input.replies[_]; [value] := [v | v := {term}] with $userattributes.attributes as reply{clock}]"
     );
     match (folder.evaluate(&query, &input), lookups) {
         (Err(error), [lookup]) if error.is::<OpaFailure>() => {

@@ -11,7 +11,10 @@ use super::{
     opa::Opa,
     shipped::package_prefix,
 };
-use crate::{record::Partition, text};
+use crate::{
+    record::{Partition, Timestamp},
+    text,
+};
 
 pub const HELPER: &str = "userattributes";
 pub const RULE: &str = "locationrestriction";
@@ -84,6 +87,8 @@ pub struct Folder {
     pub opa: Opa,
     pub partition: Partition,
     pub modules: Vec<Module>,
+    /// If this is set, decisions get it from `time.now_ns()` in place of the real time.
+    pub time: Option<Timestamp>,
 }
 
 impl Folder {
@@ -131,6 +136,7 @@ impl Folder {
             opa,
             partition,
             modules,
+            time: None,
         })
     }
 

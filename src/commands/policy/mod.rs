@@ -1,5 +1,6 @@
 //! The `policy` command, with which an author writes, tests and loads a partition's rule.
 
+mod at;
 mod explain;
 mod init;
 mod preview;
@@ -21,7 +22,7 @@ Examples:
   policy-sidecar policy test policies
   policy-sidecar policy preview policies --against old-policies
   policy-sidecar policy push policies
-  policy-sidecar policy explain user@example.com policies";
+  policy-sidecar policy explain user@example.com policies --at 7d";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]

@@ -4,13 +4,19 @@ use std::{collections::BTreeMap, fmt::Write, path::PathBuf, sync::Arc};
 
 use serde::Serialize;
 
-use super::remote;
+use super::{
+    at::{At, Moment},
+    remote,
+};
 use crate::{
     client::{
         ListedUser, SidecarClient,
-        output::{align, progress_bar, progress_spinner},
+        output::{align, progress_bar, progress_spinner, user_count},
     },
-    commands::console::Console,
+    commands::{
+        all_overrides,
+        console::{Console, print_note},
+    },
     config::{self, Flags},
     ops::escaped,
     policy::{self, Decision, Folder, Lookup, Verdict},
@@ -28,6 +34,9 @@ pub struct Args {
     /// The folder as it was before an edit. Only the users whom the edit affects are shown
     #[arg(long, value_name = "OLD_DIR")]
     against: Option<PathBuf>,
+
+    #[command(flatten)]
+    at: At,
 
     /// Print JSON, which has every user, on a terminal too
     #[arg(long)]
@@ -87,11 +96,12 @@ struct Preview<'a> {
 
 pub fn run(args: &Args, console: &mut Console) -> anyhow::Result<()> {
     console.wants_json |= args.json;
+    let moment = args.at.moment()?;
     let client = remote::connect(&args.settings)?;
-    let read = |directory: &PathBuf| remote::read_folder_to_evaluate(directory, &client);
+    let read = |directory: &PathBuf| remote::read_folder_to_evaluate(directory, &client, &moment);
     let folder = read(&args.directory)?;
     let old_folder = args.against.as_ref().map(read).transpose()?;
-    let lookups = list(&client)?;
+    let lookups = list(&client, &moment)?;
     let decide = |folder: &Folder| {
         policy::decide(folder, &lookups, &progress_bar("Evaluating", lookups.len()))
     };
@@ -106,16 +116,30 @@ pub fn run(args: &Args, console: &mut Console) -> anyhow::Result<()> {
 }
 
 /// Returns a user who has no record, and then the partition's users, sorted by id.
-fn list(client: &SidecarClient) -> anyhow::Result<Vec<Lookup>> {
+fn list(client: &SidecarClient, moment: &Moment) -> anyhow::Result<Vec<Lookup>> {
+    let all_overrides = all_overrides::fetch(client)?;
+    let mut expiring = 0;
     let mut lookups = vec![Lookup::absent("a user with no record".into())];
     client.list(progress_spinner("Listing"), |entry| {
         let user: ListedUser = serde_json::from_str(entry.get())?;
-        lookups.push(match user.user_detail {
-            Some(detail) => Lookup::found(user.user_id, detail, user.ttl.unwrap_or_default()),
-            None => Lookup::failed(user.user_id, 503, &user.error.unwrap_or_default()),
+        let ttl = user.ttl.unwrap_or_default();
+        expiring += usize::from(user.ttl.is_some() && moment.is_after_expiry(ttl));
+        lookups.push(match (user.user_detail, all_overrides.get(&user.user_id)) {
+            (Some(detail), None) => Lookup::found(user.user_id, detail, ttl),
+            (Some(detail), Some(overrides)) => {
+                let effective = overrides.apply(detail.get(), moment.time())?;
+                Lookup::found(user.user_id, effective.as_json(), ttl)
+            }
+            (None, _) => Lookup::failed(user.user_id, 503, &user.error.unwrap_or_default()),
         });
         Ok(())
     })?;
+    if let Some(time) = moment.future {
+        print_note(&format!(
+            "This is for {time}, with each record as it is now. {} would have no record by then, unless it is renewed.",
+            user_count(expiring)
+        ));
+    }
     lookups[1..].sort_unstable_by(|a, b| a.user.cmp(&b.user));
     Ok(lookups)
 }

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use anyhow::ensure;
 
+use super::at::Moment;
 use crate::{
     client::SidecarClient,
     commands::console::print_note,
@@ -28,8 +29,13 @@ pub fn read_folder(directory: &Path, client: &SidecarClient) -> anyhow::Result<F
 }
 
 /// Reads a folder whose rule is to be evaluated here, and notes what it will lack.
-pub fn read_folder_to_evaluate(directory: &Path, client: &SidecarClient) -> anyhow::Result<Folder> {
-    let folder = read_folder(directory, client)?;
+pub fn read_folder_to_evaluate(
+    directory: &Path,
+    client: &SidecarClient,
+    moment: &Moment,
+) -> anyhow::Result<Folder> {
+    let mut folder = read_folder(directory, client)?;
+    folder.time = moment.future;
     let outside = folder.outside_references();
     if !outside.is_empty() {
         print_note(&format!(

@@ -1,26 +1,25 @@
 //! The subcommands and arguments of `users`.
 
+use std::time::SystemTime;
+
 use anyhow::ensure;
-use serde_json::json;
 
 use super::{
-    files::{is_standard_input, read_input},
-    history,
-    import::ImportArgs,
-    sync,
+    files::is_standard_input, history, import::ImportArgs, list::ListArgs,
+    overrides::OverrideCommand, sync, user_input,
 };
 use crate::{
     client::{WriteCondition, input},
     config::parse,
-    record::Ttl,
-    text,
+    record::{Expiry, MAX_REASON_BYTES, Timestamp},
+    time_text::Time,
 };
 
 #[derive(clap::Subcommand)]
 pub enum UsersCommand {
-    /// Show every record of the partition
-    List,
-    /// Show one user's record, and its ETag
+    /// Show the partition's users, with their overrides applied
+    List(ListArgs),
+    /// Show one user's record, its ETag and their overrides
     Get {
         #[arg(value_name = "USER_ID")]
         user: String,
@@ -35,9 +34,18 @@ pub enum UsersCommand {
     },
     /// Change some attributes, and keep the others and the expiry. NAME:json=null removes one
     Patch(ChangeArgs),
-    /// Delete a user's record
-    Delete(TargetArgs),
-    /// Print every record as JSON Lines, which import reads
+    /// Delete a user's record. Their overrides remain, and apply if they get a record again
+    Delete {
+        #[command(flatten)]
+        target: TargetArgs,
+        /// Then remove their overrides too. With this, a missing record is not an error
+        #[arg(long)]
+        with_overrides: bool,
+    },
+    /// Set, remove and list dated exceptions to a record, such as a suspension or a trip
+    #[command(subcommand)]
+    Override(OverrideCommand),
+    /// Print every override and record as JSON Lines, which import reads
     Export,
     /// Replace the record of each user in a file. All of it is checked before the first write
     Import(ImportArgs),
@@ -63,9 +71,9 @@ pub struct ChangeArgs {
     /// Each NAME=TEXT, NAME:json=VALUE or NAME:bool=VALUE; or one JSON object; or - to read that from standard input
     #[arg(required = true)]
     attributes: Vec<String>,
-    /// How long until the record expires, in seconds or with a unit, such as 10m
-    #[arg(long, value_name = "TIME", value_parser = parse::ttl)]
-    ttl: Option<Ttl>,
+    /// When the record expires: seconds, 36h, a date in UTC (included), or an RFC 3339 time
+    #[arg(long, value_name = "TIME", value_parser = parse_expiry)]
+    ttl: Option<Expiry>,
 }
 
 impl UsersCommand {
@@ -74,6 +82,7 @@ impl UsersCommand {
             Self::Import(import) => is_standard_input(&import.file),
             Self::Sync(sync) => sync.reads_standard_input(),
             Self::Put { change, .. } | Self::Patch(change) => change.attributes == ["-"],
+            Self::Override(OverrideCommand::Set(set)) => set.attributes == ["-"],
             _ => false,
         }
     }
@@ -89,22 +98,38 @@ impl TargetArgs {
 
 impl ChangeArgs {
     /// Builds the body of the PUT or PATCH.
-    pub fn body(&self, notes: &mut Vec<String>) -> anyhow::Result<String> {
+    pub fn body(&self) -> anyhow::Result<String> {
         ensure!(
             !input::is_assignment(&self.target.user),
             "expected a user id before the attributes"
         );
-        let detail = if self.attributes == ["-"] {
-            let json = text::decode(&read_input("-".as_ref())?)?.into_owned();
-            ensure!(
-                json.trim_start().starts_with('{'),
-                "expected a JSON object on standard input"
-            );
-            input::parse_arguments(&[json], notes)?
-        } else {
-            input::parse_arguments(&self.attributes, notes)?
+        let detail = user_input::attributes(&self.attributes)?;
+        let expiry = match self.ttl {
+            None => r#""ttl":null"#.into(),
+            Some(Expiry::At(time)) => format!(r#""expires_at":"{}""#, Timestamp::from(time)),
+            Some(expiry) => format!(r#""ttl":{}"#, expiry.to_ttl().seconds()),
         };
-        let ttl = json!(self.ttl.map(Ttl::seconds));
-        Ok(format!(r#"{{"user_detail":{detail},"ttl":{ttl}}}"#))
+        Ok(format!(r#"{{"user_detail":{detail},{expiry}}}"#))
     }
+}
+
+fn parse_expiry(text: &str) -> Result<Expiry, String> {
+    match text.parse() {
+        Ok(time @ (Time::Date(_) | Time::Exact(_))) => {
+            Ok(Expiry::At(time.end(SystemTime::now()).time()))
+        }
+        _ => parse::ttl(text).map(Expiry::After).map_err(|problem| {
+            format!("{problem}; it may also be a date such as 2030-01-31, or an RFC 3339 time")
+        }),
+    }
+}
+
+/// The reason is sent as a header, so it must be one line.
+pub fn parse_reason(text: &str) -> anyhow::Result<String> {
+    let text = text.trim();
+    ensure!(
+        (1..=MAX_REASON_BYTES).contains(&text.len()) && !text.contains(char::is_control),
+        "expected one line of text, of 1 to {MAX_REASON_BYTES} bytes"
+    );
+    Ok(text.into())
 }

@@ -4,8 +4,11 @@ mod args;
 mod files;
 mod history;
 mod import;
+mod list;
+mod overrides;
 mod session;
 mod sync;
+mod user_input;
 
 use anyhow::ensure;
 
@@ -13,7 +16,7 @@ use self::{args::UsersCommand, files::is_standard_input, session::UsersSession};
 use super::console::Console;
 use crate::{
     client::SidecarClient,
-    config::{self, Flags},
+    config::{self, Flags, TokenSource},
 };
 
 const EXAMPLES: &str = "\
@@ -22,7 +25,8 @@ On a terminal it prints tables, and in a pipe JSON. It exits with 1 on any failu
 Examples:
   export SIDECAR_URL=https://osdu.example.com SIDECAR_PARTITION=opendes SIDECAR_TOKEN_FILE=token.txt
   policy-sidecar users put user@example.com country_code=NO clearance:json=3 --ttl 10m
-  policy-sidecar users list
+  policy-sidecar users override set user@example.com suspension suspended:bool=true --reason 'Case 114'
+  policy-sidecar users list --where suspended=true
   policy-sidecar users import staff.csv --ttl 3d --dry-run
   policy-sidecar users export > backup.jsonl";
 
@@ -36,6 +40,10 @@ pub struct Args {
     #[arg(long, global = true)]
     json: bool,
 
+    /// Why you make this change, for the audit log. An override keeps it too
+    #[arg(long, global = true, value_name = "TEXT", value_parser = args::parse_reason)]
+    reason: Option<String>,
+
     #[command(flatten)]
     settings: Flags<config::Client>,
 }
@@ -46,11 +54,12 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         return Console::run(args.json, |console| history::run(history, values, console));
     }
     let config = config::Client::read(&args.settings.values)?;
+    let is_token_piped = matches!(&config.token, TokenSource::File(it) if is_standard_input(it));
     ensure!(
-        !(is_standard_input(&config.token_file) && args.command.reads_standard_input()),
+        !(is_token_piped && args.command.reads_standard_input()),
         "standard input cannot hold both the token and the records"
     );
-    let client = SidecarClient::new(config)?;
+    let client = SidecarClient::new(config)?.with_reason(args.reason);
     Console::run(args.json, |console| {
         UsersSession { client, console }.run(args.command)
     })

@@ -1,21 +1,19 @@
 //! Runs one `users` subcommand, and prints its result as a table or as JSON.
 
-use std::io::{self, IsTerminal, Write};
-
-use indicatif::ProgressBar;
+use serde_json::json;
 
 use super::{
-    args::{ChangeArgs, UsersCommand},
-    import, sync,
+    args::{TargetArgs, UsersCommand},
+    import, list, overrides, sync,
+    user_input::valid_user_id,
 };
 use crate::{
     client::{
-        Confirmation, FetchedRecord, SidecarClient, WriteCondition, input,
-        output::{self, ListTable, entry_line, progress_spinner, user_count},
+        Confirmation, FetchedRecord, SidecarClient, WriteCondition,
+        output::{self, override_count},
     },
     commands::console::{Console, print_note},
     ops::escaped,
-    record::UserId,
 };
 
 pub struct UsersSession<'a> {
@@ -26,9 +24,8 @@ pub struct UsersSession<'a> {
 impl UsersSession<'_> {
     pub fn run(&mut self, command: UsersCommand) -> anyhow::Result<()> {
         match command {
-            UsersCommand::List if self.console.wants_json => self.list_as_json(),
-            UsersCommand::List => self.list_as_table(),
-            UsersCommand::Export => self.export(),
+            UsersCommand::List(args) => list::run(&self.client, &args, self.console),
+            UsersCommand::Export => list::export(&self.client, self.console),
             UsersCommand::Get { user } => {
                 self.print_record(&user, self.client.get(valid_user_id(&user)?)?)
             }
@@ -39,25 +36,19 @@ impl UsersSession<'_> {
                 } else {
                     change.target.condition()
                 };
-                self.print_confirmation(self.client.put(
-                    user,
-                    &request_body(&change)?,
-                    &condition,
-                )?)
+                self.print_confirmation(self.client.put(user, &change.body()?, &condition)?)
             }
             UsersCommand::Patch(change) => {
                 let user = valid_user_id(&change.target.user)?;
                 let condition = change.target.condition();
-                self.print_record(
-                    user,
-                    self.client
-                        .patch(user, &request_body(&change)?, &condition)?,
-                )
+                self.print_record(user, self.client.patch(user, &change.body()?, &condition)?)
             }
-            UsersCommand::Delete(target) => {
-                let user = valid_user_id(&target.user)?;
-                self.print_confirmation(self.client.delete(user, &target.condition())?)
-            }
+            UsersCommand::Delete {
+                target,
+                with_overrides: false,
+            } => self.delete(&target),
+            UsersCommand::Delete { target, .. } => self.erase(&target),
+            UsersCommand::Override(command) => overrides::run(&self.client, command, self.console),
             UsersCommand::Import(args) => import::run(&self.client, &args, self.console),
             UsersCommand::Sync(args) => sync::run(&self.client, &args, self.console),
             UsersCommand::History(_) => unreachable!("history needs no session"),
@@ -75,52 +66,28 @@ impl UsersSession<'_> {
             .print(&serde_json::to_string(&confirmation)?, &text)
     }
 
-    fn list_as_table(&mut self) -> anyhow::Result<()> {
-        let mut table = ListTable::default();
-        let count = self
-            .client
-            .list(progress_spinner("Listing"), |entry| table.add(entry))?;
-        writeln!(self.console.out, "{}{}", table.render(), user_count(count))?;
-        Ok(())
+    fn delete(&mut self, target: &TargetArgs) -> anyhow::Result<()> {
+        let user = valid_user_id(&target.user)?;
+        let deleted = self.client.delete(user, &target.condition())?;
+        if let Some(count) = deleted.other_fields.get("overrides_remaining") {
+            let remaining = match count.as_u64() {
+                Some(count) => format!("still has {}", override_count(count as usize)),
+                None => "may still have overrides".into(),
+            };
+            print_note(&format!(
+                "{user} {remaining}, which would apply to a new record. To erase the user completely, run this again with --with-overrides."
+            ));
+        }
+        self.print_confirmation(deleted)
     }
 
-    /// The object is closed only if the list is complete, so that truncated output does not parse.
-    fn list_as_json(&mut self) -> anyhow::Result<()> {
-        let mut prefix = "{\"users\":[\n";
-        let count = self.client.list(ProgressBar::hidden(), |entry| {
-            write!(self.console.out, "{prefix}{}", entry_line(entry))?;
-            prefix = ",\n";
-            Ok(())
-        })?;
-        let prefix = if count == 0 { "{\"users\":[" } else { "\n" };
-        Ok(writeln!(self.console.out, "{prefix}],\"count\":{count}}}")?)
+    fn erase(&mut self, target: &TargetArgs) -> anyhow::Result<()> {
+        let user = valid_user_id(&target.user)?;
+        let (had_record, count) = self.client.erase(user, &target.condition())?;
+        let record = if had_record { "1 record" } else { "0 records" };
+        let detail = format!("Deleted {record} and {}.", override_count(count));
+        let json =
+            json!({"detail": detail, "record_deleted": had_record, "overrides_removed": count});
+        self.console.print(&json.to_string(), &detail)
     }
-
-    fn export(&mut self) -> anyhow::Result<()> {
-        let progress = if io::stdout().is_terminal() {
-            ProgressBar::hidden()
-        } else {
-            progress_spinner("Exporting")
-        };
-        self.client.list(progress, |entry| {
-            Ok(writeln!(self.console.out, "{}", entry_line(entry))?)
-        })?;
-        Ok(())
-    }
-}
-
-/// Validates a user id before it goes into a URL, where an empty one would select another route.
-fn valid_user_id(user: &str) -> anyhow::Result<&str> {
-    UserId::new(user)?;
-    if let Some(lookalike) = input::describe_lookalike(user) {
-        print_note(&format!("{lookalike}. If it was pasted, retype it."));
-    }
-    Ok(user)
-}
-
-fn request_body(change: &ChangeArgs) -> anyhow::Result<String> {
-    let mut notes = Vec::new();
-    let body = change.body(&mut notes)?;
-    notes.iter().for_each(|note| print_note(note));
-    Ok(body)
 }

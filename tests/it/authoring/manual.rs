@@ -7,7 +7,8 @@ const PAGE: &str = "docs/policies.md";
 /// Runs the command in the page's block that contains `words`, and checks the output below it.
 #[track_caller]
 fn follow(author: &Author, words: &str) {
-    let block = code_block_containing(PAGE, words);
+    // The page's dates must stay in the future.
+    let block = code_block_containing(PAGE, words).replace("2030-", "2130-");
     let (command, expected) = block.trim_start().split_once('\n').unwrap();
     let arguments = command.strip_prefix("$ policy-sidecar ").unwrap();
     let quiet = format!("{arguments} 2>/dev/null");
@@ -38,4 +39,7 @@ fn each_step_prints_what_the_manual_shows() {
     author.run("push policies").ok();
     assert_eq!(service.take_uploads().len(), 4);
     follow(&author, "policy explain");
+    author
+        .users("override set bo@example.com audit clearance=secret --from 2130-03-04 --until 14d");
+    follow(&author, "policies --at");
 }

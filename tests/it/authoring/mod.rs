@@ -3,6 +3,7 @@
 mod checks;
 mod decisions;
 mod manual;
+mod overrides;
 mod policy_service;
 mod push;
 
@@ -62,6 +63,11 @@ impl Author {
     fn run(&self, arguments: &str) -> CliOutput {
         let mut command = self.with_environment(binary());
         CliOutput::capture(command.arg("policy").args(arguments.split(' ')), b"")
+    }
+
+    fn users(&self, arguments: &str) {
+        let mut command = self.with_environment(binary());
+        CliOutput::capture(command.arg("users").args(arguments.split(' ')), b"").ok();
     }
 
     fn init(&self, folder: &str) {

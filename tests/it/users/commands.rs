@@ -216,7 +216,10 @@ fn a_truncated_list_is_exit_1_and_does_not_parse() {
         (start.to_owned(), "truncated after 1"),
         (format!(r#"{start}],"count":2}}"#), "not a sidecar's"),
     ] {
-        let server = Mock::start(None, move |_| http::Response::new(body.clone().into()));
+        let server = Mock::start(None, move |request| match request.uri().path() {
+            USERS_PATH => http::Response::new(body.clone().into()),
+            _ => json_response(200, &json!({"overrides": [], "count": 0})),
+        });
         cli.run(&["export", "--url", &server.url])
             .fails_with(&[reason]);
         let list = cli.run(&["list", "--url", &server.url]);

@@ -7,11 +7,14 @@ mod history;
 mod imported_overrides;
 mod imports;
 mod limits;
+mod lists;
+mod overrides;
 mod round_trip;
 mod sheets;
 mod sync;
 mod terminal;
 mod time_limits;
+mod token_command;
 
 use std::process::{Command, Stdio};
 
@@ -59,6 +62,11 @@ impl UsersCli {
 
     fn run(&self, args: &[&str]) -> CliOutput {
         self.run_with_input(args, "")
+    }
+
+    /// Runs arguments that are separated by spaces.
+    fn words(&self, args: &str) -> CliOutput {
+        self.run(&Vec::from_iter(args.split(' ')))
     }
 
     fn run_with_input(&self, args: &[&str], input: impl AsRef<[u8]>) -> CliOutput {

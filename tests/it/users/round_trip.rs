@@ -1,25 +1,29 @@
 //! Importing an export restores the same records, and extends no record's expiry.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use proptest::{
     prelude::*,
     test_runner::{Config, RngAlgorithm, TestRng, TestRunner},
 };
-use serde_json::json;
+use serde_json::{json, value::RawValue};
 
 use super::*;
 
-/// Generates attributes as JSON text, since `Value` would round the numbers.
-fn attributes() -> impl Strategy<Value = String> {
-    let object = |value| {
-        let members = prop::collection::btree_map("[a-c\"\\\\é,:{ ]{0,3}", value, 0..4);
-        members.prop_map(|it| {
-            let members: Vec<_> = it
-                .iter()
-                .map(|(name, value)| format!("{}:{value}", json!(name)))
-                .collect();
-            format!("{{{}}}", members.join(","))
-        })
-    };
+fn object(members: BTreeMap<String, String>) -> String {
+    let member = |(name, value)| format!("{}:{value}", json!(name));
+    format!(
+        "{{{}}}",
+        Vec::from_iter(members.into_iter().map(member)).join(",")
+    )
+}
+
+fn object_of(value: BoxedStrategy<String>) -> impl Strategy<Value = String> {
+    prop::collection::btree_map("[a-c\"\\\\é,:{ ]{0,3}", value, 0..4).prop_map(object)
+}
+
+/// Generates JSON as text, since `Value` would round the numbers.
+fn value() -> BoxedStrategy<String> {
     let leaf = prop_oneof![
         r"-?(0|[1-9][0-9]{0,40})(\.[0-9]{1,30})?([eE][+-]?[0-9]{1,2})?",
         "true|false|null|\\[\\]",
@@ -27,7 +31,16 @@ fn attributes() -> impl Strategy<Value = String> {
         // Escapes, the characters that they stand for, and text that only looks like an escape.
         r#""(\\u200[cC]|\u{200c}|\\\\u200c|\\udb40\\udc01|\u{e0001}|\\u00e9|\x7f|\\u007f|é){0,6}""#,
     ];
-    object(leaf.prop_recursive(2, 8, 3, object).boxed())
+    leaf.prop_recursive(2, 8, 3, object_of).boxed()
+}
+
+fn seeded_runner() -> TestRunner {
+    let config = Config {
+        cases: 25,
+        failure_persistence: None,
+        ..Config::default()
+    };
+    TestRunner::new_with_rng(config, TestRng::deterministic_rng(RngAlgorithm::ChaCha))
 }
 
 #[test]
@@ -36,7 +49,7 @@ fn an_export_from_redis_is_restored_exactly() {
     let cli = UsersCli::with(|settings| settings.on(&redis.url()));
     let records = prop::collection::btree_map(
         "[a-z#å][a-z0-9 @/\"\\\\{*,]{0,6}[a-zß]",
-        (attributes(), 600..31_536_000),
+        (object_of(value()), 600..31_536_000),
         1..8,
     );
     let stored = |user: &str| {
@@ -44,14 +57,7 @@ fn an_export_from_redis_is_restored_exactly() {
             ["GET", "PEXPIRETIME"].map(|command| redis.cli(&["--raw", command, &stored_key(user)]));
         (text, expiry.parse::<u64>().unwrap())
     };
-    let config = Config {
-        cases: 25,
-        failure_persistence: None,
-        ..Config::default()
-    };
-    let mut runner =
-        TestRunner::new_with_rng(config, TestRng::deterministic_rng(RngAlgorithm::ChaCha));
-    let result = runner.run(&records, |records| {
+    let result = seeded_runner().run(&records, |records| {
         redis.ok("FLUSHALL");
         let entry = |(user, (detail, ttl))| {
             format!(
@@ -78,6 +84,68 @@ fn an_export_from_redis_is_restored_exactly() {
         Ok(())
     });
     result.unwrap();
+}
+
+#[test]
+fn the_csv_of_a_list_imports_as_the_same_values() {
+    let cli = UsersCli::new();
+    let ids = "[a-z#å=+@'0-9-][a-z0-9 @/\"\\\\;|,.]{0,6}[a-z0-9ß]|user_id|null|1e5|007";
+    // The names keep their spaces only in nested objects, because a heading cannot have any.
+    let members = prop::collection::btree_map("[a-cX\"é,][a-c:.=]{0,3}", value(), 0..4);
+    let records = prop::collection::btree_map(ids, members, 1..8);
+    let stored = || {
+        let list = cli.words("list").ok().stdout;
+        let list: BTreeMap<&str, &RawValue> = serde_json::from_str(&list).unwrap();
+        let users: Vec<BTreeMap<&str, &RawValue>> =
+            serde_json::from_str(list["users"].get()).unwrap();
+        BTreeSet::from_iter(users.iter().map(|user| {
+            let detail: BTreeMap<String, &RawValue> =
+                serde_json::from_str(user["user_detail"].get()).unwrap();
+            // A number must keep its digits, but a string may be escaped in another way.
+            let detail = format!("{detail:?}").replace(r"\u003b", ";");
+            (user["user_id"].get().replace(r"\u003b", ";"), detail)
+        }))
+    };
+    let result = seeded_runner().run(&records, |records| {
+        let entry = |(user, members)| {
+            format!(
+                r#"{{"user_id":{},"user_detail":{}}}"#,
+                json!(user),
+                object(members)
+            )
+        };
+        let entries = Vec::from_iter(records.into_iter().map(entry)).join(",");
+        cli.sidecar
+            .batch(format!(r#"{{"users":[{entries}]}}"#))
+            .expect(200);
+        let before = stored();
+        let csv = cli.words("list --csv").ok().stdout;
+        cli.clear();
+        cli.import(csv).ok();
+        prop_assert_eq!(stored(), before);
+        cli.clear();
+        Ok(())
+    });
+    result.unwrap();
+}
+
+#[test]
+fn an_export_restores_overrides() {
+    let cli = UsersCli::new();
+    cli.words("put a x=y").ok();
+    cli.words("override set a trip x=z --from 2d --until 5d --reason Oslo")
+        .ok();
+    cli.words("override set a hold suspended:bool=true y:json=null")
+        .ok();
+    let overrides = || {
+        let mut list = cli.words("get a").json()["overrides"].take();
+        (0..2).for_each(|index| list[index]["set_at"] = Value::Null);
+        list
+    };
+    let (before, export) = (overrides(), cli.words("export").ok().stdout);
+    cli.words("delete a --with-overrides").ok();
+    cli.import(export).ok();
+    assert_eq!(overrides(), before);
 }
 
 fn etag(cli: &UsersCli, user: &str) -> String {

@@ -8,7 +8,7 @@ const CONTROL_SEQUENCES: &str = "\u{1b}]0;title\u{7}\u{9b}2J\u{202e}\r";
 
 impl UsersCli {
     /// Returns what the terminal shows. `args` is interpreted by a shell.
-    fn run_on_terminal(&self, args: &str) -> String {
+    pub(super) fn run_on_terminal(&self, args: &str) -> String {
         on_terminal(&format!("users {args}"), |it| self.with_environment(it))
     }
 }
@@ -44,6 +44,10 @@ fn control_characters_in_records_and_files_are_escaped() {
         &["a\u{202e}b".into()],
         &json!({CONTROL_SEQUENCES: CONTROL_SEQUENCES}),
     );
+    let attribute = format!("note={CONTROL_SEQUENCES}");
+    let reason = "--reason=\u{202e}";
+    cli.run(&["override", "set", "a\u{202e}b", "x", &attribute, reason])
+        .ok();
     let row = format!("\"x{CONTROL_SEQUENCES}x\"");
     for (name, file) in [
         (
@@ -57,6 +61,7 @@ fn control_characters_in_records_and_files_are_escaped() {
     for args in [
         "list 2>&-",
         "list --json",
+        "override list",
         "export",
         "get a\u{202e}b",
         "import rows 2>&1 | cat",
