@@ -81,12 +81,8 @@ impl NearCache {
         });
         // Each lookup counts once, however many keys it reads.
         if key.is_record() {
-            if hit.is_some() {
-                &self.hits
-            } else {
-                &self.misses
-            }
-            .inc();
+            let counter = hit.as_ref().map_or(&self.misses, |_| &self.hits);
+            counter.inc();
         }
         hit
     }

@@ -207,9 +207,6 @@ impl OverrideStore {
     /// Must succeed before an override is added, so that every pod that could read the override
     /// looks for it. It is written each time, which also restores a marker that the store has lost.
     pub async fn mark_in_use(&self, partition: &Partition, deadline: Instant) -> Result<(), Error> {
-        if !Safeguard::OverrideMarker.is_on() {
-            return Ok(());
-        }
         let marker = Write {
             key: self.prefix.marker_key(partition),
             attributes: Attributes::empty(),
@@ -259,5 +256,11 @@ pub fn apply(
     now: SystemTime,
 ) -> Result<Attributes, Error> {
     let effective = overrides.apply(record.as_json(), now);
-    effective.map_err(|_| Error::Unreadable(Unreadable::Malformed))
+    // The advice differs, because no PUT repairs the overrides.
+    effective.map_err(
+        |_| match Overrides::default().apply(record.as_json(), now) {
+            Ok(_) => Error::UnreadableOverrides(Unreadable::Malformed),
+            Err(_) => Error::Unreadable(Unreadable::Malformed),
+        },
+    )
 }

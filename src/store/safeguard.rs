@@ -24,8 +24,6 @@ pub(super) enum Safeguard {
     FixedExpiry,
     /// A record is merged with its overrides again when one of them starts or ends.
     OverrideDates,
-    /// A partition is marked as having overrides before one is stored.
-    OverrideMarker,
 }
 
 impl Safeguard {
@@ -46,7 +44,6 @@ impl Safeguard {
             Self::CompareAndSet => "condition",
             Self::FixedExpiry => "fixed-life",
             Self::OverrideDates => "override-dates",
-            Self::OverrideMarker => "override-marker",
         }
     }
 }

@@ -111,7 +111,7 @@ impl LossMonitor {
         if is_same_server && evicted > 0 {
             self.evicted_keys.inc_by(evicted);
             if self.eviction_log_limit.try_acquire() {
-                tracing::warn!(%address, evicted, "Redis is evicting keys, so users may have lost their records; set maxmemory-policy to noeviction, and write the records again");
+                tracing::warn!(%address, evicted, "Redis is evicting keys, so users may have lost their records or overrides; set maxmemory-policy to noeviction, and write them again");
             }
         }
         // Expiry and deletes lower the count too, so a fall alone proves nothing.
@@ -129,7 +129,7 @@ impl LossMonitor {
         // Some records may have been written again since the loss, so the count need not be zero.
         if is_certain || (had_keys && accounted_for <= before.keys / 2) {
             self.data_losses.inc();
-            tracing::error!(%address, cause, keys_before = before.keys, keys = now.keys, "Redis has lost its keys, so users are denied until their records are written again");
+            tracing::error!(%address, cause, keys_before = before.keys, keys = now.keys, "Redis has lost its keys, so users are denied until their records are written again; set any overrides again first");
         }
     }
 }

@@ -22,12 +22,12 @@ pub(super) const MAX_READ_ATTEMPTS: usize = 8;
 const CLOCK_SKEW_MARGIN: Duration = Duration::from_millis(250);
 
 /// Runs the command in `ARGV[2..]` if the key still has the value `ARGV[1]`, which is empty for a
-/// missing key, and replies with the key's TTL.
-/// Otherwise it replies with nil. Redis freezes its clock during a script, so the key
-/// cannot expire midway and be written back with no expiry.
+/// missing key, and replies with the key's TTL. Otherwise it replies with nil. Redis freezes its
+/// clock during a script, so the key cannot expire midway and be written back with no expiry.
 ///
-/// After a `DEL` it replies as `DEL` did, and leaves the key alone. In a Cluster slot that is migrating, a
-/// missing key belongs to the other node, so touching it would fail the script.
+/// After a `DEL` it replies as `DEL` did, so that the writer can tell when nothing was replicated.
+/// It then leaves the key alone. In a Cluster slot that is migrating, a missing key belongs to the
+/// other node, so touching it would fail the script.
 const COMPARE_AND_SET: &str = "\
 if ARGV[1] ~= '*' and (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return nil end
 local done = redis.pcall(ARGV[2], KEYS[1], unpack(ARGV, 3))
@@ -116,6 +116,7 @@ pub(super) fn compare_and_set(
 ) -> Cmd {
     let is_conditional = Safeguard::CompareAndSet.is_on();
     let is_new = expected.is_none();
+    // No readable value is empty or `*`, so the script can give those two a meaning.
     let expected = if is_conditional {
         expected.unwrap_or("".into())
     } else {
@@ -146,10 +147,6 @@ pub(super) fn compare_and_set(
         let arguments = [key.as_str(), &value, "NX"].into_iter().chain(options);
         return Cmd::Custom("SET", arguments.map(Value::from).collect());
     }
-    script(
-        &["SET", &value]
-            .into_iter()
-            .chain(options)
-            .collect::<Vec<_>>(),
-    )
+    let set: Vec<_> = ["SET", &value].into_iter().chain(options).collect();
+    script(&set)
 }
