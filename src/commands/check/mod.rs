@@ -94,7 +94,8 @@ async fn check_user_api(
     if let Some(files) = &api.store.client_certificate {
         certificate::check("client certificate", files, report);
     }
-    store::check(&api.store, outbound, report).await?;
+    let partition = input.map(|it| it.partition);
+    store::check(api, partition, outbound, report).await?;
     if let Some(oidc) = &api.oidc {
         issuers::check(oidc, outbound, report).await;
         id_claims::check_settings(oidc, report);

@@ -2,6 +2,7 @@
 //! settings of the server or table.
 
 mod advice;
+mod overrides;
 mod redis;
 mod test_record;
 
@@ -15,17 +16,24 @@ use crate::{
     config::{self, StoreUrl},
     ops::Metrics,
     outbound::Outbound,
+    record::Partition,
     store::{
         Cause, Error, Outage, Records,
         dynamodb::{self, DynamoDb, TTL_ATTRIBUTE},
     },
 };
 
+/// The features that need compare-and-set.
+const COMPARE_AND_SET: &str =
+    "PATCH, If-Match, changes to overrides, users sync and SIDECAR_AUDIT_VALUES";
+
 pub async fn check(
-    config: &config::Store,
+    api: &config::UserApi,
+    partition: Option<&Partition>,
     outbound: &Outbound,
     report: &mut Report,
 ) -> anyhow::Result<()> {
+    let config = &api.store;
     let uncached = config::Store {
         max_staleness: Duration::ZERO,
         ..config.clone()
@@ -56,14 +64,29 @@ pub async fn check(
         }
     }
     report_feature("the list of users", record.list().await, report);
-    report_feature("PATCH and If-Match", record.change().await, report);
+    match record.change().await {
+        Err(Error::Unavailable(Outage { cause: Cause::MissingPermission(right), .. }))
+            if api.audit_values.is_some() => report.fault(
+            "rights",
+            format_args!("without {right}, the store does not allow {COMPARE_AND_SET}"),
+            format_args!("Grant {right}, or unset SIDECAR_AUDIT_VALUES. While it is set, no record can be replaced or deleted."),
+        ),
+        result => report_feature(COMPARE_AND_SET, result, report),
+    }
     match &config.url {
         StoreUrl::Memory => report.warn(
             "store",
-            "memory:// is one process only: other pods do not see its records",
-            "With more than one pod, use Redis or DynamoDB.",
+            "memory:// is one process only: other pods do not see its records. It has no disk, so a restart \
+            lifts every override",
+            "With more than one pod, or with overrides, use Redis or DynamoDB.",
         ),
-        StoreUrl::Redis(url) => redis::check(url, config, outbound, report).await?,
+        StoreUrl::Redis(url) => {
+            let primaries = redis::check(url, config, outbound, report).await?;
+            let marker = partition.map(|it| config.prefix.marker_key(it));
+            let is_marked = async { record.exists(&marker?).await.ok() };
+            let is_marked = is_marked.await == Some(true);
+            overrides::check(&primaries, &config.prefix, is_marked, outbound.timeout, report).await;
+        }
         StoreUrl::DynamoDb { table } => check_table_ttl(table, outbound, report).await?,
     }
     Ok(())
@@ -76,7 +99,7 @@ fn report_feature(feature: &str, result: Result<(), Error>, report: &mut Report)
         Err(Error::Unavailable(Outage { cause: Cause::MissingPermission(right), .. })) => report.warn(
             "rights",
             format_args!("without {right}, the store does not allow {feature}"),
-            format_args!("If admins need that, grant {right}. Lookups, PUT, DELETE and batches work without it."),
+            format_args!("If admins need that, grant {right}. Lookups, PUT, DELETE and batches with no patch work without it."),
         ),
         Err(Error::Unavailable(outage)) => report.warn("rights", format_args!("{feature} failed: {outage}"), "Try again."),
         Err(error) => report.warn("rights", format_args!("{feature} failed: {error}"), "Try again."),

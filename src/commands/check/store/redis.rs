@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use super::advice::advice;
+use super::{advice::advice, overrides::Primary};
 use crate::{
     commands::report::Report,
     config::{self, Address, Layout, RedisUrl},
@@ -14,13 +14,15 @@ use crate::{
     },
 };
 
+/// Returns the primaries that could be reached.
 pub async fn check(
     url: &RedisUrl,
     config: &config::Store,
     outbound: &Outbound,
     report: &mut Report,
-) -> anyhow::Result<()> {
+) -> anyhow::Result<Vec<Primary>> {
     let dialer = Dialer::new(url, config, outbound);
+    let mut primaries = Vec::new();
     for address in Redis::find_primaries(url, config, outbound).await? {
         let server = match connect(&address, &dialer, url, config).await {
             Ok(server) => server,
@@ -41,6 +43,10 @@ pub async fn check(
         let policy = dialer
             .with_timeout(&address, eviction_policy(&server))
             .await;
+        let evicts = policy
+            .as_ref()
+            .ok()
+            .map(|(policy, _)| policy != "noeviction");
         report_eviction(&address, policy, report);
         match redis::check_tracking(&server, &dialer, config.prefix.as_str()).await {
             Ok(()) => report.ok("tracking", format_args!("{address} sends cache invalidations")),
@@ -51,8 +57,17 @@ pub async fn check(
                  Redis 6 or later with no proxy, and grant +client|tracking (on a Cluster, +cluster|nodes too; before 6.2.2, +hello).",
             ),
         }
+        let persistence = server.run(Cmd::new("INFO", ["persistence"]));
+        let persistence = dialer.with_timeout(&address, persistence).await.ok();
+        let has_aof = persistence.and_then(|it| Some(it.as_string()?.contains("aof_enabled:1")));
+        primaries.push(Primary {
+            address: address.clone(),
+            server: server.clone(),
+            evicts,
+            has_aof,
+        });
     }
-    Ok(())
+    Ok(primaries)
 }
 
 fn report_eviction(address: &Address, policy: Result<(String, bool), Outage>, report: &mut Report) {

@@ -73,6 +73,10 @@ impl TestRecord {
         changed.map(drop)
     }
 
+    pub async fn exists(&self, key: &Key) -> Result<bool, Error> {
+        Ok(self.records.get(key, self.deadline()).await?.is_some())
+    }
+
     async fn put(&self) -> Result<(), Error> {
         let write = Write {
             key: self.key.clone(),
