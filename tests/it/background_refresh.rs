@@ -16,6 +16,9 @@ use crate::support::*;
 
 const TTL: Duration = Duration::from_secs(1);
 const USER: &str = "ana";
+/// How many entries a lookup uses. The store's are the record, and the partition's marker that says
+/// whether it has overrides.
+const ENTRIES: [f64; 2] = [2.0, 1.0];
 
 /// A sidecar that checks each reader's groups with Entitlements. It caches those and the records
 /// for [`TTL`]. Methods that return a pair give the store's figure first, then that of Entitlements.
@@ -105,12 +108,15 @@ fn an_active_user_gets_no_misses_and_an_idle_one_causes_no_refreshes() {
         let made = [0, 1].map(|at| fixture.calls()[at] - calls[at]);
         // A refresh comes after four fifths of the TTL, so it adds at most a quarter to the calls.
         let most = began.elapsed().div_duration_f64(TTL) * 1.25 + 2.0;
-        assert!(made.iter().all(|&made| made as f64 <= most), "{made:?}");
+        assert!(
+            (0..2).all(|at| made[at] as f64 <= most * ENTRIES[at]),
+            "{made:?}"
+        );
         fixture.misses() == misses
     });
     let last_use = fixture.refreshes("ok");
     sleep(TTL * 3);
-    assert!((0..2).all(|at| fixture.refreshes("ok")[at] <= last_use[at] + 1.0));
+    assert!((0..2).all(|at| fixture.refreshes("ok")[at] <= last_use[at] + ENTRIES[at]));
     let misses = fixture.misses();
     fixture.read().expect(200);
     assert_eq!(fixture.misses(), misses.map(|count| count + 1.0));

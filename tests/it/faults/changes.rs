@@ -101,6 +101,7 @@ impl Change {
         Some(Write {
             pod: Some(pod),
             value,
+            dates: None,
             replaces,
             began,
             acknowledged,

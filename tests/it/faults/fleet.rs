@@ -10,8 +10,8 @@ use fastrand::Rng;
 
 use super::{
     MAX_STALENESS, TIMEOUT,
-    history::{History, Violation},
-    workload::{Pace, Workload},
+    history::{History, Read, Violation},
+    workload::{Histories, Pace, Workload},
 };
 use crate::support::*;
 
@@ -61,7 +61,7 @@ impl Fleet {
     }
 
     /// Runs one fault under load, and waits for every pod to recover by itself.
-    fn round(&mut self, fault: impl FnOnce(&Workload, &mut Rng)) -> [History; 3] {
+    fn round(&mut self, fault: impl FnOnce(&Workload, &mut Rng)) -> Histories {
         let recover = |workload: &Workload| {
             self.pods
                 .iter()
@@ -98,10 +98,22 @@ impl Fleet {
         let mut rng = self.rng.fork();
         let more = std::iter::from_fn(|| rng.choice(faults).filter(|_| Instant::now() < until));
         let mut rounds = 0;
+        let mut overridden = 0;
         let mut totals = [0; 4];
         for &fault in faults.iter().chain(more) {
             rounds += 1;
-            for history in self.round(|workload, rng| inject(fault, workload, rng)) {
+            let Histories { records, overrides } =
+                self.round(|workload, rng| inject(fault, workload, rng));
+            for history in &overrides {
+                if let Some((violation, read)) = history.violations(MAX_STALENESS).first() {
+                    panic!(
+                        "an override is {violation:?} in round {rounds}, {fault:?}: {read:?} after {:#?}",
+                        history.writes
+                    );
+                }
+                overridden += history.reads.iter().filter_map(|it| it.value).count();
+            }
+            for history in records {
                 if let Some((violation, read)) = history.violations(MAX_STALENESS).first() {
                     panic!(
                         "{violation:?} in round {rounds}, {fault:?}: {read:?} after {:#?}",
@@ -131,21 +143,47 @@ impl Fleet {
             |pod: &Sidecar| pod.metric(r#"renewals_total{dependency="store",outcome="ok"}"#);
         let refreshes: f64 = self.pods.iter().filter_map(refreshes_on).sum();
         assert!(refreshes > 0.0, "no background refresh ran");
+        assert!(overridden > 0, "no read showed an override");
         println!(
             "{}: {rounds} faults, no violation; {reads} reads and {refused_reads} more with 503; \
-             {writes} writes and {refused_writes} more with 503; {refreshes} refreshes",
+             {writes} writes and {refused_writes} more with 503; {refreshes} refreshes; \
+             {overridden} reads showed an override",
             std::thread::current().name().unwrap_or_default()
         );
     }
 
-    /// Repeats a fault until the check finds a stale read.
-    pub fn assert_stale_read_is_found(mut self, mut inject: impl FnMut(&mut Rng)) {
-        eventually("the check finds a stale read", || {
+    /// Repeats a fault until the check has made each of these findings.
+    pub fn assert_finds(mut self, wanted: &[Finding], mut inject: impl FnMut(&mut Rng)) {
+        let mut missing = wanted.to_vec();
+        eventually(&format!("the check finds {wanted:?}"), || {
             let histories = self.round(|_, rng| inject(rng));
-            let mut found = histories
-                .iter()
-                .flat_map(|history| history.violations(MAX_STALENESS));
-            found.any(|(violation, _)| violation == Violation::Stale)
+            missing.retain(|finding| !finding.is_in(&histories));
+            missing.is_empty()
         });
+    }
+}
+
+/// What the check must find when a safeguard is off.
+#[derive(Clone, Copy, Debug)]
+pub enum Finding {
+    StaleRecord,
+    MissingOverride,
+    /// An override showed after its removal or replacement.
+    StaleOverride,
+    OverrideOutsideDates,
+}
+
+impl Finding {
+    fn is_in(self, Histories { records, overrides }: &Histories) -> bool {
+        let has = |histories: &[History], wanted, matches: fn(&Read) -> bool| {
+            let mut found = histories.iter().flat_map(|it| it.violations(MAX_STALENESS));
+            found.any(|(violation, read)| violation == wanted && matches(read))
+        };
+        match self {
+            Self::StaleRecord => has(records, Violation::Stale, |_| true),
+            Self::MissingOverride => has(overrides, Violation::Stale, |it| it.value.is_none()),
+            Self::StaleOverride => has(overrides, Violation::Stale, |it| it.value.is_some()),
+            Self::OverrideOutsideDates => has(overrides, Violation::OutsideDates, |_| true),
+        }
     }
 }

@@ -1,6 +1,10 @@
-//! The history of one record's writes and reads, and the checker that finds inconsistent ones.
+//! The writes and reads of one record or override, and the checker that finds inconsistent ones.
 
-use std::{collections::HashMap, ops::RangeInclusive, time::Duration};
+use std::{
+    collections::HashMap,
+    ops::{Range, RangeInclusive},
+    time::Duration,
+};
 
 /// The time since the history began.
 pub type Time = Duration;
@@ -14,6 +18,8 @@ pub struct Write {
     pub pod: Option<usize>,
     /// A unique value, and the range in which its TTL lies. `None` deletes the record.
     pub value: Option<(u64, RangeInclusive<Duration>)>,
+    /// An override is active only in this range, if it has one.
+    pub dates: Option<Range<Time>>,
     /// The value whose ETag the write sent in `If-Match`.
     pub replaces: Option<u64>,
     pub began: Time,
@@ -36,6 +42,8 @@ pub enum Violation {
     /// The same pod had already acknowledged a later write.
     OlderThanOwnWrite,
     Expired,
+    /// An override showed before its start, or after its end.
+    OutsideDates,
     NeverWritten,
 }
 
@@ -134,6 +142,9 @@ impl History {
         let is_past_expiry = |(_, ttl): &(_, RangeInclusive<Duration>)| {
             read.began > applied + *ttl.end() + self.added_ttl + CLOCK_TOLERANCE
         };
+        let is_outside = |dates: &Range<Time>| {
+            read.ended + CLOCK_TOLERANCE < dates.start || read.began > dates.end + CLOCK_TOLERANCE
+        };
         if timed
             .replaced
             .is_some_and(|by| by + max_staleness < read.began)
@@ -147,6 +158,8 @@ impl History {
             Some(Violation::OlderThanOwnWrite)
         } else if read.value.is_some() && timed.write.value.as_ref().is_some_and(is_past_expiry) {
             Some(Violation::Expired)
+        } else if read.value.is_some() && timed.write.dates.as_ref().is_some_and(is_outside) {
+            Some(Violation::OutsideDates)
         } else {
             None
         }
@@ -160,10 +173,16 @@ impl Write {
 }
 
 fn could_explain(write: &Write, read: &Read) -> bool {
+    let may_be_outside = |dates: &Range<Time>| {
+        read.began <= dates.start + CLOCK_TOLERANCE || read.ended + CLOCK_TOLERANCE >= dates.end
+    };
     write.began <= read.ended
         && match (&write.value, read.value) {
             (Some((written, _)), Some(value)) => *written == value,
-            (Some((_, ttl)), None) => write.began + *ttl.start() <= read.ended + CLOCK_TOLERANCE,
+            (Some((_, ttl)), None) => {
+                write.began + *ttl.start() <= read.ended + CLOCK_TOLERANCE
+                    || write.dates.as_ref().is_some_and(may_be_outside)
+            }
             (None, value) => value.is_none(),
         }
 }
@@ -180,6 +199,7 @@ mod tests {
         Write {
             pod: Some(0),
             value: value.map(|value| (value, seconds(100)..=seconds(100))),
+            dates: None,
             replaces: None,
             began: seconds(at),
             acknowledged: Some(seconds(at + 1)),
@@ -228,6 +248,24 @@ mod tests {
             violations(&writes, &[(1, None, 99), (1, Some(7), 5)]),
             [NeverWritten; 2]
         );
+    }
+
+    #[test]
+    fn an_override_shows_within_its_dates_and_at_no_other_time() {
+        let dates = Some(seconds(30)..seconds(40));
+        let writes = [
+            write(None, 0),
+            Write {
+                dates,
+                ..write(Some(1), 10)
+            },
+        ];
+        let read_at = |value, at| violations(&writes, &[(1, value, at)]);
+        for (at, is_active) in [(29, false), (31, true), (39, true), (41, false)] {
+            assert_eq!(read_at(is_active.then_some(1), at), []);
+            let wrong = if is_active { Stale } else { OutsideDates };
+            assert_eq!(read_at((!is_active).then_some(1), at), [wrong]);
+        }
     }
 
     #[test]

@@ -7,6 +7,7 @@ mod changes;
 mod failover;
 mod fleet;
 mod history;
+mod overrides;
 mod recovery;
 mod workload;
 
@@ -231,12 +232,16 @@ fn dynamodb_stays_fresh() {
 /// These turn one safeguard off, to prove that the check notices. That needs debug assertions.
 #[cfg(debug_assertions)]
 mod the_check_finds_stale_reads {
-    use super::*;
+    use super::{
+        fleet::Finding::{self, *},
+        *,
+    };
 
     fn assert_caught_without(
         safeguard: &str,
         cache_mode: &'static str,
         harm: (NetworkFault, FaultScope),
+        findings: &[Finding],
     ) {
         let redis = Redis::start_without(if cache_mode == "timed" {
             &["HELLO"]
@@ -249,21 +254,32 @@ mod the_check_finds_stale_reads {
                 .on(&relays[pod].url("redis"))
                 .set("SIDECAR_DEBUG_SAFEGUARD_OFF", safeguard)
         });
-        fleet.assert_stale_read_is_found(|rng| disrupt_two_pods(&relays, harm, rng));
+        fleet.assert_finds(findings, |rng| disrupt_two_pods(&relays, harm, rng));
     }
 
     #[test]
     fn with_the_lease_off() {
-        assert_caught_without("lease", "tracking", SILENT_TRACKING);
+        let findings = [StaleRecord, MissingOverride, StaleOverride];
+        assert_caught_without("lease", "tracking", SILENT_TRACKING, &findings);
+    }
+
+    #[test]
+    fn with_a_merged_record_that_ignores_its_overrides_dates() {
+        assert_caught_without(
+            "override-dates",
+            "tracking",
+            SILENT_TRACKING,
+            &[OverrideOutsideDates],
+        );
     }
 
     #[test]
     fn with_in_flight_reads_never_invalidated() {
-        assert_caught_without("overtaking-guard", "tracking", LATE_REPLIES);
+        assert_caught_without("overtaking-guard", "tracking", LATE_REPLIES, &[StaleRecord]);
     }
 
     #[test]
     fn with_a_refresh_that_extends_an_entrys_expiry() {
-        assert_caught_without("fixed-life", "timed", LATE_REPLIES);
+        assert_caught_without("fixed-life", "timed", LATE_REPLIES, &[StaleRecord]);
     }
 }

@@ -1,4 +1,5 @@
-//! Threads that write and read three records through every pod, and record the history of each.
+//! Threads that write and read three users' records and overrides through every pod, and record the
+//! history of each.
 
 use std::{
     sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
@@ -13,8 +14,12 @@ use super::{
     MAX_STALENESS,
     changes::{Change, SHORT_TTL},
     history::{History, Read, Time, Write},
+    overrides::{self, Origin},
 };
-use crate::support::*;
+use crate::{
+    stores::{MARKER_KEY, overrides_key},
+    support::*,
+};
 
 /// The number of writers for each record. The first is contended, and the others stay unchanged for
 /// long enough that a stale copy is noticed.
@@ -27,12 +32,20 @@ struct User {
     id: String,
     token: String,
     history: Mutex<History>,
+    /// Only a read that finds the record says anything about the override.
+    override_history: Mutex<History>,
+}
+
+/// Each has one history for each user.
+pub struct Histories {
+    pub records: Vec<History>,
+    pub overrides: Vec<History>,
 }
 
 pub struct Workload<'a> {
     pods: &'a [Sidecar],
     users: [User; 3],
-    began: Instant,
+    began: Origin,
     values: AtomicU64,
     writing: RwLock<()>,
     is_over: AtomicBool,
@@ -48,7 +61,7 @@ impl Drop for EndOnDrop<'_> {
 }
 
 impl<'a> Workload<'a> {
-    /// Runs during `scenario`, and returns each record's history. The users are new each time,
+    /// Runs during `scenario`, and returns the histories. The users are new each time,
     /// because a DELETE that got a 503 could explain any later 404.
     pub fn run(
         platform: &Platform,
@@ -56,19 +69,20 @@ impl<'a> Workload<'a> {
         pace: Pace,
         rng: &mut Rng,
         scenario: impl FnOnce(&Self),
-    ) -> [History; 3] {
+    ) -> Histories {
         let user = |_| {
             let id = format!("user-{:016x}", rng.u64(..));
             User {
                 token: platform.token(&id),
                 id,
                 history: Mutex::default(),
+                override_history: Mutex::default(),
             }
         };
         let workload = Self {
             pods,
             users: WRITERS.map(user),
-            began: Instant::now(),
+            began: Origin::now(),
             values: AtomicU64::new(0),
             writing: RwLock::new(()),
             is_over: AtomicBool::new(false),
@@ -83,10 +97,15 @@ impl<'a> Workload<'a> {
                 for rng in (0..writers).map(|_| rng.fork()) {
                     threads.spawn(move || workload.keep_writing(user, rng));
                 }
+                let rng = rng.fork();
+                threads.spawn(move || workload.keep_overriding(user, rng));
             }
             scenario(workload);
         });
-        workload.users.map(|user| user.history.into_inner())
+        let users = workload.users.into_iter();
+        let pairs = users.map(|it| (it.history.into_inner(), it.override_history.into_inner()));
+        let (records, overrides) = pairs.unzip();
+        Histories { records, overrides }
     }
 
     fn now(&self) -> Time {
@@ -100,17 +119,21 @@ impl<'a> Workload<'a> {
             for _ in 0..burst {
                 let began = self.now();
                 let response = wire.send(&request).message();
+                let ended = self.now();
                 let read = |value| Read {
                     pod,
                     value,
                     began,
-                    ended: self.now(),
+                    ended,
                 };
                 match response.status() {
                     503 => user.history.lock().refused_reads += 1,
                     404 => user.history.lock().reads.push(read(None)),
                     _ => {
-                        let value = response.expect(200).json()["user_detail"]["n"].as_u64();
+                        let attributes = response.expect(200).json()["user_detail"].take();
+                        let [value, overridden] =
+                            ["n", overrides::ATTRIBUTE].map(|name| attributes[name].as_u64());
+                        user.override_history.lock().reads.push(read(overridden));
                         user.history.lock().reads.push(read(Some(value.unwrap())));
                     }
                 }
@@ -129,10 +152,26 @@ impl<'a> Workload<'a> {
                 Some(SHORT_TTL) => Duration::from_millis(1200),
                 _ => MAX_STALENESS.mul_f64(rng.f64() * 3.0),
             };
-            let until = Instant::now() + pause;
-            while Instant::now() < until && !self.is_over.load(SeqCst) {
-                sleep(Duration::from_millis(20));
-            }
+            self.pause(pause);
+        }
+    }
+
+    fn keep_overriding(&self, user: &User, mut rng: Rng) {
+        while !self.is_over.load(SeqCst) {
+            let writing = self.writing.read();
+            let number = self.values.fetch_add(1, SeqCst);
+            let write =
+                overrides::write_at_random(self.pods, &user.id, number, self.began, &mut rng);
+            user.override_history.lock().writes.extend(write);
+            drop(writing);
+            self.pause(MAX_STALENESS.mul_f64(rng.f64() * 4.0));
+        }
+    }
+
+    fn pause(&self, time: Duration) {
+        let until = Instant::now() + time;
+        while Instant::now() < until && !self.is_over.load(SeqCst) {
+            sleep(Duration::from_millis(20));
         }
     }
 
@@ -146,9 +185,12 @@ impl<'a> Workload<'a> {
         change.ttl
     }
 
-    /// Returns the records' keys in the store.
-    pub fn keys(&self) -> [String; 3] {
-        self.users.each_ref().map(|user| stored_key(&user.id))
+    /// Returns the records' keys in the store, and then the two that one user's override needs.
+    pub fn keys(&self) -> Vec<String> {
+        let records = self.users.iter().map(|user| stored_key(&user.id));
+        records
+            .chain([overrides_key(&self.users[0].id), MARKER_KEY.into()])
+            .collect()
     }
 
     /// Waits until, from now, every pod has served a read and each record has been written.
@@ -169,20 +211,22 @@ impl<'a> Workload<'a> {
         });
     }
 
-    /// Runs `wipe`, and records it as a delete of every record.
+    /// Runs `wipe`, and records it as a delete of every record and override.
     pub fn wiping(&self, wipe: impl FnOnce()) {
         let began = self.now();
         wipe();
         let write = Write {
             pod: None,
             value: None,
+            dates: None,
             replaces: None,
             began,
             acknowledged: Some(self.now()),
         };
-        self.users
-            .iter()
-            .for_each(|user| user.history.lock().writes.push(write.clone()));
+        for user in &self.users {
+            user.history.lock().writes.push(write.clone());
+            user.override_history.lock().writes.push(write.clone());
+        }
     }
 
     /// Runs `work`, and records that it may have extended each TTL by as long as it took.

@@ -162,7 +162,13 @@ fn an_item_with_an_unknown_attribute_is_served() {
         "reviewed": {"BOOL": true},
     });
     let platform = Platform::start();
-    let mock = Mock::start(None, move |_| dynamodb_response(&json!({"Item": item})));
+    let mock = Mock::start(None, move |request| {
+        if String::from_utf8_lossy(request.body()).contains(USER) {
+            dynamodb_response(&json!({"Item": item}))
+        } else {
+            dynamodb_response(&json!({}))
+        }
+    });
     let sidecar = platform.settings().on_dynamodb(&mock.url).start();
     sidecar.get(USER).expect(200);
 }

@@ -10,13 +10,16 @@ mod dynamodb;
 mod format;
 pub mod logins;
 mod near_cache;
+mod overrides;
+mod overrides_format;
 mod redis;
 mod replicas;
+mod rollback;
 mod stuck_files;
 mod tls;
 mod wrong_server;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::support::*;
 
@@ -27,6 +30,36 @@ pub const HOLD: NetworkFault = NetworkFault::Delay(WAIT_LIMIT);
 
 pub fn country(code: &str) -> String {
     json!({"user_detail": {"country_code": code}}).to_string()
+}
+
+pub const MARKER_KEY: &str = "user-details::has-overrides:osdu";
+
+pub fn overrides_key(user: &str) -> String {
+    format!("user-details::overrides:{PARTITION}:{user}")
+}
+
+pub fn put_override(sidecar: &Sidecar, user: &str, name: &str, body: Value) -> TestResponse {
+    sidecar.put(&format!("{user}/overrides/{name}"), body.to_string())
+}
+
+pub fn delete_override(sidecar: &Sidecar, user: &str, name: &str) -> TestResponse {
+    sidecar.delete(&format!("{user}/overrides/{name}"))
+}
+
+/// Sets the override `suspension`, which has no end.
+pub fn suspend(sidecar: &Sidecar, user: &str) -> TestResponse {
+    let body = json!({"user_detail": {"suspended": true}});
+    put_override(sidecar, user, "suspension", body)
+}
+
+/// Returns the attributes that OPA would read.
+#[track_caller]
+pub fn effective(sidecar: &Sidecar, token: &str) -> Value {
+    sidecar.read_own(token).expect(200).json()["user_detail"].take()
+}
+
+pub fn rfc3339(time: std::time::SystemTime) -> String {
+    humantime::format_rfc3339_micros(time).to_string()
 }
 
 /// Writes [`USER`]'s record straight to Redis. It retries, because a new primary may reject writes

@@ -50,6 +50,36 @@ fn nothing_is_acknowledged_while_the_replica_is_frozen_and_reads_continue() {
 }
 
 #[test]
+fn the_404_of_a_compare_and_set_waits_for_the_replica() {
+    let platform = Platform::start();
+    for variant in [
+        RedisVariant::REDIS,
+        RedisVariant::REDIS_6,
+        RedisVariant::VALKEY,
+    ] {
+        let (primary, replica) = primary_with_replica(&variant);
+        let settings = with_one_ack(&platform, &primary.url()).set("SIDECAR_AUDIT_VALUES", "*");
+        let short_timeout = settings.clone().set("SIDECAR_TIMEOUT", "500ms").start();
+        let long_timeout = settings.start();
+        let unreplicated = platform.settings().on(&primary.url()).start();
+        // The last user keeps another override, so that their key is rewritten and not deleted.
+        for path in [USER, "a/overrides/trip", "b/overrides/trip"] {
+            suspend(&long_timeout, "b").expect(201);
+            long_timeout.put(path, country("US")).expect(201);
+            // Its next WAIT would return at once, if the delete gave it nothing to wait for.
+            eventually("a write is replicated", || {
+                short_timeout.put("other", country("US")).status == 201
+            });
+            replica.process.signal(Signal::STOP);
+            unreplicated.delete(path).expect(200);
+            short_timeout.delete(path).expect(503);
+            replica.process.signal(Signal::CONT);
+            long_timeout.delete(path).expect(404);
+        }
+    }
+}
+
+#[test]
 fn a_delete_that_finds_nothing_is_acknowledged_on_a_cluster_whatever_the_id() {
     let platform = Platform::start();
     let mut cluster = Cluster::start();

@@ -63,6 +63,10 @@ fn tracking_on_one_cluster_node_does_not_cover_another() {
     let platform = Platform::start();
     let cluster = Cluster::start();
     let owner = cluster.owner_of(&stored_key(USER));
+    // A lookup reads the partition's marker too, so the same node must own it.
+    if cluster.owner_of(MARKER_KEY) != owner {
+        cluster.finish_migration(&cluster.begin_migration(MARKER_KEY, owner));
+    }
     let [owner, other] = [owner, (owner + 1) % 3].map(|node| &cluster.nodes[node]);
     write_by_hand(owner, "US");
     let service = Balancer::start(&[owner.port, other.port]);

@@ -11,10 +11,11 @@ use super::records::{assert_no_record, put_for};
 use crate::{stores::country, support::*};
 
 /// The order matters, because the first scenario needs an empty partition.
-pub const SUITE: [fn(&Sidecar, &Platform); 8] = [
+pub const SUITE: [fn(&Sidecar, &Platform); 9] = [
     the_list_is_the_partitions_unexpired_records,
     a_list_misses_no_record_while_others_are_written,
     a_batch_writes_and_deletes,
+    a_batch_patch_merges_or_creates,
     expires_at_overrides_ttl_and_is_never_late,
     a_patch_merges_and_keeps_every_digit,
     a_patch_keeps_the_expiry_unless_it_names_one,
@@ -96,6 +97,29 @@ fn a_batch_writes_and_deletes(sidecar: &Sidecar, _: &Platform) {
     assert!(sidecar.get("stays").json()["ttl"].as_u64().unwrap() > 4000);
     sidecar.get("joins").expect(200);
     assert_no_record(sidecar.get("leaves"));
+}
+
+fn a_batch_patch_merges_or_creates(sidecar: &Sidecar, _: &Platform) {
+    for user in ["kept", "extended"] {
+        put_for(sidecar, user, 300);
+        sidecar.get(user).expect(200);
+    }
+    let patch = json!([
+        {"user_id": "kept", "user_detail": {"a": 1}},
+        {"user_id": "extended", "user_detail": {"written_ttl": null}, "ttl": 5000},
+        {"user_id": "created", "user_detail": {"a": 1, "b": null}},
+    ]);
+    let counts = sidecar.batch(json!({"patch": patch})).expect(200).json();
+    assert_eq!(counts["written"], 3);
+    for (user, attributes, ttl) in [
+        ("kept", json!({"written_ttl": 300, "a": 1}), 200..=300),
+        ("extended", json!({}), 4900..=5000),
+        ("created", json!({"a": 1}), 800..=900),
+    ] {
+        let record = sidecar.get(user).expect(200).json();
+        assert_eq!(record["user_detail"], attributes);
+        assert!(ttl.contains(&record["ttl"].as_u64().unwrap()), "{record}");
+    }
 }
 
 fn expires_at_overrides_ttl_and_is_never_late(sidecar: &Sidecar, _: &Platform) {

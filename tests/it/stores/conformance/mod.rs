@@ -1,6 +1,9 @@
 //! Runs one suite of scenarios on every kind of store, with the near cache on and off.
 
 mod admin;
+mod audited;
+mod override_races;
+mod overrides;
 mod races;
 mod records;
 
@@ -13,7 +16,9 @@ use crate::support::*;
 fn conforms(cache_mode: &str, store: impl Fn(Settings) -> Settings) {
     let platform = &Platform::start();
     let pod = |staleness, mode: &str, prefix: &str| {
+        let audit_values = if prefix == "audited" { "*" } else { "" };
         let settings = store(platform.settings()).set("SIDECAR_MAX_STALENESS", staleness);
+        let settings = settings.set("SIDECAR_AUDIT_VALUES", audit_values);
         let sidecar = settings.set("SIDECAR_KEY_PREFIX", prefix).start();
         sidecar.wait_for_cache_mode(mode);
         sidecar
@@ -24,15 +29,24 @@ fn conforms(cache_mode: &str, store: impl Fn(Settings) -> Settings) {
     let racers: Vec<_> = (0..count)
         .map(|_| pod("1s", cache_mode, "racing"))
         .collect();
+    let audited = pod("1s", cache_mode, "audited");
     scope(|threads| {
         let named = |name: &str| Builder::new().name(name.into());
         for (staleness, mode) in [("1s", cache_mode), ("0s", "off")] {
             let sidecar = pod(staleness, mode, mode);
             let scenarios = admin::SUITE.iter().chain(&records::SUITE);
+            let scenarios = scenarios.chain(&overrides::SUITE);
             let run = move || scenarios.for_each(|scenario| scenario(&sidecar, platform));
             named(mode).spawn_scoped(threads, run).unwrap();
         }
-        let race = || races::SUITE.iter().for_each(|race| race(&racers));
+        let audit = move || {
+            audited::SUITE
+                .iter()
+                .for_each(|scenario| scenario(&audited))
+        };
+        named("audited").spawn_scoped(threads, audit).unwrap();
+        let races = races::SUITE.iter().chain(&override_races::SUITE);
+        let race = || races.for_each(|race| race(&racers));
         named("racing").spawn_scoped(threads, race).unwrap();
     });
 }
@@ -95,7 +109,7 @@ fn redis_6_with_the_least_rights() {
         &["Every layout", "The list of users", "PATCH and `If-Match`"],
     );
     // The suite uses key prefixes that the documented rules do not cover.
-    redis.ok("ACL SETUSER sidecar ~timed:* ~off:* ~racing:*");
+    redis.ok("ACL SETUSER sidecar ~timed:* ~off:* ~racing:* ~audited:*");
     conforms("timed", |settings| {
         settings.on(&with_login(&redis.url(), PASSWORD))
     });

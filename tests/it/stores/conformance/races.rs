@@ -14,11 +14,11 @@ pub const SUITE: [fn(&[Sidecar]); 4] = [
     no_patch_revives_a_record,
 ];
 
-const RACERS: usize = 4;
-const ROUNDS: usize = 6;
+pub const RACERS: usize = 4;
+pub const ROUNDS: usize = 6;
 
 /// Calls `run` on several threads at once, each with its number and one of the pods.
-fn race<T: Send>(pods: &[Sidecar], run: impl Fn(&Sidecar, usize) -> T + Sync) -> Vec<T> {
+pub fn race<T: Send>(pods: &[Sidecar], run: impl Fn(&Sidecar, usize) -> T + Sync) -> Vec<T> {
     scope(|threads| {
         let run = &run;
         let racers =
