@@ -64,6 +64,11 @@ impl FileContents {
         }
     }
 
+    /// Frees the memory that only [`Self::add`] needs.
+    pub(super) fn finish(&mut self) {
+        self.line_by_user = HashMap::new();
+    }
+
     pub(super) fn is_over_limit(&self) -> bool {
         self.entries.len() > MAX_IMPORT_USERS || self.entry_bytes > MAX_IMPORT_MIB << 20
     }

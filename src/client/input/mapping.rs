@@ -21,7 +21,7 @@ impl Mapping {
     /// row's cell for the filter with the given index.
     pub(super) fn keeps<'c>(&self, cell: impl Fn(usize) -> &'c str) -> bool {
         self.filters.iter().enumerate().all(|(index, (column, _))| {
-            let cell = cell(index).to_lowercase();
+            let cell = cell(index).trim().to_lowercase();
             let mut allowed = self
                 .filters
                 .iter()

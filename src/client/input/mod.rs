@@ -65,6 +65,7 @@ pub fn read(bytes: Vec<u8>, options: &Options) -> anyhow::Result<FileContents> {
         !contents.is_over_limit(),
         "a file has at most {MAX_IMPORT_USERS} users, and {MAX_IMPORT_MIB} MiB of them as JSON; split the file"
     );
+    contents.finish();
     contents.notes.splice(..0, encoding_note);
     Ok(contents)
 }

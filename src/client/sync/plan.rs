@@ -27,6 +27,8 @@ const MAX_KEPT_ATTRIBUTES: usize = 20;
 pub struct Plan {
     source: Box<RawValue>,
     pub(super) counts: Counts,
+    /// The number of rows that `--where` left out.
+    pub(super) filtered: usize,
     /// Sorted by action, and then by user id.
     pub(super) changes: Vec<Change>,
     pub(super) left_alone: Vec<LeftAlone>,
@@ -92,10 +94,12 @@ impl Plan {
         let mut plan = Self {
             source: to_raw_value(source)?,
             counts: Counts::default(),
-            changes: Vec::new(),
+            filtered: file.filtered,
+            // Growing these two would copy them, at the peak of the command's memory.
+            changes: Vec::with_capacity(file.entries.len()),
             left_alone: Vec::new(),
             kept_attributes: BTreeSet::new(),
-            patches: Vec::new(),
+            patches: Vec::with_capacity(file.entries.len()),
             deletes: Vec::new(),
         };
         let mut rows = plan.take_rows(file)?;

@@ -35,11 +35,11 @@ pub fn start_json(plan: &Plan, expiry: Expiry, out: &mut impl Write) -> anyhow::
     )?;
     write_list("changes", &plan.changes, out)?;
     write_list("left_alone", &plan.left_alone, out)?;
-    Ok(writeln!(out)?)
+    Ok(writeln!(out, r#","filtered":{},"#, plan.filtered)?)
 }
 
 pub fn finish_json(written: usize, out: &mut impl Write) -> anyhow::Result<()> {
-    Ok(writeln!(out, r#","written":{written}}}"#)?)
+    Ok(writeln!(out, r#""written":{written}}}"#)?)
 }
 
 fn write_list(name: &str, items: &[impl Serialize], out: &mut impl Write) -> anyhow::Result<()> {
@@ -74,6 +74,9 @@ pub fn write_text(plan: &Plan, expiry: Expiry, out: &mut impl Write) -> anyhow::
         .iter()
         .map(|it| (&*it.user_id, it.reason.clone()));
     write_table("Left alone", left_alone, out)?;
+    if plan.filtered > 0 {
+        writeln!(out, "Rows that --where leaves out: {}", plan.filtered)?;
+    }
     if !plan.kept_attributes.is_empty() {
         let names = Vec::from_iter(
             plan.kept_attributes

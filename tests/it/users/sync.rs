@@ -354,8 +354,9 @@ fn a_bad_file_is_a_clear_error_and_changes_nothing() {
 fn json_lines_replace_mapped_objects_and_their_override_lines_are_no_rows() {
     let cli = UsersCli::new();
     let flags = "--id Id --map Org=org --map Badge=badge:text --map Ok=ok:bool --where Active=true";
-    let row =
-        |org: &str| format!(r#"{{"Id":7,"Active":true,"Org":{org},"Badge":12,"Ok":"Y","Pay":1}}"#);
+    let row = |org: &str| {
+        format!(r#"{{"Id":7,"Active":" True ","Org":{org},"Badge":12,"Ok":"Y","Pay":1}}"#)
+    };
     cli.sync(&row(r#"{"a":{"b":1,"c":2},"d":[1,"é"],"e":3}"#), flags)
         .ok();
     cli.sync(&row(r#"{"a":{"b":1},"d":[1,"é"]}"#), flags).ok();
