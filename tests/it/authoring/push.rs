@@ -127,7 +127,9 @@ fn every_released_fixed_module_is_ours_and_is_replaced_before_the_rule_gains_vis
                 (name, author.released(&path).replace('\n', "\r\n")),
             ]);
             author.run("push policies").ok();
-            assert_eq!(service.take_uploads()[0], name, "{path}");
+            let mut uploads = service.take_uploads();
+            uploads.retain(|it| it == name || it == "locationrestriction");
+            assert_eq!(uploads, [name, "locationrestriction"], "{path}");
         }
     }
 }
