@@ -146,13 +146,18 @@ fn entry(item: &RawValue) -> Result<(UserId, &RawValue, Option<Expiry>), Problem
     for member in json::members(item)? {
         if member.is_named("user_id")? {
             user = Some(writable_user_id(member.value).map_err(|it| it.within("user_id"))?);
-        } else {
+        } else if !is_effective(&member) {
             others.push(member);
         }
     }
     let user = user.ok_or_else(|| Problem::missing("user_id"))?;
     let (detail, expiry) = body::detail_and_expiry(&others)?;
     Ok((user, detail, expiry))
+}
+
+/// `users list` adds this to the entry of a user with overrides, and its output can be imported.
+fn is_effective(member: &json::JsonMember) -> bool {
+    member.name == "effective" && member.value.get().starts_with('{')
 }
 
 fn user_id(value: &RawValue) -> Result<UserId, Problem> {

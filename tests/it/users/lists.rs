@@ -61,10 +61,12 @@ fn a_list_shows_overrides_but_never_copies_them_into_a_record() {
     let start =
         "user_id:json,country_code:json,level:json,expires_at\n\"\"\"ana\"\"\",\"\"\"US\"\"\",3,2";
     assert!(csv.starts_with(start), "{csv}");
-    let list = cli.words("list --csv").ok().stdout;
-    cli.clear();
-    cli.import(list).ok();
-    assert_eq!(cli.records(), records);
+    for command in ["list --csv", "list"] {
+        let list = cli.words(command).ok().stdout;
+        cli.clear();
+        cli.import(list).ok();
+        assert_eq!(cli.records(), records);
+    }
 }
 
 #[test]
