@@ -50,20 +50,24 @@ impl UserApi {
         audit.describe_override(&new);
         audit.reason = audit.reason.take().or(new.reason.clone());
         check_right(&request, &new)?;
-        // One that is too large by itself is refused before the partition's marker is written.
-        Overrides::default().insert(new.clone())?;
         let mut replaced = (None, SystemTime::now());
         let mut edit = |overrides: &mut Overrides| {
             replaced = (take(&request, overrides, &name)?, SystemTime::now());
             Ok::<_, ApiError>(overrides.insert(new.clone())?)
         };
+        audit.details.note = request.is_dry_run.then_some("dry_run");
+        // The edit is tried first, so that a refused request does not write the partition's marker.
+        let (partition, deadline) = (&request.partition, request.deadline);
+        edit(
+            &mut self
+                .overrides
+                .get_uncached(partition, request.user(), deadline)
+                .await?,
+        )?;
         if request.is_dry_run {
-            audit.details.note = Some("dry_run");
-            edit(&mut self.overrides_of(&request).await?)?;
             return Ok(reply::detail(StatusCode::OK, "The override is valid"));
         }
 
-        let (partition, deadline) = (&request.partition, request.deadline);
         self.overrides.mark_in_use(partition, deadline).await?;
         self.overrides
             .change(partition, request.user(), deadline, edit)

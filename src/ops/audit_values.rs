@@ -16,8 +16,8 @@ pub struct AuditedAttributes(pub Option<Selection>);
 
 #[derive(Serialize)]
 pub struct AuditValues {
-    /// When the old value was known to be current. Unlike the lines' timestamps, these times are in
-    /// the order in which the store applied the writes, as far as the pods' clocks agree.
+    /// When the old value was read. As far as the pods' clocks agree, this gives the order in which
+    /// the store applied the writes that changed something.
     changed_at: Timestamp,
     #[serde(flatten)]
     values: Values,

@@ -1,6 +1,9 @@
 //! Overrides: named, dated exceptions to a user's record, and what the record says with them applied.
 
-use std::time::SystemTime;
+use std::{
+    collections::{HashMap, HashSet},
+    time::SystemTime,
+};
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -86,7 +89,7 @@ impl Overrides {
 
     /// Adds an override whose name is not in use. After an error, `self` must not be stored.
     pub fn insert(&mut self, new: Override) -> Result<(), OverrideError> {
-        let names = new.attribute_names();
+        let names: HashSet<_> = new.attribute_names().into_iter().collect();
         for other in &self.overrides {
             if new.starts_before_end_of(other)
                 && other.starts_before_end_of(&new)
@@ -134,15 +137,21 @@ impl Overrides {
     pub fn apply(&self, record: &str, now: SystemTime) -> Result<Attributes, Problem> {
         let mut members = json::members(json::parse(record)?)?;
         for active in self.overrides.iter().filter(|it| it.is_active(now)) {
-            for change in json::members(&active.user_detail)? {
-                let index = members.iter().position(|it| it.name == change.name);
-                match (index, change.value.get()) {
-                    (Some(index), "null") => drop(members.remove(index)),
-                    (None, "null") => {}
-                    (Some(index), _) => members[index] = change,
-                    (None, _) => members.push(change),
+            let changes = json::members(&active.user_detail)?;
+            let mut values: HashMap<_, _> = changes
+                .iter()
+                .map(|it| (it.name.clone(), it.value))
+                .collect();
+            members.retain_mut(|member| match values.remove(&member.name) {
+                Some(value) => {
+                    member.value = value;
+                    value.get() != "null"
                 }
-            }
+                None => true,
+            });
+            let is_added =
+                |it: &json::JsonMember| values.contains_key(&it.name) && it.value.get() != "null";
+            members.extend(changes.into_iter().filter(is_added));
         }
         Ok(Attributes(json::object(&members).into()))
     }

@@ -191,6 +191,19 @@ impl OverrideStore {
         parse(stored.as_ref().map(|it| &it.attributes), SystemTime::now())
     }
 
+    /// Returns what [`Self::change`] would find now, whatever the cache and the marker say.
+    pub async fn get_uncached(
+        &self,
+        partition: &Partition,
+        user: &UserId,
+        deadline: Instant,
+    ) -> Result<Overrides, Error> {
+        let key = self.prefix.overrides_key(partition, user);
+        let stored = self.records.get_uncached(&key, deadline).await;
+        let stored = stored.map_err(|error| error.for_key(&key))?;
+        parse(stored.as_ref().map(|it| &it.attributes), SystemTime::now())
+    }
+
     /// Lists the stored overrides of each user, or returns `None` if there have never been any.
     pub async fn list(
         &self,

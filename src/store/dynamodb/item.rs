@@ -101,7 +101,7 @@ pub(super) fn decode(
 }
 
 /// The condition expression of a write. The default is no condition.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct ItemCondition {
     pub expression: Option<String>,
     pub values: Option<DynamoItem>,

@@ -45,7 +45,7 @@ use crate::{
 pub struct DynamoDb {
     pub client: Client,
     table: String,
-    /// How long one step of a batch or a list is retried while DynamoDB throttles it.
+    /// How long a compare-and-set, or one step of a batch or a list, is retried while DynamoDB throttles it.
     throttle_timeout: Duration,
 }
 
@@ -87,7 +87,7 @@ impl DynamoDb {
         })
     }
 
-    /// A single write is not retried, because its client can do that just as well.
+    /// A single plain write is not retried, because its client can do that just as well.
     fn throttle_timeout_for(&self, writes: usize) -> Duration {
         if writes > 1 {
             self.throttle_timeout
@@ -215,8 +215,10 @@ impl Backend for DynamoDb {
         finish_all(deletes).await
     }
 
+    /// Throttling is waited out, because a sync makes one of these for each user.
     async fn try_change(&self, key: &Key, decide: Decide<'_>) -> Result<Attempt, Error> {
-        let stored = self.get_item(key).await?;
+        let timeout = self.throttle_timeout;
+        let stored = retry_throttled(timeout, || self.get_item(key)).await?;
         let old = stored
             .as_ref()
             .map(|it| item::decode(it, key.is_record()))
@@ -227,15 +229,19 @@ impl Backend for DynamoDb {
         };
         let condition = ItemCondition::unchanged(stored.as_ref(), old.is_some());
         let applied = match change {
-            Change::Delete => self.delete_item(key, condition).await?.map(|_| None),
+            Change::Delete => {
+                let delete = || self.delete_item(key, condition.clone());
+                retry_throttled(timeout, delete).await?.map(|_| None)
+            }
             Change::Write(attributes, expiry) => {
                 let (expires, expiry) = match (expiry, old) {
                     (Some(expiry), _) => (Instant::now() + expiry.remaining(), expiry),
                     (None, Some(old)) => (old.record.expires, Expiry::At(old.expiry)),
                     (None, None) => return Ok(Attempt::Declined),
                 };
-                let put = self.put_item(item::encode(key, &attributes, expiry), condition);
-                put.await?.map(|()| {
+                let item = item::encode(key, &attributes, expiry);
+                let put = || self.put_item(item.clone(), condition.clone());
+                retry_throttled(timeout, put).await?.map(|()| {
                     Some(Record {
                         attributes,
                         expires,

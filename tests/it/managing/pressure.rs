@@ -85,9 +85,11 @@ fn a_batch_and_a_list_wait_out_throttling() {
     let calls = AtomicUsize::new(0);
     let dynamodb = Mock::start(None, move |request| {
         let operation = request.headers()["x-amz-target"].to_str().unwrap();
-        // Throttle the first three attempts of the batch's two writes, and of the list.
+        // Throttle the first three attempts of the batch's two writes, of the list and of the patch.
         match (!operation.ends_with("GetItem")).then(|| calls.fetch_add(1, SeqCst)) {
-            Some(0..6 | 8..11) => json_response(400, &json!({"__type": "ThrottlingException"})),
+            Some(0..=5 | 8..=10 | 12..=14) => {
+                json_response(400, &json!({"__type": "ThrottlingException"}))
+            }
             _ => dynamodb_response(&json!({})),
         }
     });
@@ -97,6 +99,8 @@ fn a_batch_and_a_list_wait_out_throttling() {
     let written = sidecar.batch(batch_of(&numbered_users(2), &json!({})));
     assert_eq!(written.expect(200).json()["written"], 2);
     assert!(sidecar.list().is_empty());
+    let patched = sidecar.batch(json!({"patch": [{"user_id": "a", "user_detail": {}}]}));
+    assert_eq!(patched.expect(200).json()["written"], 1);
 }
 
 #[test]

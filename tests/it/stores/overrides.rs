@@ -163,6 +163,8 @@ fn setting_any_override_restores_a_lost_marker() {
     sidecar.put_country(USER, "US");
     suspend(&sidecar, USER).expect(201);
     redis.cli(&["DEL", MARKER_KEY]);
+    let overlapping = json!({"user_detail": {"suspended": false}});
+    put_override(&sidecar, USER, "refused", overlapping).expect(409);
     assert_eq!(effective(&sidecar, &token), json!({"country_code": "US"}));
     suspend(&sidecar, "other").expect(201);
     assert_eq!(effective(&sidecar, &token)["suspended"], true);
