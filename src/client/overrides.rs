@@ -30,6 +30,15 @@ impl SidecarClient {
     /// Returns the overrides of each user who has any, or `None` if the server has no such route,
     /// as a sidecar of an earlier release does not.
     pub fn all_overrides(&self) -> anyhow::Result<Option<BTreeMap<String, Overrides>>> {
+        self.readable_overrides(|_, error| bail!(error))
+    }
+
+    /// Like [`Self::all_overrides`], but gives `on_unreadable` the id of each user whose overrides
+    /// cannot be read, and the reason.
+    pub fn readable_overrides(
+        &self,
+        mut on_unreadable: impl FnMut(String, String) -> anyhow::Result<()>,
+    ) -> anyhow::Result<Option<BTreeMap<String, Overrides>>> {
         let Some(response) = self.get_if_served("users/overrides")? else {
             return Ok(None);
         };
@@ -38,7 +47,8 @@ impl SidecarClient {
         list::read(body, "overrides", ProgressBar::hidden(), &mut |entry| {
             let ListedUser { user_id, error, .. } = serde_json::from_str(entry.get())?;
             if let Some(error) = error {
-                bail!("the overrides of {user_id} cannot be used, because {error}");
+                let error = format!("the overrides of {user_id} cannot be used, because {error}");
+                return on_unreadable(user_id, error);
             }
             let overrides = &mut all.entry(user_id).or_default().overrides;
             overrides.push(serde_json::from_str(entry.get())?);

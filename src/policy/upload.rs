@@ -92,6 +92,10 @@ pub fn plan<'a>(folder: &'a Folder, loaded: &'a [Loaded]) -> anyhow::Result<Vec<
     let mut modules = folder.with_dependencies(folder.deployed());
     modules.sort_by_key(|module| first.iter().all(|it| it.file != module.file));
 
+    // A computed `visible` may be a plain boolean, so the rule must also spell out an operator.
+    let has_conditions = folder.has_conditions()
+        && (rule.iter()).any(|it| !is_fixed(it) && ast::has_operator(&it.tree));
+
     let upload = |module: &'a Module| {
         let name = upload_name(folder, module, loaded)?;
         let replaces = find_loaded(&name);
@@ -100,7 +104,7 @@ pub fn plan<'a>(folder: &'a Folder, loaded: &'a [Loaded]) -> anyhow::Result<Vec<
             RULE if old.defines("visible") && folder.visible_definitions().is_empty() => {
                 Some("defines visible, and the new one does not")
             }
-            RULE if old.has_conditions() && !folder.has_conditions() => {
+            RULE if old.has_conditions() && !has_conditions => {
                 Some("has conditions on OSDU records, and the new one has none")
             }
             name if FIXED_MODULES.contains(&name) => match Origin::of(&old.raw, partition) {

@@ -29,6 +29,9 @@ struct Entry<'a> {
     #[serde(flatten)]
     change: &'a Change,
     follows_gap: bool,
+    /// The write of the override that this one replaced, if the lines tell.
+    #[serde(skip)]
+    replaced: Option<&'a Change>,
 }
 
 impl<'a> Listing<'a> {
@@ -42,6 +45,9 @@ impl<'a> Listing<'a> {
                 changes.push(Entry {
                     change,
                     follows_gap,
+                    replaced: timeline
+                        .last
+                        .filter(|it| !follows_gap && replaces_override(it, change)),
                 });
             } else {
                 unchanged += 1;
@@ -99,6 +105,11 @@ fn repeats(last: &Change, next: &Change) -> bool {
         && ends.is_none_or(|(old, new)| old.time() <= new.time() + CLOCK_TOLERANCE)
 }
 
+fn replaces_override(last: &Change, next: &Change) -> bool {
+    let is_set = |it: &Change| it.line.action == Action::OverrideWrite && !it.is_uncertain;
+    is_set(last) && is_set(next) && last.line.expires_at.is_none_or(|end| next.time < end)
+}
+
 impl Entry<'_> {
     /// Returns at least one line.
     fn details(&self) -> Vec<String> {
@@ -113,8 +124,18 @@ impl Entry<'_> {
             true => format!("failed, but may have been {verb}"),
             false => verb.into(),
         }];
-        details.extend(line.starts_at.map(|it| format!("from {it}")));
-        details.extend(line.expires_at.map(|it| format!("until {it}")));
+        let old = self.replaced.map_or(line, |it| &it.line);
+        for (word, none, old, new) in [
+            ("from", "(at once)", old.starts_at, line.starts_at),
+            ("until", "(no end)", old.expires_at, line.expires_at),
+        ] {
+            if old == new {
+                details.extend(new.map(|it| format!("{word} {it}")));
+            } else {
+                let [old, new] = [old, new].map(|it| it.map_or(none.into(), |it| it.to_string()));
+                details.push(format!("{word}: {old} → {new}"));
+            }
+        }
         if let Some(values) = values {
             let [before, after] = [&values.before, &values.after].map(|it| members(it.as_deref()));
             details.extend(values.changed.iter().map(|name| {

@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 use super::{
     change::{Action, Change},
-    collector,
+    collector, order,
 };
 use crate::record::{Partition, Timestamp, UserId};
 
@@ -31,7 +31,12 @@ pub struct Log {
     pub(super) user: UserId,
     pub(super) partition: Option<String>,
     /// The key puts the changes in order, and is the same for two copies of a line.
-    changes: BTreeMap<(Timestamp, Action, [Option<String>; 3]), Change>,
+    found: BTreeMap<(Timestamp, Action, [Option<String>; 3]), Change>,
+    changes: Vec<Change>,
+    /// The time of the last audit line, of any user.
+    pub(super) end: Option<Timestamp>,
+    /// The place of the first ignored line that names this user.
+    pub(super) ignored_of_user: Option<String>,
     has_audit_lines: bool,
     /// The number of lines that only resemble audit lines, and the place of the first.
     ignored: Option<(u64, String)>,
@@ -40,6 +45,7 @@ pub struct Log {
 #[derive(Deserialize)]
 struct Subject {
     user: Option<String>,
+    timestamp: Option<Timestamp>,
 }
 
 impl Log {
@@ -47,13 +53,18 @@ impl Log {
         Self {
             user,
             partition: partition.map(|it| it.to_string()),
-            changes: BTreeMap::new(),
+            found: BTreeMap::new(),
+            changes: Vec::new(),
+            end: None,
+            ignored_of_user: None,
             has_audit_lines: false,
             ignored: None,
         }
     }
 
     pub fn read(&mut self, name: &str, source: impl Read) -> anyhow::Result<()> {
+        let bare_of = |text: &str| text.replace(['\\', ' '], "").to_lowercase();
+        let names_user = bare_of(&format!(r#""user":"{}""#, self.user.as_str()));
         for_each_line(source, |number, line| {
             if !line.contains("audit") {
                 return Ok(());
@@ -63,10 +74,13 @@ impl Log {
                     format!("line {number} is a damaged audit line of this user; restore it")
                 });
             }
-            let bare = line.replace(['\\', ' '], "");
+            let bare = bare_of(line);
             if bare.contains(r#""target":"audit""#) {
-                let first = || (0, format!("line {number} of {name}"));
-                self.ignored.get_or_insert_with(first).0 += 1;
+                let place = || format!("line {number} of {name}");
+                self.ignored.get_or_insert_with(|| (0, place())).0 += 1;
+                if bare.contains(&names_user) {
+                    self.ignored_of_user.get_or_insert_with(place);
+                }
             }
             Ok(())
         })
@@ -75,7 +89,10 @@ impl Log {
     fn add(&mut self, json: &str) -> anyhow::Result<()> {
         self.has_audit_lines = true;
         let is_of_user = match serde_json::from_str::<Subject>(json) {
-            Ok(it) => (it.user).is_some_and(|it| UserId::new(&it).as_ref() == Ok(&self.user)),
+            Ok(it) => {
+                self.end = self.end.max(it.timestamp);
+                (it.user).is_some_and(|it| UserId::new(&it).as_ref() == Ok(&self.user))
+            }
             Err(_) => json.contains(&format!(r#""user":"{}""#, self.user.as_str())),
         };
         if is_of_user
@@ -85,7 +102,8 @@ impl Log {
             let line = &change.line;
             let ids = [&line.partition, &line.override_name, &line.correlation_id];
             let key = (change.time, line.action, ids.map(Clone::clone));
-            self.changes.insert(key, change);
+            self.end = self.end.max(Some(change.time));
+            self.found.insert(key, change);
         }
         Ok(())
     }
@@ -103,6 +121,7 @@ impl Log {
             self.has_audit_lines,
             "the input has no audit lines; expected the sidecars' standard error, with one entry to a line"
         );
+        self.changes = order::as_applied(std::mem::take(&mut self.found).into_values());
         let partitions: BTreeSet<_> = self.changes().flat_map(|it| &it.line.partition).collect();
         match Vec::from_iter(partitions.into_iter().cloned()).as_slice() {
             [] => {}
@@ -116,8 +135,8 @@ impl Log {
     }
 
     /// Returns the changes, oldest first.
-    pub(super) fn changes(&self) -> impl Iterator<Item = &Change> {
-        self.changes.values()
+    pub(super) fn changes(&self) -> impl DoubleEndedIterator<Item = &Change> {
+        self.changes.iter()
     }
 }
 

@@ -4,6 +4,7 @@ mod change;
 mod collector;
 mod listing;
 mod log;
+mod order;
 mod snapshot;
 mod timeline;
 

@@ -31,6 +31,9 @@ pub struct Snapshot<'a> {
     at: Timestamp,
     #[serde(flatten)]
     answer: Answer<'a>,
+    /// The time of the last audit line, if that is before `at`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    lines_end_at: Option<Timestamp>,
     /// For a plain date, the times at which the user changed during that day.
     #[serde(skip_serializing_if = "Option::is_none")]
     changes_later_that_day: Option<BTreeSet<Timestamp>>,
@@ -67,6 +70,7 @@ impl<'a> Snapshot<'a> {
             partition: log.partition.as_deref(),
             at,
             answer: Answer::at(log, at),
+            lines_end_at: log.end.filter(|&end| end < at),
             changes_later_that_day: matches!(time, Time::Date(_))
                 .then(|| changes_between(log, at, time.end(now).min(now.into()))),
         }
@@ -98,6 +102,12 @@ impl<'a> Snapshot<'a> {
         for time in self.changes_later_that_day.iter().flatten() {
             add("CHANGED", format!("later that day, at {time}"));
         }
+        if let Some(end) = self.lines_end_at {
+            add(
+                "LINES END",
+                format!("earlier, at {end}, so any change after that is missing"),
+            );
+        }
         let user = escaped(self.user_id).into();
         rows.insert(0, ["USER".into(), user]);
         align(&rows) + ASSUMPTION
@@ -110,6 +120,11 @@ impl<'a> Answer<'a> {
     }
 
     fn try_at(log: &'a Log, at: Timestamp) -> Result<Self, String> {
+        if let Some(place) = &log.ignored_of_user {
+            return Err(format!(
+                "This user is named in {place}, which was ignored because its format is unknown"
+            ));
+        }
         let mut by_override = BTreeMap::<_, Vec<_>>::new();
         for change in log.changes() {
             let name = change.line.override_name.as_deref();
@@ -117,7 +132,14 @@ impl<'a> Answer<'a> {
         }
         let of_record = by_override.remove(&None).unwrap_or_default();
         let Some(record) = in_force(None, &of_record, at)? else {
-            return Ok(Self::NoRecord);
+            return match log.end {
+                Some(end) if end < at && !matches!(in_force(None, &of_record, end), Ok(None)) => {
+                    Err(format!(
+                        "The lines end at {end}, before the record was due to expire, so it may have been renewed"
+                    ))
+                }
+                _ => Ok(Self::NoRecord),
+            };
         };
         let (mut active, mut overrides) = (Overrides::default(), Vec::new());
         for (name, changes) in by_override {
@@ -182,9 +204,18 @@ fn changes_between(log: &Log, from: Timestamp, until: Timestamp) -> BTreeSet<Tim
         let just_before = time.time() - Duration::from_micros(1);
         Answer::at(log, just_before.into()).as_read() != Answer::at(log, time).as_read()
     };
-    let dates = log.changes().map(|it| &it.line);
-    let dates = dates.flat_map(|it| [it.starts_at, it.expires_at]).flatten();
-    let dates = dates.filter(is_inside).filter(changes_answer);
+    // Each date costs a replay of the log, so those that a later write replaced are dropped first.
+    let (mut dates, mut next_writes) = (BTreeSet::new(), BTreeMap::new());
+    for change in log.changes().rev() {
+        let line = &change.line;
+        let next_write = next_writes.get(&line.override_name).copied();
+        let own = [line.starts_at, line.expires_at].into_iter().flatten();
+        dates.extend(own.filter(|&date| next_write.is_none_or(|next| date <= next)));
+        if !change.is_uncertain {
+            next_writes.insert(&line.override_name, change.time);
+        }
+    }
+    let dates = dates.into_iter().filter(is_inside).filter(changes_answer);
     let listing = Listing::new(log, false);
     listing.times().filter(is_inside).chain(dates).collect()
 }

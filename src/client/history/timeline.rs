@@ -59,7 +59,7 @@ impl<'a> Held<'a> {
     }
 }
 
-fn are_equal(a: Option<&RawValue>, b: Option<&RawValue>) -> bool {
+pub fn are_equal(a: Option<&RawValue>, b: Option<&RawValue>) -> bool {
     let compared = Selection::All.compare([a, b].map(|it| it.map(RawValue::get)));
     a.is_some() == b.is_some() && compared.is_some_and(|(_, changed)| changed.is_empty())
 }

@@ -117,11 +117,15 @@ pub fn run(args: &Args, console: &mut Console) -> anyhow::Result<()> {
 
 /// Returns a user who has no record, and then the partition's users, sorted by id.
 fn list(client: &SidecarClient, moment: &Moment) -> anyhow::Result<Vec<Lookup>> {
-    let all_overrides = all_overrides::fetch(client)?;
+    let (all_overrides, mut unreadable) = all_overrides::fetch_readable(client)?;
     let mut expiring = 0;
     let mut lookups = vec![Lookup::absent("a user with no record".into())];
     client.list(progress_spinner("Listing"), |entry| {
         let user: ListedUser = serde_json::from_str(entry.get())?;
+        if let Some(error) = unreadable.remove(&user.user_id) {
+            lookups.push(Lookup::failed(user.user_id, 503, &error));
+            return Ok(());
+        }
         let ttl = user.ttl.unwrap_or_default();
         expiring += usize::from(user.ttl.is_some() && moment.is_after_expiry(ttl));
         lookups.push(match (user.user_detail, all_overrides.get(&user.user_id)) {

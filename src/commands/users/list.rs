@@ -6,6 +6,7 @@ use std::{
 };
 
 use indicatif::ProgressBar;
+use serde_json::json;
 
 use crate::{
     client::{
@@ -46,10 +47,17 @@ struct Selected<'a> {
 pub fn run(client: &SidecarClient, args: &ListArgs, console: &mut Console) -> anyhow::Result<()> {
     let out = &mut console.out;
     if args.csv {
-        let mut csv = CsvOutput::default();
+        let (mut csv, mut overridden) = (CsvOutput::default(), 0);
         select(client, args, progress_spinner("Listing"), |it| {
+            overridden += usize::from(it.overridden.is_some());
             csv.add(it.user)
         })?;
+        if overridden > 0 {
+            print_note(&format!(
+                "The CSV holds stored records only, without the overrides of {}. `users override list` shows them.",
+                user_count(overridden)
+            ));
+        }
         csv.write(out)
     } else if console.wants_json {
         // The object is closed only if the list is complete, so that truncated output does not parse.
@@ -84,14 +92,24 @@ fn select(
     progress: ProgressBar,
     mut on_user: impl FnMut(Selected) -> anyhow::Result<()>,
 ) -> anyhow::Result<usize> {
-    let all_overrides = progress.suspend(|| all_overrides::fetch(client))?;
+    let (all_overrides, unreadable) = progress.suspend(|| all_overrides::fetch_readable(client))?;
     let now = SystemTime::now();
     let latest_expiry = args.expires_within.map(|time| time.end(now));
     let needs_record = args.csv || latest_expiry.is_some() || !args.filters.is_empty();
     let mut count = 0;
     client.list(progress, |entry| {
-        let entry = entry.get();
-        let user: ListedUser = serde_json::from_str(entry)?;
+        let mut entry = entry.get();
+        let mut user: ListedUser = serde_json::from_str(entry)?;
+        let failed;
+        if let Some(error) = unreadable.get(&user.user_id) {
+            failed = format!(
+                r#"{{"user_id":{},"error":{}}}"#,
+                json!(user.user_id),
+                json!(error)
+            );
+            entry = &failed;
+            user = serde_json::from_str(entry)?;
+        }
         let stored = user.user_detail.map(|it| it.get());
         let overrides = all_overrides.get(&user.user_id);
         let applied = overrides.zip(stored).map(|(it, to)| it.apply(to, now));
@@ -104,7 +122,12 @@ fn select(
             }
             None if needs_record => {
                 let id = &user.user_id;
-                print_note(&format!("{id} is left out, as the record is unreadable."));
+                let what = if unreadable.contains_key(id) {
+                    "overrides are"
+                } else {
+                    "record is"
+                };
+                print_note(&format!("{id} is left out, as the {what} unreadable."));
                 false
             }
             None => true,

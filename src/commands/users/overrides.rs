@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Context, ensure};
 use serde::Serialize;
-use serde_json::json;
+use serde_json::{Value, json, value::RawValue};
 
 use super::user_input::{self, valid_user_id};
 use crate::{
@@ -93,14 +93,54 @@ fn set(client: &SidecarClient, args: &SetArgs, console: &mut Console) -> anyhow:
     let stored = client.set_override(user, name, &body)?;
     if let Some(old) = replaced {
         print_note(&format!("This replaces {}.", describe_override(&old)));
+        let attributes = |it: &Override| serde_json::from_str::<Value>(it.user_detail.get()).ok();
+        let now = SystemTime::now();
+        if old.is_active(now) && (!stored.is_active(now) || attributes(&old) != attributes(&stored))
+        {
+            print_note(
+                "Warning: the replaced override was active, and has stopped applying now. If you need both, give each its own name.",
+            );
+        }
     }
-    if let Ok(None) = client.find(user) {
+    let record = client.find(user);
+    let found = record.as_ref().ok().and_then(Option::as_ref);
+    note_letter_case(&stored, found.map_or("{}", |it| it.user_detail.get()));
+    if let Ok(None) = record {
         print_note(&format!(
             "{user} has no record, so the override has no effect until they get one. If they should have one, check the id."
         ));
     }
     let text = format!("Set {}.", describe_override(&stored));
     console.print(&override_line(user, &stored)?, &text)
+}
+
+/// A rule ignores a misspelled attribute, so a suspension with one would do nothing.
+fn note_letter_case(entry: &Override, record: &str) {
+    let record: BTreeMap<String, &RawValue> = serde_json::from_str(record).unwrap_or_default();
+    for name in entry.attribute_names() {
+        let lower = name.to_lowercase();
+        let problem = match record.keys().find(|it| it.to_lowercase() == lower) {
+            _ if record.contains_key(&name) => continue,
+            Some(other) => format!("differs only in letter case from the record's {other:?}"),
+            None if name != lower => "has capitals".into(),
+            None => continue,
+        };
+        print_note(&format!(
+            "The name {name:?} {problem}. It has no effect unless the rule spells it the same way."
+        ));
+    }
+}
+
+/// Says what OPA reads in place of a record that was just written. A failure only loses the note.
+pub fn note_active(client: &SidecarClient, user: &str) {
+    for entry in client.overrides(user).unwrap_or_default().overrides {
+        if entry.is_active(SystemTime::now()) {
+            print_note(&format!(
+                "OPA reads an active override in place of the record's values: {}.",
+                describe_override(&entry)
+            ));
+        }
+    }
 }
 
 fn list(client: &SidecarClient, user: Option<String>, console: &mut Console) -> anyhow::Result<()> {

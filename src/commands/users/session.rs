@@ -36,12 +36,16 @@ impl UsersSession<'_> {
                 } else {
                     change.target.condition()
                 };
-                self.print_confirmation(self.client.put(user, &change.body()?, &condition)?)
+                let confirmation = self.client.put(user, &change.body()?, &condition)?;
+                overrides::note_active(&self.client, user);
+                self.print_confirmation(confirmation)
             }
             UsersCommand::Patch(change) => {
                 let user = valid_user_id(&change.target.user)?;
                 let condition = change.target.condition();
-                self.print_record(user, self.client.patch(user, &change.body()?, &condition)?)
+                let record = self.client.patch(user, &change.body()?, &condition)?;
+                overrides::note_active(&self.client, user);
+                self.print_record(user, record)
             }
             UsersCommand::Delete {
                 target,

@@ -87,3 +87,27 @@ fn an_auditor_can_explain_and_preview_with_a_token_command() {
         "refused"
     );
 }
+
+#[test]
+fn unreadable_overrides_fail_only_their_user() {
+    let author = Author::start(OpaVersion::V1);
+    let server = Mock::start(None, |request| {
+        let user = |id| json!({"user_id": id, "user_detail": {"country_code": "US"}, "ttl": 60});
+        match request.uri().path().strip_prefix(USERS_PATH) {
+            Some("") => json_response(
+                200,
+                &json!({"users": [user("ana"), user("bo")], "count": 2}),
+            ),
+            Some("/overrides") => json_response(
+                200,
+                &json!({"overrides": [{"user_id": "ana", "error": "it is damaged"}], "count": 1}),
+            ),
+            _ => json_response(404, &json!({})),
+        }
+    });
+    let preview = author
+        .run(&format!("preview policies --url {}", server.url))
+        .json();
+    assert_eq!(preview["users"][1]["verdict"], "allowed");
+    assert_ne!(preview["users"][0]["verdict"], "allowed");
+}

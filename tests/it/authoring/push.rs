@@ -96,10 +96,18 @@ fn a_module_with_a_restriction_of_its_own_is_replaced_only_with_force_and_is_sav
     author
         .run("push policies")
         .fails_with(&["has conditions on OSDU records"]);
+    author.write_rule("allow := user.ok\ndefault visible := false\nvisible := user.ok");
+    author
+        .run("push policies")
+        .fails_with(&["has conditions on OSDU records"]);
     author.write_rule("allow := user.ok");
     author
         .run("push policies")
         .fails_with(&["defines visible, and the new one does not"]);
+    author.write_rule(&format!(
+        "allow := user.ok\ndefault visible := false\n{conditions}"
+    ));
+    author.run("push policies --dry-run").ok();
 }
 
 #[test]

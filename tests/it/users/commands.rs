@@ -16,7 +16,11 @@ fn the_examples_in_the_docs_work() {
     CliOutput::capture(shell.args(["-ec", lines]), b"").ok();
     assert_eq!(
         cli.records(),
-        json!({"ana@example.com": {"country_code": "NO", "suspended": true}})
+        json!({"ana@example.com": {"country_code": "NO"}})
+    );
+    assert_eq!(
+        cli.sidecar.get("ana@example.com").json()["effective"]["suspended"],
+        true
     );
     assert!(
         (500..=600).contains(

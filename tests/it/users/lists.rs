@@ -100,3 +100,22 @@ fn a_name_that_cannot_be_a_heading_is_an_error_before_any_output() {
         assert_eq!(output.stdout, "");
     }
 }
+
+#[test]
+fn a_user_with_unreadable_overrides_is_listed_as_unreadable() {
+    let cli = UsersCli::new();
+    let server = Mock::start(None, |request| {
+        let user = |id| json!({"user_id": id, "user_detail": {"x": "y"}, "ttl": 60});
+        let body = match request.uri().path() {
+            USERS_PATH => json!({"users": [user("ana"), user("bo")], "count": 2}),
+            _ => json!({"overrides": [{"user_id": "ana", "error": "it is damaged"}], "count": 1}),
+        };
+        json_response(200, &body)
+    });
+    let run = |command: &str| cli.words(&format!("{command} --url {}", server.url));
+    let users = &run("list").json()["users"];
+    assert!(users[0]["error"].is_string() && users[0]["user_detail"].is_null());
+    assert_eq!(users[1]["user_detail"]["x"], "y");
+    run("list --where x=y").notes(&["ana is left out, as the overrides"]);
+    run("export").fails_with(&["it is damaged"]);
+}

@@ -206,3 +206,27 @@ fn the_reason_of_each_write_is_audited() {
         });
     }
 }
+
+#[test]
+fn a_write_that_may_not_do_what_was_meant_gets_a_note() {
+    let cli = UsersCli::new();
+    const STOPPED: &str = "has stopped applying now";
+    for (command, note, is_expected) in [
+        ("put a x=y costCenter=z", "override", false),
+        ("override set a hold x=p", "The name", false),
+        ("patch a x=q", r#"hold: {"x":"p"}"#, true),
+        ("put a x=y costCenter=z", r#"hold: {"x":"p"}"#, true),
+        ("list --csv", "stored records only", true),
+        ("override set a hold x=p --until 1d", STOPPED, false),
+        ("override set a hold x=q", STOPPED, true),
+        ("override set a hold x=q --from 1d", STOPPED, true),
+        ("override set a hold x=r --from 2d", STOPPED, false),
+        ("patch a x=q", "override", false),
+        ("override set a b Suspended:bool=true", "has capitals", true),
+        ("override set a b costcenter=p", "only in letter case", true),
+        ("override set a b costCenter=p", "The name", false),
+    ] {
+        let notes = cli.words(command).ok().stderr;
+        assert_eq!(notes.contains(note), is_expected, "{command}: {notes}");
+    }
+}

@@ -10,6 +10,10 @@ fn failed(hour: &str, action: &str) -> Value {
     )
 }
 
+fn of_another_user(hour: &str) -> Value {
+    line(hour, "admin_read", json!({"user": "bo"}))
+}
+
 fn trip(line: Value) -> Value {
     let dates =
         json!({"override": "trip", "starts_at": march("05T06"), "expires_at": march("07T00")});
@@ -33,14 +37,27 @@ fn a_record_is_known_from_its_first_line_and_ends_at_its_expiry() {
     let lines = [change("02T00", "write", "SE", "NO")];
     assert_at(&lines, "01T00", "no earlier line");
     assert_at(&lines, "02T00", "NO");
-    assert_at(&lines, "20T00", "no_record");
+    assert_at(&lines, "20T00", "may have been renewed");
+    assert_at(
+        &[lines[0].clone(), of_another_user("20T00")],
+        "25T00",
+        "no_record",
+    );
+    for (hour, end) in [("02T00", Value::Null), ("03T00", json!(march("02T00")))] {
+        let answer = history(&[USER, "--at", &march(hour)], text_of(&lines)).json();
+        assert_eq!(answer["lines_end_at"], end);
+    }
     history(&[USER, "--at", "2999-01-01"], text_of(&lines)).fails_with(&["future"]);
 }
 
 #[test]
 fn a_line_without_values_tells_only_of_deletes_and_expiries() {
     let first = change("01T00", "write", "", "NO");
-    let released = [first.clone(), line("02T00", "write", json!({"ttl": 86400}))];
+    let released = [
+        first.clone(),
+        line("02T00", "write", json!({"ttl": 86400})),
+        of_another_user("04T00"),
+    ];
     assert_at(&released, "01T12", "NO");
     assert_at(&released, "02T12", "no values");
     assert_at(&released, "03T01", "no_record");
@@ -169,4 +186,81 @@ fn the_lines_of_a_real_pod_without_values_show_who_changed_what() {
     });
     let change = &history(&[USER], pod.process.output()).json()["changes"][0];
     assert!(change["actor"] == ADMIN && change["attributes"] == json!(["country_code"]));
+}
+
+#[test]
+fn an_ignored_line_that_names_the_user_gives_no_answer() {
+    let first = change("01T00", "write", "", "NO");
+    for (ignored, state) in [
+        (change("02T00", "write", "NO", "US"), "unknown"),
+        (of_another_user("02T00"), "record"),
+    ] {
+        let input = format!("{first}\nother: {ignored}");
+        assert_eq!(
+            history(&[USER, "--at", &march("03T00")], input).json()["state"],
+            state
+        );
+    }
+}
+
+#[test]
+fn a_renewal_goes_ahead_of_the_change_that_it_raced_with() {
+    let renewal = |time: &str| {
+        let fields = json!({"changed_at": time, "expires_at": march("25T00")});
+        with(change("02T00", "patch", "NO", "NO"), fields)
+    };
+    let mut lines = vec![
+        change("01T00", "write", "", "NO"),
+        with(
+            change("02T00", "patch", "NO", "US"),
+            json!({"expires_at": march("25T00")}),
+        ),
+        of_another_user("28T00"),
+        renewal("2026-03-02T00:00:01Z"),
+    ];
+    assert_at(&lines, "03T00", "US");
+    assert_at(&lines, "22T00", "US");
+    assert_at(&lines, "26T00", "no_record");
+    assert_eq!(history(&[USER], text_of(&lines)).json()["unchanged"], 1);
+
+    // A renewal that fits the lines before it stays where it is.
+    let undone = json!({"changed_at": "2026-03-02T00:00:00.5Z"});
+    lines.push(with(change("02T00", "patch", "US", "NO"), undone));
+    assert_at(&lines, "22T00", "NO");
+    lines.truncate(3);
+    lines.push(renewal("2026-03-02T00:01:00Z"));
+    assert_at(&lines, "02T00", "a line is missing");
+}
+
+#[test]
+fn a_replaced_override_shows_its_old_dates() {
+    let indefinite = json!({"override": "trip", "expires_at": null});
+    let lines = [
+        trip(change("02T00", "override_write", "", "US")),
+        with(change("03T00", "override_write", "US", "US"), indefinite),
+    ];
+    let directory = tempfile::tempdir().unwrap();
+    std::fs::write(directory.path().join("log"), text_of(&lines)).unwrap();
+    let shown = on_terminal(&format!("users history {USER} log"), |mut command| {
+        command.current_dir(&directory);
+        command
+    });
+    for dates in [
+        "from: 2026-03-05T06:00:00Z → (at once)",
+        "until: 2026-03-07T00:00:00Z → (no end)",
+    ] {
+        assert!(shown.contains(dates), "{shown}");
+    }
+}
+
+#[test]
+fn only_an_expiry_that_no_write_replaced_is_a_change_of_that_day() {
+    let until = |line, hour| with(line, json!({"expires_at": march(hour)}));
+    let lines = [
+        until(change("01T00", "write", "", "NO"), "05T03"),
+        until(change("02T00", "write", "NO", "NO"), "05T08"),
+        change("06T00", "write", "", "NO"),
+    ];
+    let answer = history(&[USER, "--at", "2026-03-05"], text_of(&lines)).json();
+    assert_eq!(answer["changes_later_that_day"], json!([march("05T08")]));
 }

@@ -20,6 +20,7 @@ fn lines_are_found_behind_a_collectors_prefix_or_inside_its_json() {
         format!("\u{feff}{line}\r\n"),
         format!("[pod/opa-1/policy-sidecar] {TIME} {line}"),
         format!("{TIME} stderr F {line}"),
+        format!("sidecar-2  | {line}"),
         format!("<14>Mar  3 10:00:00 node-1 sidecar: {line}"),
         format!("2026-03-03T10:00:00+0100 node-1 sidecar[7]: {line}"),
         format!("<14>1 {TIME} node-1 sidecar 7 - - {line}"),
