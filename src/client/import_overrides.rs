@@ -3,6 +3,7 @@
 use std::{collections::HashMap, time::SystemTime};
 
 use anyhow::{anyhow, ensure};
+use indicatif::ProgressBar;
 use serde::{Deserialize, de::IgnoredAny};
 use serde_json::{json, value::RawValue};
 
@@ -10,13 +11,15 @@ use super::{
     expiry,
     import::{is_outage, with_retries},
     input::{LineMessages, OverrideEntry},
-    output::progress_bar,
+    output::{describe_override, progress_bar},
     sidecar::SidecarClient,
 };
 use crate::{
     record::{Expiry, Override, Overrides, Timestamp, UserId},
     time_text::Time,
 };
+
+const MAX_CHANGES_SHOWN: usize = 20;
 
 /// A misspelt key is refused, because the override would otherwise have no start or no end.
 #[derive(Deserialize)]
@@ -32,8 +35,7 @@ struct OverrideFields<'a> {
     /// The sidecar sets these two: to the importer, and to the time of the import.
     #[serde(rename = "set_by")]
     _set_by: Option<IgnoredAny>,
-    #[serde(rename = "set_at")]
-    _set_at: Option<IgnoredAny>,
+    set_at: Option<Timestamp>,
 }
 
 pub struct OverrideImport<'a> {
@@ -72,6 +74,52 @@ impl<'a> OverrideImport<'a> {
             }
         }
         Self { pending, ended }
+    }
+
+    /// Drops each override that would undo a later change, such as a suspension that was extended
+    /// after the backup. Returns notes that name those, and the ones that the import adds or changes.
+    pub fn compare_with_stored(&mut self, client: &SidecarClient) -> anyhow::Result<Vec<String>> {
+        if self.pending.is_empty() {
+            return Ok(Vec::new());
+        }
+        let stored = with_retries(|| client.all_overrides())?.unwrap_or_default();
+        let (mut notes, mut changes) = (Vec::new(), Vec::new());
+        self.pending.retain(|(entry, new)| {
+            let (user, text) = (entry.user.to_ascii_lowercase(), describe_override(new));
+            let mut own = stored.get(&user).into_iter().flat_map(|it| &it.overrides);
+            let old = own.find(|old| old.name == new.name);
+            match old.map(|old| (describe_override(old), old.set_at)) {
+                None => changes.push(format!("  {user} gains {text}")),
+                Some((old, _)) if old == text => {}
+                Some((old, set_at)) if set_at > new.set_at => {
+                    let line = entry.line;
+                    notes.push(format!(
+                        "line {line}: skipped, as {user} has a newer override, which stays: {old}"
+                    ));
+                    return false;
+                }
+                Some((old, _)) => changes.push(format!("  {user} has {old}, and gets {text}")),
+            }
+            true
+        });
+        // A restore into an empty partition changes nobody's access, so it needs no list.
+        let is_empty = || {
+            let count = client.list(ProgressBar::hidden(), |_| Ok(()));
+            count.is_ok_and(|count| count == 0)
+        };
+        if changes.is_empty() || (stored.is_empty() && is_empty()) {
+            return Ok(notes);
+        }
+        let hidden = changes.len().saturating_sub(MAX_CHANGES_SHOWN);
+        notes.push("The file adds or changes these overrides. One that was removed after the export comes back:".into());
+        notes.extend(changes.into_iter().take(MAX_CHANGES_SHOWN));
+        notes.extend((hidden > 0).then(|| format!("  and {hidden} more")));
+        Ok(notes)
+    }
+
+    /// Returns the number of overrides that are not skipped.
+    pub fn pending_count(&self) -> usize {
+        self.pending.len()
     }
 
     /// Adds an error to `errors` for each override that the sidecar would refuse.
@@ -140,7 +188,8 @@ fn parse_override(json: &str, now: SystemTime) -> anyhow::Result<Override> {
         expires_at: end.map(Timestamp::from),
         reason: fields.reason,
         set_by: String::new(),
-        set_at: now.into(),
+        // A line with no time was written by hand, and is newer than any stored override.
+        set_at: fields.set_at.unwrap_or((now + Expiry::LONGEST).into()),
     })
 }
 

@@ -139,7 +139,7 @@ fn parse_object(json: &str) -> anyhow::Result<BTreeMap<String, &RawValue>> {
     );
     ensure!(
         !members.contains_key("ttl") && !members.contains_key("expires_at"),
-        "ttl or expires_at would be stored as an attribute, and would not make the record expire; use --ttl to set the expiry, or ttl:json=… to store an attribute"
+        "ttl or expires_at would be stored as an attribute, and would not make the record expire; to set the expiry, use --ttl, or --until for an override; to store an attribute, use ttl:json=…"
     );
     Ok(members)
 }

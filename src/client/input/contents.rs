@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::messages::LineMessages;
+use super::{columns::listed, messages::LineMessages};
 use crate::record::MAX_BATCH_BYTES;
 
 /// The limit on a file, and on its entries as JSON, which repeat the headings of a CSV file.
@@ -17,6 +17,8 @@ pub struct FileContents {
     pub attribute_names: HashSet<String>,
     /// The number of rows that `--where` left out.
     pub filtered: usize,
+    /// The user ids of those rows, in lower case.
+    pub filtered_users: HashSet<String>,
     /// If there is any error, nothing may be written.
     pub errors: LineMessages,
     /// Lines that are accepted or skipped, but may not do what their author meant.
@@ -64,13 +66,32 @@ impl FileContents {
         }
     }
 
-    /// Frees the memory that only [`Self::add`] needs.
+    /// Counts a row that `--where` leaves out. Its user id is not checked.
+    pub(super) fn leave_out(&mut self, user: &str) {
+        self.filtered += 1;
+        if !self.is_over_limit() {
+            self.filtered_users.insert(user.to_ascii_lowercase());
+        }
+    }
+
+    /// Names the users who are both kept and left out, and frees what only [`Self::add`] needs.
     pub(super) fn finish(&mut self) {
+        let filtered = self.filtered_users.iter();
+        let both = filtered.filter(|user| self.line_by_user.contains_key(*user));
+        let mut both = Vec::from_iter(both.map(|user| format!("{user:.100}")));
+        if !both.is_empty() {
+            both.sort_unstable();
+            self.notes.insert(0, format!(
+                "These users are synced from a row that --where keeps, although it leaves out another row of theirs: {}.",
+                listed(&both)
+            ));
+        }
         self.line_by_user = HashMap::new();
     }
 
     pub(super) fn is_over_limit(&self) -> bool {
-        self.entries.len() > MAX_IMPORT_USERS || self.entry_bytes > MAX_IMPORT_MIB << 20
+        self.entries.len().max(self.filtered_users.len()) > MAX_IMPORT_USERS
+            || self.entry_bytes > MAX_IMPORT_MIB << 20
     }
 }
 

@@ -107,7 +107,7 @@ const FORMS: &[Form] = &[
         any_of: &[Matches(|name| {
             TimeLimitName::of(name) == Some(TimeLimitName::Clear)
         })],
-        message: "would be stored as an attribute, and would not make the record expire or start later. To set the expiry, use --ttl, or in CSV a column named ttl or expires_at. To store an attribute, add :json or :text to the name",
+        message: "would be stored as an attribute, and would not make the record expire or start later. To set the expiry, use --ttl, or --until for an override, or in CSV a column named ttl or expires_at. To store an attribute, add :json or :text to the name",
     },
 ];
 

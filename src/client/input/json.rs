@@ -78,6 +78,8 @@ struct JsonReader<'a> {
     rows: Option<JsonRows<'a>>,
     contents: FileContents,
     unknown_keys: BTreeSet<String>,
+    /// The number of entries with `effective`, which `list` adds for a user who has overrides.
+    overridden: usize,
 }
 
 pub(super) fn read(
@@ -95,6 +97,7 @@ pub(super) fn read(
         rows,
         contents,
         unknown_keys: BTreeSet::new(),
+        overridden: 0,
     };
     // An unclosed bracket makes the parser read all that follows it. So after the first error each
     // part is parsed alone, which keeps the time linear if every line is cut.
@@ -109,6 +112,13 @@ pub(super) fn read(
         let note =
             format!("These keys are ignored, as attributes go inside user_detail: {unknown}.");
         reader.contents.notes.push(note);
+    }
+    if reader.overridden > 0 && reader.rows.is_none() {
+        let count = reader.overridden;
+        let users = if count == 1 { "user" } else { "users" };
+        reader.contents.notes.push(format!(
+            "{count} {users} had overrides, which a list does not carry. To copy overrides too, use `users export`."
+        ));
     }
     if let Some(rows) = reader.rows
         && reader.contents.errors.is_empty()
@@ -240,7 +250,9 @@ impl JsonReader<'_> {
         members.retain(|key, _| !known.names.contains(&key.as_str()));
         let mut is_accepted = true;
         for (key, value) in members {
-            if forms::may_be_time_limit(&key, value.get()) {
+            if key == "effective" && value.get().starts_with('{') {
+                self.overridden += 1;
+            } else if forms::may_be_time_limit(&key, value.get()) {
                 let line = self.line_of(object.get());
                 let advice = known.time_limit_advice;
                 let text =

@@ -72,7 +72,7 @@ pub(super) fn describe_attributes<'a>(
     let has_country = attributes.contains_key("country_code");
     let others = attributes
         .iter()
-        .filter(|(name, _)| *name != "country_code");
+        .filter(|(name, _)| !["country_code", "managed_by"].contains(&name.as_str()));
     others.flat_map(move |(name, value)| {
         let warnings = [
             forms::describe_country_name(name).filter(|_| !has_country),

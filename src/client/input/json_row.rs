@@ -26,6 +26,8 @@ pub(super) struct JsonRows<'a> {
     /// The keys that a flag names, and that no row has had so far.
     unseen: Vec<(&'a str, &'static str)>,
     has_rows: bool,
+    /// With no `--map`, the first row that is read stands for a header. This is its line and its keys.
+    header: Option<(usize, Vec<String>)>,
 }
 
 impl<'a> JsonRows<'a> {
@@ -43,6 +45,7 @@ impl<'a> JsonRows<'a> {
             types: types.all()?.clone(),
             unseen: mapped.chain(filtered).collect(),
             has_rows: false,
+            header: None,
         })
     }
 
@@ -57,6 +60,19 @@ impl<'a> JsonRows<'a> {
                 bail!("no line has the key {key}, which {flag} names")
             }
             _ => Ok(()),
+        }
+    }
+
+    /// Otherwise one row's extra key would remove that attribute from every other user.
+    fn check_same_keys(&mut self, line: usize, row: &Members) -> anyhow::Result<()> {
+        let header = || (line, row.keys().cloned().collect());
+        let (first, keys) = self.header.get_or_insert_with(header);
+        let missing = keys.iter().find(|key| !row.contains_key(*key));
+        match missing.or_else(|| row.keys().find(|key| keys.binary_search(key).is_err())) {
+            Some(key) => bail!(
+                "only one of this line and line {first} has the key {key:.60}; name the attributes to sync with --map, or give every line the same keys"
+            ),
+            None => Ok(()),
         }
     }
 
@@ -90,11 +106,11 @@ impl<'a> JsonRows<'a> {
             filters,
         } = self.mapping;
         let filtered = Vec::from_iter(filters.iter().map(|(key, _)| cell(get(key))));
+        let user = cell(row.get(id).copied().or(get(id)).filter(|it| !is_nested(it)));
         if !self.mapping.keeps(|index| &filtered[index]) {
-            file.filtered += 1;
+            file.leave_out(&user);
             return Ok(());
         }
-        let user = cell(row.get(id).copied().or(get(id)).filter(|it| !is_nested(it)));
         ensure!(
             !user.is_empty(),
             "the line has no user id under {id}; --id names the key that holds it"
@@ -120,7 +136,9 @@ impl<'a> JsonRows<'a> {
             for key in ["ttl", "expires_at"] {
                 entry.set_expiry(key, row.remove(key));
             }
-            for (name, value) in detail.unwrap_or(row) {
+            let attributes = detail.unwrap_or(row);
+            self.check_same_keys(line, &attributes)?;
+            for (name, value) in attributes {
                 let value_type = self.types.get(&name).unwrap_or(&ValueType::Unspecified);
                 entry.set(&name, *value_type, Some(value), file)?;
             }

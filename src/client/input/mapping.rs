@@ -76,21 +76,21 @@ impl<'a> Projection<'a> {
         self.sources.get(index).copied().unwrap_or(index)
     }
 
-    /// Returns the cells under [`Self::headings`], or `None` if `--where` leaves the row out.
-    pub fn apply(&self, cells: Vec<String>) -> Option<Vec<String>> {
-        let cell = |index: usize| cells.get(index).map_or("", String::as_str);
-        if !self.mapping.keeps(|filter| cell(self.filtered[filter])) {
-            None
-        } else if self.sources.is_empty() {
-            Some(cells)
-        } else {
-            Some(
-                self.sources
-                    .iter()
-                    .map(|&index| cell(index).into())
-                    .collect(),
-            )
+    /// Whether `--where` keeps the row, if it does not look at the column `ignored`.
+    pub fn keeps(&self, cells: &[String], ignored: Option<usize>) -> bool {
+        self.mapping.keeps(|filter| match self.filtered[filter] {
+            column if Some(column) == ignored => &self.mapping.filters[filter].1,
+            column => cells.get(column).map_or("", String::as_str),
+        })
+    }
+
+    /// Returns the cells under [`Self::headings`].
+    pub fn apply(&self, cells: Vec<String>) -> Vec<String> {
+        if self.sources.is_empty() {
+            return cells;
         }
+        let cell = |&index: &usize| cells.get(index).cloned().unwrap_or_default();
+        self.sources.iter().map(cell).collect()
     }
 }
 

@@ -81,8 +81,8 @@ pub(super) fn read(
         let may_be_truncated = rows.peek().is_none() && !text.ends_with('\n');
         let line = row.line;
         match reader.read_row(row, may_be_truncated) {
-            Ok(Some((user, json))) => contents.add(line, &user, json),
-            Ok(None) => contents.filtered += 1,
+            Ok((user, Some(json))) => contents.add(line, &user, json),
+            Ok((user, None)) => contents.leave_out(&user),
             Err(error) => contents.errors.add(line, format!("{error:#}")),
         }
     }
@@ -136,12 +136,12 @@ impl<'n> SheetReader<'n> {
         (is_row && id.contains('@') && !id.contains(' ')).then_some(id)
     }
 
-    /// Returns the row's user id and its batch entry as JSON text, unless `--where` leaves it out.
+    /// Returns the row's user id, and its batch entry as JSON text unless `--where` leaves it out.
     fn read_row(
         &mut self,
         mut row: Row,
         may_be_truncated: bool,
-    ) -> anyhow::Result<Option<(String, String)>> {
+    ) -> anyhow::Result<(String, Option<String>)> {
         // This comes first, because a damaged row would fail `--where` and its user be removed.
         self.check_shape(&row, may_be_truncated)?;
         if let Some(projection) = &self.projection {
@@ -152,17 +152,24 @@ impl<'n> SheetReader<'n> {
                     .all(String::is_empty),
                 "the row has more cells than the header has names; quote the cell that contains the separator"
             );
-            let Some(cells) = projection.apply(row.cells) else {
-                return Ok(None);
-            };
-            row.cells = cells;
+            if !projection.keeps(&row.cells, None) {
+                ensure!(
+                    !(may_be_truncated
+                        && projection.keeps(&row.cells, self.named_width.checked_sub(1))),
+                    "--where leaves out the last row for its last cell, which has no line end, so the file may be truncated; if it is complete, end the line"
+                );
+                let id = row.cells.get(self.id_column).map_or("", String::as_str);
+                // A column of the type `:json` has its ids in quotes.
+                return Ok((serde_json::from_str(id).unwrap_or_else(|_| id.into()), None));
+            }
+            row.cells = projection.apply(row.cells);
         }
         if let Some(heading) = row.cells.iter().find(|cell| columns::is_user_id(cell)) {
             bail!(
                 "{heading} begins another header; put each table in its own file, and remove any title that names the user id column"
             );
         }
-        self.entry(&row).map(Some)
+        self.entry(&row).map(|(user, json)| (user, Some(json)))
     }
 
     /// Refuses a row that contains another row, or may be truncated.

@@ -73,7 +73,9 @@ impl ColumnSummary {
         match value_type {
             ValueType::Unspecified | ValueType::SchemaString => {
                 self.report_missing_values(name, header_line, file);
-                if value_type == ValueType::Unspecified && name != "country_code" {
+                if value_type == ValueType::Unspecified
+                    && !["country_code", "managed_by"].contains(&name)
+                {
                     self.report_untyped(name, header_line, file);
                 }
             }

@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use anyhow::ensure;
+use anyhow::bail;
 
 use super::plan::Plan;
 
@@ -34,22 +34,34 @@ impl FromStr for ChangeLimit {
 }
 
 impl ChangeLimit {
-    /// The rerun of an interrupted sync passes if the first run did. Only a removal lowers the
+    /// The limit holds for the source's own records, so that adopted ones cannot dilute it. It also
+    /// holds for both together, which guards a first sync.
+    ///
+    /// The rerun of an interrupted sync passes if the first run did. Only a removal lowers either
     /// number of records, and it lowers the changes by at least as much as the limit.
     pub fn check(limit: Option<Self>, plan: &Plan) -> anyhow::Result<()> {
-        let changes = plan.counts.changed + plan.counts.removed;
-        let records = changes + plan.counts.unchanged;
-        let allowed = match limit {
-            None => (records * DEFAULT_PERCENT / 100).max(ALWAYS_ALLOWED),
-            Some(Self::Percent(percent)) => records * percent / 100,
-            Some(Self::Count(count)) => count,
-        };
-        ensure!(
-            changes <= allowed,
-            "the plan changes or removes {changes} of the source's {records} records, and the limit is {allowed}. Nothing was written.\n\
-            Check that the file is complete and that its columns are in place. If the plan is right, add --max-changes {changes} (or {}%).",
-            (changes * 100).div_ceil(records)
-        );
+        let total = plan.counts.changed + plan.counts.removed;
+        let all = total + plan.counts.unchanged;
+        let scopes = [
+            (total - plan.adopted_and_changed, all - plan.adopted, ""),
+            (total, all, ", counting those that it adopts"),
+        ];
+        let [own_share, share] =
+            scopes.map(|(changes, records, _)| (changes * 100).div_ceil(records.max(1)));
+        for (changes, records, scope) in scopes {
+            let allowed = match limit {
+                None => (records * DEFAULT_PERCENT / 100).max(ALWAYS_ALLOWED),
+                Some(Self::Percent(percent)) => records * percent / 100,
+                Some(Self::Count(count)) => count,
+            };
+            if changes > allowed {
+                bail!(
+                    "the plan changes or removes {changes} of the source's {records} records{scope}, and the limit is {allowed}. Nothing was written.\n\
+                    Check that the file is complete and that its columns are in place. If the plan is right, add --max-changes {total} (or {}%).",
+                    own_share.max(share)
+                );
+            }
+        }
         Ok(())
     }
 }

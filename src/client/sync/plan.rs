@@ -3,7 +3,7 @@
 use std::{
     collections::{BTreeSet, HashMap, HashSet},
     mem,
-    time::SystemTime,
+    time::{Duration, SystemTime},
 };
 
 use anyhow::ensure;
@@ -18,20 +18,30 @@ use crate::{
         output::progress_spinner,
         sidecar::SidecarClient,
     },
-    record::Timestamp,
+    record::{Expiry, Timestamp},
 };
 
 const SOURCE_ATTRIBUTE: &str = "managed_by";
 const MAX_KEPT_ATTRIBUTES: usize = 20;
+/// Two expiries that are this close are the same one, rounded.
+const ROUNDING: Duration = Duration::from_secs(5);
 
 pub struct Plan {
     source: Box<RawValue>,
+    /// The value of `--ttl`.
+    expiry: Expiry,
     pub(super) counts: Counts,
+    /// The records that have no source yet, and how many of them count as changed.
+    pub(super) adopted: usize,
+    pub(super) adopted_and_changed: usize,
+    /// The number of rows whose record has another source.
+    foreign: usize,
     /// The number of rows that `--where` left out.
     pub(super) filtered: usize,
     /// Sorted by action, and then by user id.
     pub(super) changes: Vec<Change>,
     pub(super) left_alone: Vec<LeftAlone>,
+    pub(super) removed_with_overrides: Vec<Overridden>,
     /// Some of the attributes that the synced records have, and that the file has no column for.
     pub(super) kept_attributes: BTreeSet<String>,
     /// One for each row, because an unchanged record needs its new expiry too.
@@ -72,6 +82,12 @@ pub(super) struct LeftAlone {
     pub reason: String,
 }
 
+#[derive(Serialize)]
+pub(super) struct Overridden {
+    pub user_id: String,
+    pub overrides: Vec<String>,
+}
+
 /// An entry of the file, which becomes an item of a batch's `patch`.
 #[derive(Deserialize, Serialize)]
 struct Row<'a> {
@@ -89,33 +105,62 @@ impl Plan {
     pub fn make(
         client: &SidecarClient,
         source: &str,
+        expiry: Expiry,
         file: &mut FileContents,
     ) -> anyhow::Result<Self> {
         let mut plan = Self {
             source: to_raw_value(source)?,
+            expiry,
             counts: Counts::default(),
+            adopted: 0,
+            adopted_and_changed: 0,
+            foreign: 0,
             filtered: file.filtered,
             // Growing these two would copy them, at the peak of the command's memory.
             changes: Vec::with_capacity(file.entries.len()),
             left_alone: Vec::new(),
+            removed_with_overrides: Vec::new(),
             kept_attributes: BTreeSet::new(),
             patches: Vec::with_capacity(file.entries.len()),
             deletes: Vec::new(),
         };
         let mut rows = plan.take_rows(file)?;
+        let row_count = rows.len();
         client.list(progress_spinner("Comparing"), |listed| {
             let stored: ListedUser = serde_json::from_str(listed.get())?;
             let row = rows.remove(&stored.user_id);
-            plan.add_stored(stored, row, &file.attribute_names)
+            plan.add_stored(stored, row, file)
         })?;
+        ensure!(
+            plan.foreign < row_count || !file.errors.is_empty(),
+            "every user in the file belongs to another source; check --source, whose letter case counts, against their managed_by"
+        );
         for (user, row) in rows {
-            plan.add_row(user, row, None, &file.attribute_names)?;
+            plan.add_row(user, row, None, None, &file.attribute_names)?;
         }
         plan.patches.sort_unstable_by_key(|entry| entry.line);
         plan.changes
             .sort_unstable_by(|a, b| (a.action, &a.user_id).cmp(&(b.action, &b.user_id)));
         plan.left_alone.sort_unstable();
         Ok(plan)
+    }
+
+    /// Looks up the overrides of the removed users. A person whose id has changed escapes theirs.
+    pub fn find_overrides(&mut self, client: &SidecarClient) -> anyhow::Result<()> {
+        if self.deletes.is_empty() {
+            return Ok(());
+        }
+        let mut all = client.all_overrides()?.unwrap_or_default();
+        let removed = self
+            .changes
+            .iter()
+            .filter(|it| it.action == Action::Removed);
+        for (user_id, own) in removed.filter_map(|it| all.remove_entry(&it.user_id)) {
+            let overrides = own.overrides.into_iter().map(|it| it.name).collect();
+            self.removed_with_overrides
+                .push(Overridden { user_id, overrides });
+        }
+        Ok(())
     }
 
     /// Returns the rows by the id that the list has. A row that has expired counts as missing.
@@ -147,7 +192,7 @@ impl Plan {
         &mut self,
         stored: ListedUser,
         row: Option<ImportEntry>,
-        names: &HashSet<String>,
+        file: &FileContents,
     ) -> anyhow::Result<()> {
         let user_id = stored.user_id;
         let Some(Ok(old)) = stored
@@ -163,11 +208,14 @@ impl Plan {
         };
         let owner = member(&old, SOURCE_ATTRIBUTE);
         let is_ours = is_same(owner, &self.source);
+        let has_no_source = owner.get() == "null";
         match row {
-            Some(row) if is_ours || owner.get() == "null" => {
-                self.add_row(user_id, row, Some(old), names)?
+            Some(row) if is_ours || has_no_source => {
+                let end = stored.expires_at.zip(stored.ttl);
+                self.add_row(user_id, row, Some(old), end, &file.attribute_names)?
             }
             Some(_) => {
+                self.foreign += 1;
                 let reason = format!("the record is managed by {:.100}", owner.get());
                 self.left_alone.push(LeftAlone { user_id, reason });
             }
@@ -183,19 +231,43 @@ impl Plan {
                     new: None,
                 });
             }
+            None if has_no_source && file.filtered_users.contains(&user_id) => {
+                let reason =
+                    "--where leaves the row out, but the record has no source, so it stays".into();
+                self.left_alone.push(LeftAlone { user_id, reason });
+            }
             None => {}
         }
         Ok(())
     }
 
+    /// Returns the stored expiry and the row's own, if that is earlier than both it and `--ttl`.
+    fn shortened(&self, row: &Row, (stored, ttl): (Timestamp, u64)) -> Option<[Timestamp; 2]> {
+        let (own, is_earlier) = match row.expires_at {
+            Some(own) => (own.time(), own.time() + ROUNDING < stored.time()),
+            // Lengths are compared, because the sidecar's clock may differ from this one.
+            None => {
+                let left = Duration::from_secs(row.ttl?.into());
+                (
+                    SystemTime::now() + left,
+                    left + ROUNDING < Duration::from_secs(ttl),
+                )
+            }
+        };
+        (is_earlier && own + ROUNDING < self.expiry.time()).then(|| [stored, own.into()])
+    }
+
+    /// `stored_end` has the record's `expires_at` and `ttl`.
     fn add_row(
         &mut self,
         user_id: String,
         entry: ImportEntry,
         old: Option<Members>,
+        stored_end: Option<(Timestamp, u64)>,
         names: &HashSet<String>,
     ) -> anyhow::Result<()> {
         let row: Row = serde_json::from_str(&entry.json)?;
+        let shortened = stored_end.and_then(|end| self.shortened(&row, end));
         let mut new: Members = serde_json::from_str(row.user_detail.get())?;
         new.insert(SOURCE_ATTRIBUTE.into(), &self.source);
         // The sidecar stores the code in capitals, so `no` would look like a change every night.
@@ -226,7 +298,12 @@ impl Plan {
             json,
         });
 
+        let ends = shortened.map(|ends| ends.map(|end| to_raw_value(&end)));
         let (mut before, mut after) = (Members::new(), Members::new());
+        if let Some([Ok(old), Ok(new)]) = &ends {
+            before.insert("expires_at".into(), old);
+            after.insert("expires_at".into(), new);
+        }
         for name in old.keys().chain(new.keys()) {
             let (old, new) = (member(&old, name), member(&new, name));
             if !is_same(old, new) {
@@ -240,6 +317,10 @@ impl Plan {
             false => (&mut self.counts.unchanged, Action::Adopted),
         };
         *count += 1;
+        if !is_new && after.contains_key(SOURCE_ATTRIBUTE) {
+            self.adopted += 1;
+            self.adopted_and_changed += usize::from(action == Action::Changed);
+        }
         if !after.is_empty() {
             let old = (!is_new).then(|| to_raw_value(&before)).transpose()?;
             let new = Some(to_raw_value(&after)?);

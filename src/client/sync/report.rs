@@ -35,6 +35,12 @@ pub fn start_json(plan: &Plan, expiry: Expiry, out: &mut impl Write) -> anyhow::
     )?;
     write_list("changes", &plan.changes, out)?;
     write_list("left_alone", &plan.left_alone, out)?;
+    write_list("removed_with_overrides", &plan.removed_with_overrides, out)?;
+    write_list(
+        "kept_attributes",
+        &Vec::from_iter(&plan.kept_attributes),
+        out,
+    )?;
     Ok(writeln!(out, r#","filtered":{},"#, plan.filtered)?)
 }
 
@@ -69,6 +75,12 @@ pub fn write_text(plan: &Plan, expiry: Expiry, out: &mut impl Write) -> anyhow::
             out,
         )?;
     }
+    let overridden = plan.removed_with_overrides.iter();
+    write_table(
+        "Removed users who have overrides, which do not follow a person to a new id",
+        overridden.map(|it| (&*it.user_id, it.overrides.join(", "))),
+        out,
+    )?;
     let left_alone = plan
         .left_alone
         .iter()

@@ -67,10 +67,14 @@ fn import(client: &SidecarClient, args: &ImportArgs) -> anyhow::Result<ImportCou
         with_own_expiry += usize::from(own.and(args.ttl).is_some());
         own.or(args.ttl)
     });
-    let overrides = OverrideImport::parse(&file.overrides, &mut file.errors);
+    let mut overrides = OverrideImport::parse(&file.overrides, &mut file.errors);
     let mut importer = Importer::new(client, "users");
     let check = importer.validate(&file.entries, &mut file.errors);
-    let check = check.and_then(|()| overrides.validate(client, &mut file.errors));
+    let mut override_notes = Vec::new();
+    let check = check.and_then(|()| {
+        override_notes = overrides.compare_with_stored(client)?;
+        overrides.validate(client, &mut file.errors)
+    });
     ensure_valid(&file, check)?;
 
     let checked = file.entries.len();
@@ -99,14 +103,15 @@ fn import(client: &SidecarClient, args: &ImportArgs) -> anyhow::Result<ImportCou
     let mut override_counts = Counts {
         checked: file.overrides.len(),
         written: 0,
-        skipped: overrides.ended,
+        skipped: file.overrides.len() - overrides.pending_count(),
     };
     if override_counts.checked > 0 {
         print_note(&format!(
-            "Overrides in the file: {}, of which {} have ended and are skipped. Each other one {verb} its user's override of that name.",
+            "Overrides in the file: {}, of which {} have ended and are skipped. Each other one {verb} its user's override of that name, unless that is newer.",
             override_counts.checked, overrides.ended
         ));
     }
+    print_notes(&override_notes);
 
     if !args.dry_run {
         // Overrides come first, so that a suspended user is never allowed in between.

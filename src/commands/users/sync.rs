@@ -127,10 +127,15 @@ fn checked_plan(
             "The file gives {users} an earlier expiry than --ttl. A row that has expired counts as missing."
         ));
     }
-    let plan = Plan::make(client, &args.source, &mut file)
+    let mut plan = Plan::make(client, &args.source, args.ttl, &mut file)
         .map_err(|error| anyhow!("{error:#}\nNothing was written."))?;
     let check = patcher.validate(&plan.patches, &mut file.errors);
     ensure_valid(&file, check)?;
+    if let Err(error) = plan.find_overrides(client) {
+        print_note(&format!(
+            "The plan does not say which removed users have overrides: {error:#}"
+        ));
+    }
     Ok(plan)
 }
 

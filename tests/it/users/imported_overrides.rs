@@ -94,3 +94,44 @@ fn one_bad_override_stops_the_whole_import() {
     }
     assert_eq!((cli.records(), stored(&cli)), (json!({}), json!([])));
 }
+
+#[test]
+fn a_backup_keeps_a_newer_override_and_names_those_that_it_brings_back() {
+    let cli = UsersCli::new();
+    let backup = [
+        RECORD.into(),
+        line("suspended", json!({"expires_at": "2099-01-01"})),
+        line("grant", json!({})),
+    ]
+    .join("\n");
+    assert!(!cli.import(&backup).ok().stderr.contains("gains"));
+    assert!(!cli.import(&backup).ok().stderr.contains("newer override"));
+    cli.words("override set ana suspended suspended:bool=true")
+        .ok();
+    cli.words("override remove ana grant").ok();
+    for args in [&["import", "-", "--dry-run"][..], &["import", "-"]] {
+        let output = cli.run_with_input(args, &backup);
+        assert!(output.stdout.contains(r#""skipped":1"#), "{output:?}");
+        output.notes(&["line 2: skipped, as ana has a newer", "ana gains grant"]);
+    }
+    assert_eq!(stored(&cli)[1]["expires_at"], Value::Null);
+    cli.import(line(
+        "suspended",
+        json!({"expires_at": "2099-01-01", "set_at": null}),
+    ))
+    .notes(&["until it is removed, and gets suspended"]);
+}
+
+#[test]
+fn notes_and_errors_point_to_the_commands_for_overrides() {
+    let cli = UsersCli::new();
+    cli.import(RECORD.replace(r#""NO""#, r#""NO","managed_by":"7""#))
+        .ok();
+    cli.import(line("suspended", json!({})))
+        .notes(&["ana gains"]);
+    let output = cli.import(cli.words("list").ok().stdout);
+    assert!(!output.stderr.contains("managed_by"), "{output:?}");
+    output.notes(&["1 user had overrides", "users export"]);
+    cli.words("override set ana trip until=2027-01-05")
+        .fails_with(&["--ttl, or --until for an override"]);
+}

@@ -12,6 +12,7 @@ mod overrides;
 mod round_trip;
 mod sheets;
 mod sync;
+mod sync_guards;
 mod terminal;
 mod time_limits;
 mod token_command;

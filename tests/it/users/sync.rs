@@ -56,7 +56,7 @@ fn staff(users: &[String]) -> String {
 }
 
 /// Returns the counts of new, changed, removed, unchanged and written records.
-fn counts(output: &CliOutput) -> [u64; 5] {
+pub(super) fn counts(output: &CliOutput) -> [u64; 5] {
     let plan: Value = serde_json::from_str(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"));
     ["new", "changed", "removed", "unchanged", "written"].map(|key| plan[key].as_u64().unwrap())
 }
@@ -367,8 +367,8 @@ fn json_lines_replace_mapped_objects_and_their_override_lines_are_no_rows() {
 
     let export = [
         json!({"user_id": "x", "override": {"name": "trip", "user_detail": {"ok": false}}}),
-        json!({"user_id": "7", "user_detail": {"badge": "13", "org": null}}),
-        json!({"user_id": "8", "user_detail": {"ok": true}}),
+        json!({"user_id": "7", "user_detail": {"badge": "13", "org": null, "ok": null}}),
+        json!({"user_id": "8", "user_detail": {"badge": null, "org": null, "ok": true}}),
     ];
     cli.sync(&export.map(|line| line.to_string()).join("\n"), "")
         .notes(&["overrides are skipped"]);
