@@ -163,9 +163,10 @@ impl NearCache {
         self.entries.clear();
     }
 
-    /// Returns the number of entries, and their size in bytes.
+    /// Returns the number of entries for user records, and the size of all entries in bytes.
     pub fn size(&self) -> (usize, u64) {
-        (self.entries.len(), self.entries.weight())
+        let records = self.entries.iter().filter(|(key, _)| key.is_record());
+        (records.count(), self.entries.weight())
     }
 }
 
