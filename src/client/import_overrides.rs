@@ -3,7 +3,6 @@
 use std::{collections::HashMap, time::SystemTime};
 
 use anyhow::{anyhow, ensure};
-use indicatif::ProgressBar;
 use serde::{Deserialize, de::IgnoredAny};
 use serde_json::{json, value::RawValue};
 
@@ -76,38 +75,31 @@ impl<'a> OverrideImport<'a> {
         Self { pending, ended }
     }
 
-    /// Drops each override that would undo a later change, such as a suspension that was extended
-    /// after the backup. Returns notes that name those, and the ones that the import adds or changes.
-    pub fn compare_with_stored(&mut self, client: &SidecarClient) -> anyhow::Result<Vec<String>> {
-        if self.pending.is_empty() {
-            return Ok(Vec::new());
-        }
-        let stored = with_retries(|| client.all_overrides())?.unwrap_or_default();
-        let (mut notes, mut changes) = (Vec::new(), Vec::new());
-        self.pending.retain(|(entry, new)| {
+    /// Refuses each override that may undo a later change, such as a suspension that was extended
+    /// after the backup. Returns notes that name the ones that the import adds or changes.
+    pub fn compare_with_stored(
+        &self,
+        client: &SidecarClient,
+        errors: &mut LineMessages,
+    ) -> anyhow::Result<Vec<String>> {
+        let mut changes = Vec::new();
+        for (entry, new) in &self.pending {
             let (user, text) = (entry.user.to_ascii_lowercase(), describe_override(new));
-            let mut own = stored.get(&user).into_iter().flat_map(|it| &it.overrides);
-            let old = own.find(|old| old.name == new.name);
-            match old.map(|old| (describe_override(old), old.set_at)) {
+            let old = with_retries(|| client.overrides(&user))?.remove(&new.name);
+            match old.map(|old| (describe_override(&old), old.set_at)) {
                 None => changes.push(format!("  {user} gains {text}")),
                 Some((old, _)) if old == text => {}
-                Some((old, set_at)) if set_at > new.set_at => {
-                    let line = entry.line;
-                    notes.push(format!(
-                        "line {line}: skipped, as {user} has a newer override, which stays: {old}"
-                    ));
-                    return false;
-                }
+                Some((old, set_at)) if set_at > new.set_at => errors.add(
+                    entry.line,
+                    format!(
+                        "override: {user} has {old}, which was set or imported later; delete the line to keep that, or remove its set_at to replace it"
+                    ),
+                ),
                 Some((old, _)) => changes.push(format!("  {user} has {old}, and gets {text}")),
             }
-            true
-        });
-        // A restore into an empty partition changes nobody's access, so it needs no list.
-        let is_empty = || {
-            let count = client.list(ProgressBar::hidden(), |_| Ok(()));
-            count.is_ok_and(|count| count == 0)
-        };
-        if changes.is_empty() || (stored.is_empty() && is_empty()) {
+        }
+        let mut notes = Vec::new();
+        if changes.is_empty() {
             return Ok(notes);
         }
         let hidden = changes.len().saturating_sub(MAX_CHANGES_SHOWN);

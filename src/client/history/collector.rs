@@ -66,7 +66,10 @@ fn is_known_prefix(words: &[&str]) -> bool {
         // `kubectl logs --timestamps`, and the CRI's files.
         [time] | [time, "stdout" | "stderr", "F" | "P"] => is_time(time),
         // `docker compose logs` names the service and numbers its container.
-        [name, "|"] => name.contains('-') && name.ends_with(|c: char| c.is_ascii_digit()),
+        [name, "|", ref time @ ..] => {
+            let is_numbered = name.contains('-') && name.ends_with(|c: char| c.is_ascii_digit());
+            is_numbered && time.iter().all(|word| is_time(word))
+        }
         // Syslog, as rsyslog and journalctl print it, and as RFC 3164 and RFC 5424 define it.
         [time, _host, tag] => is_time(time) && tag.ends_with("]:"),
         [month, _day, time, _host, tag] => !is_time(month) && is_time(time) && tag.ends_with(':'),

@@ -76,11 +76,21 @@ impl<'a> Projection<'a> {
         self.sources.get(index).copied().unwrap_or(index)
     }
 
-    /// Whether `--where` keeps the row, if it does not look at the column `ignored`.
-    pub fn keeps(&self, cells: &[String], ignored: Option<usize>) -> bool {
-        self.mapping.keeps(|filter| match self.filtered[filter] {
-            column if Some(column) == ignored => &self.mapping.filters[filter].1,
-            column => cells.get(column).map_or("", String::as_str),
+    /// Whether `--where` keeps the row. The cell in the column `cut` may have lost its end, so it
+    /// also counts if it is the start of a wanted value.
+    pub fn keeps(&self, cells: &[String], cut: Option<usize>) -> bool {
+        self.mapping.keeps(|filter| {
+            let column = self.filtered[filter];
+            let cell = cells.get(column).map_or("", String::as_str);
+            let mut filters = self.filtered.iter().zip(&self.mapping.filters);
+            let completed = filters.find(|&(&other, (_, wanted))| {
+                cut == Some(column)
+                    && other == column
+                    && wanted
+                        .to_lowercase()
+                        .starts_with(&cell.trim().to_lowercase())
+            });
+            completed.map_or(cell, |(_, (_, wanted))| wanted)
         })
     }
 

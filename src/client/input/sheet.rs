@@ -156,7 +156,7 @@ impl<'n> SheetReader<'n> {
                 ensure!(
                     !(may_be_truncated
                         && projection.keeps(&row.cells, self.named_width.checked_sub(1))),
-                    "--where leaves out the last row for its last cell, which has no line end, so the file may be truncated; if it is complete, end the line"
+                    "the last cell is only the start of a value that --where wants, and has no line end, so the file may be truncated; if it is complete, end the line"
                 );
                 let id = row.cells.get(self.id_column).map_or("", String::as_str);
                 // A column of the type `:json` has its ids in quotes.

@@ -132,8 +132,8 @@ impl Plan {
             plan.add_stored(stored, row, file)
         })?;
         ensure!(
-            plan.foreign < row_count || !file.errors.is_empty(),
-            "every user in the file belongs to another source; check --source, whose letter case counts, against their managed_by"
+            plan.foreign < row_count || !plan.deletes.is_empty() || !file.errors.is_empty(),
+            "every user in the file belongs to another source; check --source against their managed_by"
         );
         for (user, row) in rows {
             plan.add_row(user, row, None, None, &file.attribute_names)?;
@@ -150,7 +150,9 @@ impl Plan {
         if self.deletes.is_empty() {
             return Ok(());
         }
-        let mut all = client.all_overrides()?.unwrap_or_default();
+        let mut all = client
+            .readable_overrides(|_, _| Ok(()))?
+            .unwrap_or_default();
         let removed = self
             .changes
             .iter()
@@ -215,6 +217,10 @@ impl Plan {
                 self.add_row(user_id, row, Some(old), end, &file.attribute_names)?
             }
             Some(_) => {
+                ensure!(
+                    !owner.get().eq_ignore_ascii_case(self.source.get()),
+                    "{user_id} belongs to another source, {owner}, which differs from --source only in letter case"
+                );
                 self.foreign += 1;
                 let reason = format!("the record is managed by {:.100}", owner.get());
                 self.left_alone.push(LeftAlone { user_id, reason });

@@ -67,12 +67,12 @@ fn import(client: &SidecarClient, args: &ImportArgs) -> anyhow::Result<ImportCou
         with_own_expiry += usize::from(own.and(args.ttl).is_some());
         own.or(args.ttl)
     });
-    let mut overrides = OverrideImport::parse(&file.overrides, &mut file.errors);
+    let overrides = OverrideImport::parse(&file.overrides, &mut file.errors);
     let mut importer = Importer::new(client, "users");
     let check = importer.validate(&file.entries, &mut file.errors);
     let mut override_notes = Vec::new();
     let check = check.and_then(|()| {
-        override_notes = overrides.compare_with_stored(client)?;
+        override_notes = overrides.compare_with_stored(client, &mut file.errors)?;
         overrides.validate(client, &mut file.errors)
     });
     ensure_valid(&file, check)?;
@@ -107,7 +107,7 @@ fn import(client: &SidecarClient, args: &ImportArgs) -> anyhow::Result<ImportCou
     };
     if override_counts.checked > 0 {
         print_note(&format!(
-            "Overrides in the file: {}, of which {} have ended and are skipped. Each other one {verb} its user's override of that name, unless that is newer.",
+            "Overrides in the file: {}, of which {} have ended and are skipped. Each other one {verb} its user's override of that name.",
             override_counts.checked, overrides.ended
         ));
     }

@@ -96,7 +96,7 @@ fn one_bad_override_stops_the_whole_import() {
 }
 
 #[test]
-fn a_backup_keeps_a_newer_override_and_names_those_that_it_brings_back() {
+fn a_backup_cannot_replace_a_newer_override_and_names_those_that_it_brings_back() {
     let cli = UsersCli::new();
     let backup = [
         RECORD.into(),
@@ -104,17 +104,18 @@ fn a_backup_keeps_a_newer_override_and_names_those_that_it_brings_back() {
         line("grant", json!({})),
     ]
     .join("\n");
+    cli.import(&backup).ok();
     assert!(!cli.import(&backup).ok().stderr.contains("gains"));
-    assert!(!cli.import(&backup).ok().stderr.contains("newer override"));
     cli.words("override set ana suspended suspended:bool=true")
         .ok();
     cli.words("override remove ana grant").ok();
     for args in [&["import", "-", "--dry-run"][..], &["import", "-"]] {
-        let output = cli.run_with_input(args, &backup);
-        assert!(output.stdout.contains(r#""skipped":1"#), "{output:?}");
-        output.notes(&["line 2: skipped, as ana has a newer", "ana gains grant"]);
+        cli.run_with_input(args, &backup)
+            .fails_with(&["line 2: ", "set or imported later"]);
     }
-    assert_eq!(stored(&cli)[1]["expires_at"], Value::Null);
+    assert_eq!(stored(&cli)[0]["expires_at"], Value::Null);
+    cli.import([RECORD, &line("grant", json!({}))].join("\n"))
+        .notes(&["ana gains grant"]);
     cli.import(line(
         "suspended",
         json!({"expires_at": "2099-01-01", "set_at": null}),

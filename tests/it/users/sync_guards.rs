@@ -83,14 +83,18 @@ fn a_misspelt_source_and_a_cut_last_cell_are_errors() {
     let cli = UsersCli::new();
     let file = "user_id,site,status\nana,x,Active\nbo,y,Active";
     cli.sync(file, ACTIVE).ok();
-    cli.run_with_input(&["sync", "-", "--source", "HR", "--ttl", "3d"], file)
-        .fails_with(&["belongs to another source"]);
+    for (source, new_hire) in [("hr2", ""), ("HR", "\ncy,z,Active")] {
+        let arguments = ["sync", "-", "--source", source, "--ttl", "3d"];
+        cli.run_with_input(&arguments, format!("{file}{new_hire}"))
+            .fails_with(&["belongs to another source"]);
+    }
     let cut = &file[..file.len() - 3];
-    cli.sync(cut, ACTIVE)
+    cli.sync(cut, &format!("{ACTIVE} --where status=Away"))
         .fails_with(&["line 3: ", "may be truncated"]);
     assert_eq!(cli.sidecar.list().len(), 2);
     cli.sync(cut, &format!("{ACTIVE} --where site=x")).ok();
     cli.sync(&format!("{cut}\n"), ACTIVE).ok();
+    cli.sync(&format!("{file}\ncy,z,Left"), ACTIVE).ok();
 }
 
 #[test]
