@@ -105,7 +105,8 @@ fn a_request_continues_its_callers_trace_with_a_span_for_each_call_and_no_secret
             .iter()
             .any(|span| span.name == "translate")
     });
-    eventually("so have the others", || spans_at(&backend).len() == 8);
+    // OPA's lookup has a trace of its own, in which it reads the record and the overrides marker.
+    eventually("so have the others", || spans_at(&backend).len() == 9);
     let spans = spans_at(&backend);
     let children = |parent: &str| {
         let children = spans
