@@ -45,14 +45,18 @@ impl UserApi {
         audit: &mut AuditGuard,
     ) -> Result<Reply, ApiError> {
         let name = name_in_path(&request, audit)?;
+        check_not_own(&request)?;
         let body = request.read_text().await?;
         let new = Override::parse(&name, &body, &request.caller.user, &self.rules)?;
         audit.describe_override(&new);
         audit.reason = audit.reason.take().or(new.reason.clone());
-        check_right(&request, &new)?;
+        check_attributes(&request, &new)?;
         let mut replaced = (None, SystemTime::now());
         let mut edit = |overrides: &mut Overrides| {
-            replaced = (take(&request, overrides, &name)?, SystemTime::now());
+            replaced = (
+                remove_if_allowed(&request, overrides, &name)?,
+                SystemTime::now(),
+            );
             Ok::<_, ApiError>(overrides.insert(new.clone())?)
         };
         audit.details.note = request.is_dry_run.then_some("dry_run");
@@ -89,9 +93,13 @@ impl UserApi {
         audit: &mut AuditGuard,
     ) -> Result<Reply, ApiError> {
         let name = name_in_path(&request, audit)?;
+        check_not_own(&request)?;
         let mut removed = (None, SystemTime::now());
         let edit = |overrides: &mut Overrides| {
-            removed = (take(&request, overrides, &name)?, SystemTime::now());
+            removed = (
+                remove_if_allowed(&request, overrides, &name)?,
+                SystemTime::now(),
+            );
             Ok::<_, ApiError>(())
         };
         let (partition, deadline) = (&request.partition, request.deadline);
@@ -107,30 +115,34 @@ impl UserApi {
     }
 }
 
-/// Also refuses a caller who may not change this user's overrides at all.
 fn name_in_path(request: &AdminRequest, audit: &mut AuditGuard) -> Result<String, ApiError> {
     let name = paths::parameter(ONE_OVERRIDE_PATH, request.head.uri.path(), "{name}");
     let name = name.and_then(Result::ok).ok_or(BadOverrideName)?;
     Override::check_name(&name)?;
     audit.details.override_name = Some(name.to_string());
-    if !request.caller.roles.is_admin && request.caller.user == *request.user() {
-        return Err(auth::Error::OwnOverride.into());
-    }
     Ok(name.into())
 }
 
-/// Removes the override with this name, if the caller may.
-fn take(
+/// Only an admin may change their own overrides.
+fn check_not_own(request: &AdminRequest) -> Result<(), auth::Error> {
+    if !request.caller.roles.is_admin && request.caller.user == *request.user() {
+        return Err(auth::Error::OwnOverride);
+    }
+    Ok(())
+}
+
+fn remove_if_allowed(
     request: &AdminRequest,
     from: &mut Overrides,
     name: &str,
 ) -> Result<Option<Override>, ApiError> {
     let old = from.remove(name);
-    old.iter().try_for_each(|old| check_right(request, old))?;
+    old.iter()
+        .try_for_each(|old| check_attributes(request, old))?;
     Ok(old)
 }
 
-fn check_right(request: &AdminRequest, it: &Override) -> Result<(), auth::Error> {
+fn check_attributes(request: &AdminRequest, it: &Override) -> Result<(), auth::Error> {
     let roles = &request.caller.roles;
     if it
         .attribute_names()

@@ -43,12 +43,20 @@ impl Module {
     }
 
     /// Returns the partition id and the rest of the package's name, unless it is in no partition.
-    pub fn place(&self) -> Option<(&str, String)> {
-        place_of(&self.package)
+    pub fn partition_and_name(&self) -> Option<(&str, String)> {
+        match &self.package[..] {
+            [_, osdu, partition, id, name @ ..]
+                if osdu == "osdu" && partition == "partition" && !name.is_empty() =>
+            {
+                Some((id, name.join(".")))
+            }
+            _ => None,
+        }
     }
 
     pub fn is_named(&self, name: &str) -> bool {
-        self.place().is_some_and(|(_, own)| own == name)
+        self.partition_and_name()
+            .is_some_and(|(_, own)| own == name)
     }
 
     pub fn is_test(&self) -> bool {
@@ -63,17 +71,6 @@ impl Module {
     /// Whether `reference` names this package, something in it, or something that contains it.
     pub fn is_target_of(&self, reference: &Reference) -> bool {
         !reference.is_empty() && reference.iter().zip(&self.package).all(|(a, b)| a == b)
-    }
-}
-
-pub(super) fn place_of(package: &[String]) -> Option<(&str, String)> {
-    match package {
-        [_, osdu, partition, id, name @ ..]
-            if osdu == "osdu" && partition == "partition" && !name.is_empty() =>
-        {
-            Some((id, name.join(".")))
-        }
-        _ => None,
     }
 }
 
@@ -116,7 +113,7 @@ impl Folder {
         let modules = modules.collect::<Result<Vec<_>, _>>()?;
         let mut ids: Vec<_> = modules
             .iter()
-            .filter_map(|it| Some(it.place()?.0))
+            .filter_map(|it| Some(it.partition_and_name()?.0))
             .collect();
         ids.sort_unstable();
         ids.dedup();

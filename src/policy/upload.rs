@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::{
     ast,
-    folder::{FIXED_MODULES, Folder, Module, RULE, place_of},
+    folder::{FIXED_MODULES, Folder, Module, RULE},
     shipped::Origin,
 };
 use crate::record::Partition;
@@ -65,7 +65,7 @@ pub struct Upload<'a> {
     pub module: &'a Module,
     pub replaces: Option<&'a Loaded>,
     /// Describes a restriction in the loaded module that the upload may lift.
-    pub lost: Option<&'static str>,
+    pub restriction: Option<&'static str>,
 }
 
 impl Upload<'_> {
@@ -100,7 +100,7 @@ pub fn plan<'a>(folder: &'a Folder, loaded: &'a [Loaded]) -> anyhow::Result<Vec<
         let name = upload_name(folder, module, loaded)?;
         let replaces = find_loaded(&name);
         let changed = replaces.filter(|old| old.raw != module.source);
-        let lost = changed.and_then(|old| match name.as_str() {
+        let restriction = changed.and_then(|old| match name.as_str() {
             RULE if old.defines("visible") && folder.visible_definitions().is_empty() => {
                 Some("defines visible, and the new one does not")
             }
@@ -118,7 +118,7 @@ pub fn plan<'a>(folder: &'a Folder, loaded: &'a [Loaded]) -> anyhow::Result<Vec<
             name,
             module,
             replaces,
-            lost,
+            restriction,
         })
     };
     modules.into_iter().map(upload).collect()
@@ -127,16 +127,16 @@ pub fn plan<'a>(folder: &'a Folder, loaded: &'a [Loaded]) -> anyhow::Result<Vec<
 /// Fails if the module would keep OPA from loading the bundle, or would be merged with another.
 fn upload_name(folder: &Folder, module: &Module, loaded: &[Loaded]) -> anyhow::Result<String> {
     let (file, partition) = (&module.file, &folder.partition);
-    let Some((_, name)) = place_of(&module.package) else {
+    let Some((_, name)) = module.partition_and_name() else {
         bail!(
             "{file} has a package outside the partition, so OPA would reject the partition's whole bundle; move it out of the folder, and load it into OPA as a file"
         );
     };
-    let is_twin = |other: &&Module| other.package == module.package && other.file != *file;
-    if let Some(twin) = folder.deployed().find(is_twin) {
+    let has_same_package = |other: &&Module| other.package == module.package && other.file != *file;
+    if let Some(duplicate) = folder.deployed().find(has_same_package) {
         bail!(
             "{file} and {} have the same package, and the Policy Service keeps one file for each; join them",
-            twin.file
+            duplicate.file
         );
     }
     for other in loaded {

@@ -54,17 +54,17 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     let uploads = upload::plan(&folder, &loaded).context("nothing was uploaded")?;
     print_differences(&folder, &uploads, &loaded)?;
 
-    let describe = |it: &Upload| Some(format!("The loaded {} {}.\n", it.name, it.lost?));
-    let lost: String = uploads.iter().filter_map(describe).collect();
+    let describe = |it: &Upload| Some(format!("The loaded {} {}.\n", it.name, it.restriction?));
+    let restrictions: String = uploads.iter().filter_map(describe).collect();
     ensure!(
-        args.force || lost.is_empty(),
-        "nothing was uploaded, because that may lift a restriction.\n{lost}Read the differences \
+        args.force || restrictions.is_empty(),
+        "nothing was uploaded, because that may lift a restriction.\n{restrictions}Read the differences \
         above, and keep what you need. Then run this again with --force, which saves what it replaces."
     );
     if args.dry_run {
         return print("Nothing was uploaded.");
     }
-    for upload in uploads.iter().filter(|it| it.lost.is_some()) {
+    for upload in uploads.iter().filter(|it| it.restriction.is_some()) {
         let path = save_replaced(&args.directory, upload)?;
         print(&format!(
             "Saved the loaded {} as {}.",
