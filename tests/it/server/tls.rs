@@ -48,18 +48,8 @@ fn a_certificate_file_whose_read_hangs_stops_no_request() {
     let authority = CertificateAuthority::new();
     let secret = Secret::mount(&authority.issue());
     let served = secret.serve();
-    let (pipe, path) = (
-        secret.0.path().join("pipe"),
-        secret.0.path().join("tls.crt"),
-    );
-    assert!(
-        Command::new("mkfifo")
-            .arg(&pipe)
-            .status()
-            .unwrap()
-            .success()
-    );
-    fs::rename(pipe, &path).unwrap();
+    let path = secret.0.path().join("tls.crt");
+    replace_with_pipe(&path);
     // Opening a pipe waits for its reader, whose read then hangs until this is dropped.
     let _writer = fs::File::options().write(true).open(path).unwrap();
     let mut client = RawConnection::connect_tls(served.service, &authority).unwrap();

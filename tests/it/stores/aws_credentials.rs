@@ -145,20 +145,24 @@ fn keys_that_dynamodb_refuses_are_replaced_or_the_reason_is_given() {
     wait_for_store_error(&sidecar, "cannot get AWS credentials");
 }
 
+fn with_web_identity(table: &EmptyTable, token: &std::path::Path, sts: &Mock) -> Settings {
+    table
+        .settings_without_keys()
+        .set("AWS_WEB_IDENTITY_TOKEN_FILE", token)
+        .set("AWS_ROLE_ARN", "arn:aws:iam::000000000000:role/sidecar")
+        .set("AWS_ENDPOINT_URL_STS", &sts.url)
+}
+
 #[test]
 fn a_token_file_that_hangs_blocks_no_request() {
     let table = EmptyTable::start();
     let sts = mock_sts("AssumeRoleWithWebIdentity", Duration::from_secs(4));
     let token = file_with("dummy-token");
-    let sidecar = table
-        .settings_without_keys()
-        .set("AWS_WEB_IDENTITY_TOKEN_FILE", token.path())
-        .set("AWS_ROLE_ARN", "arn:aws:iam::000000000000:role/sidecar")
-        .set("AWS_ENDPOINT_URL_STS", &sts.url)
+    let sidecar = with_web_identity(&table, token.path(), &sts)
         .set("SIDECAR_TIMEOUT", "5s")
         .start();
     wait_for_status(&sidecar, 404);
-    let original = super::stuck_files::replace_with_pipe(token.path());
+    let original = replace_with_pipe(token.path());
     eventually("the refresh is reported as failing", || {
         sidecar.get(USER).expect(404);
         sidecar.status()["dependencies"]["aws_credentials"]["state"] == "down"
@@ -172,12 +176,7 @@ fn a_web_identity_token_is_exchanged_at_sts() {
     let table = EmptyTable::start();
     let sts = mock_sts("AssumeRoleWithWebIdentity", HOUR);
     let token = file_with("dummy-token");
-    let sidecar = table
-        .settings_without_keys()
-        .set("AWS_WEB_IDENTITY_TOKEN_FILE", token.path())
-        .set("AWS_ROLE_ARN", "arn:aws:iam::000000000000:role/sidecar")
-        .set("AWS_ENDPOINT_URL_STS", &sts.url)
-        .start();
+    let sidecar = with_web_identity(&table, token.path(), &sts).start();
     assert!(table.signing_key(&sidecar).starts_with("role-"));
     let body = String::from_utf8_lossy(sts.requests()[0].body()).into_owned();
     assert!(body.contains("WebIdentityToken=dummy-token"), "{body}");

@@ -1,26 +1,10 @@
 //! A secret's file whose read hangs stops no thread that serves requests.
 
-use std::{fs, path::Path, process::Command};
+use std::{fs, path::Path};
 
 use tempfile::NamedTempFile;
 
 use super::{logins::PASSWORD, *};
-
-/// Puts a pipe with no writer in the file's place, and returns a copy of the file.
-pub fn replace_with_pipe(path: &Path) -> NamedTempFile {
-    let copy = NamedTempFile::new().unwrap();
-    fs::copy(path, &copy).unwrap();
-    let pipe = path.with_extension("pipe");
-    assert!(
-        Command::new("mkfifo")
-            .arg(&pipe)
-            .status()
-            .unwrap()
-            .success()
-    );
-    fs::rename(pipe, path).unwrap();
-    copy
-}
 
 /// `name` is what the store's error must call the file.
 pub fn assert_survives_a_pipe(settings: Settings, redis: &Redis, file: &Path, name: &str) {

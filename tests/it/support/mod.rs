@@ -120,3 +120,19 @@ pub fn pages() -> Vec<std::path::PathBuf> {
         .chain(["README.md", "CONTRIBUTING.md"].map(project_file))
         .collect()
 }
+
+/// Puts a pipe with no writer in the file's place, and returns a copy of the file.
+pub fn replace_with_pipe(path: &std::path::Path) -> tempfile::NamedTempFile {
+    let copy = tempfile::NamedTempFile::new().unwrap();
+    std::fs::copy(path, &copy).unwrap();
+    let pipe = path.with_extension("pipe");
+    assert!(
+        std::process::Command::new("mkfifo")
+            .arg(&pipe)
+            .status()
+            .unwrap()
+            .success()
+    );
+    std::fs::rename(pipe, path).unwrap();
+    copy
+}
